@@ -1,0 +1,31 @@
+"""Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
+
+from smcjax import estimators, kernels, moves, paths
+from smcjax.core.status import Flag, Status
+from smcjax.models.model import Model
+from smcjax.models.numpyro_bridge import from_numpyro
+from smcjax.models.prior import Prior
+from smcjax.sampler.api import Sampler, SamplingError, SamplingWarning, sample
+from smcjax.sampler.result import Result
+from smcjax.sampler.state import History, SMCState
+
+__version__ = "0.1.0.dev0"
+
+__all__ = [
+    "Flag",
+    "History",
+    "Model",
+    "Prior",
+    "Result",
+    "SMCState",
+    "Sampler",
+    "SamplingError",
+    "SamplingWarning",
+    "Status",
+    "estimators",
+    "from_numpyro",
+    "kernels",
+    "moves",
+    "paths",
+    "sample",
+]

@@ -1,0 +1,1 @@
+"""Numerics and plumbing that know nothing of models or samplers."""

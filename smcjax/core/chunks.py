@@ -1,0 +1,52 @@
+"""Map a function over many particles, a bounded number at a time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.pytree import PyTree
+
+
+def default_chunk_size() -> int:
+    """A batch that stays in a CPU's cache, or that keeps an accelerator busy."""
+    return 1024 if jax.default_backend() == "cpu" else 65_536
+
+
+def chunked_map(
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
+    chunk_size: int,
+    in_axis: int = -1,
+    out_axis: int = -1,
+) -> PyTree:
+    """`jax.vmap`, on at most `chunk_size` items at once. Each item is evaluated exactly once."""
+    batched = jax.vmap(function, in_axes=in_axis, out_axes=out_axis)
+    total = jax.tree.leaves(inputs)[0].shape[in_axis]
+    if total <= chunk_size:
+        return batched(inputs)
+    # Chunks that divide the total spare the compiler a second copy of the function for the rest.
+    sizes = range(chunk_size, chunk_size // 2, -1)
+    size = next((size for size in sizes if total % size == 0), chunk_size)
+    batched = jax.jit(batched)  # traced once for the shapes and the loop
+
+    def chunk(start: Array | int, size: int) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, in_axis), inputs)
+
+    def allocate(part: jax.ShapeDtypeStruct) -> Array:
+        shape = list(part.shape)
+        shape[out_axis] = total
+        return jnp.zeros(shape, part.dtype)
+
+    def fill(outputs: PyTree, start: Array | int, size: int) -> PyTree:
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, out_axis),
+            outputs,
+            batched(chunk(start, size)),
+        )
+
+    outputs = jax.tree.map(allocate, jax.eval_shape(batched, chunk(0, size)))
+    num_chunks, rest = divmod(total, size)
+    outputs = jax.lax.fori_loop(0, num_chunks, lambda i, out: fill(out, i * size, size), outputs)
+    return fill(outputs, total - rest, rest) if rest else outputs

@@ -1,0 +1,92 @@
+"""Particles and their weights.
+
+The particle axis is the last one of every array. Model code then vectorises across particles,
+and a mask with one entry a particle broadcasts against any field.
+"""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.pytree import pytree, static
+from smcjax.core.resampling import SCHEMES
+
+
+@pytree
+class Particles:
+    """Points of the unconstrained space, with all that the model said about them."""
+
+    position: Array  # (dimension, particles)
+    log_prior: Array  # includes the Jacobian of the constraints
+    log_likelihood: Array
+    prior_gradient: Array | None = None  # kept only for kernels that use gradients
+    likelihood_gradient: Array | None = None
+
+    def take(self, indices: Array) -> Self:
+        """The particles at these indices."""
+        return jax.tree.map(lambda x: x[..., indices], self)
+
+    def where(self, mask: Array, others: Self) -> Self:
+        """These particles where `mask` holds, and the others elsewhere."""
+        return jax.tree.map(lambda x, y: jnp.where(mask, x, y), self, others)
+
+
+@pytree
+class Population:
+    """N weighted particles in M chains of P = N / M states.
+
+    Particle p M + m is state p of chain m. After a resample-move step each particle is its own
+    chain.
+    """
+
+    particles: Particles
+    log_weights: Array  # normalised
+    num_chains: int = static()
+
+    @classmethod
+    def equally_weighted(cls, particles: Particles, num_chains: int) -> Self:
+        """Give every particle the same weight."""
+        size = particles.log_prior.size
+        # Were the weight a constant, XLA would spend seconds folding every sum over the weights.
+        log_weight = jax.lax.optimization_barrier(jnp.array(-math.log(size), float))
+        return cls(particles, jnp.full(size, log_weight), num_chains)
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return self.log_weights.shape[-1]
+
+    @property
+    def chain_length(self) -> int:
+        """P."""
+        return self.size // self.num_chains
+
+    @property
+    def weights(self) -> Array:
+        """Weights that sum to one."""
+        return jax.nn.softmax(self.log_weights)
+
+    def by_chain(self, values: Array) -> Array:
+        """Split the particle axis into (state, chain)."""
+        return values.reshape(*values.shape[:-1], self.chain_length, self.num_chains)
+
+    def draw_ancestors(self, key: Array, scheme: str) -> Array:
+        """Resample one ancestor for each chain, and return their indices."""
+        # Strata run along chains. Across them, evenly spaced points could all hit one chain.
+        drawn = SCHEMES[scheme](key, self.by_chain(self.weights).T.ravel(), self.num_chains)
+        chain, state = jnp.divmod(drawn, self.chain_length)
+        return state * self.num_chains + chain
+
+    def thinned(self, size: int) -> tuple[Array, Array]:
+        """Positions and weights of about `size` particles or more, ordered chain by chain."""
+        stride = max(1, self.size // size)
+        along = min(stride, self.chain_length)
+
+        def thin(values: Array) -> Array:
+            kept = self.by_chain(values)[..., along - 1 :: along, :: stride // along]
+            return kept.mT.reshape(*values.shape[:-1], -1)
+
+        return thin(self.particles.position), jax.nn.softmax(thin(self.log_weights))

@@ -1,0 +1,63 @@
+"""Frozen dataclasses that JAX can take apart and put together again."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is fixed at compile time. Every other field holds leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree.
+
+    JAX rebuilds instances without calling `__init__`, so a class may define its own to check
+    and convert what the user passes.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + traced, (*constants, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def cached_by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Call `function` on the shapes of a pytree, once for each structure and set of shapes."""
+
+    @functools.lru_cache(maxsize=128)
+    def cached(structure: Any, types: tuple[Any, ...], x64: bool) -> T:
+        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        return function(jax.tree.unflatten(structure, shapes))
+
+    @functools.wraps(function)
+    def lookup(tree: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(tree)
+        return cached(structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64)
+
+    return lookup
+
+
+def leaf_names(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> list[str]:
+    """Name each leaf by its path, as in `layer.bias`. A bare array is called `x`."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree, is_leaf)]
+    return [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path in paths]

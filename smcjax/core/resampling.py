@@ -1,0 +1,59 @@
+"""Draw M ancestors from N weighted particles.
+
+Every scheme is unbiased: particle i has M w_i offspring on average. Ancestors come back in
+order, so that relatives stay neighbours.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def invert_cdf(weights: Array, points: Array) -> Array:
+    """Find the particle that owns each point of [0, 1]. One of zero weight owns none."""
+    # A parallel cumulative sum rounds each entry apart, so it can rise at a zero weight or fall.
+    cdf = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    points = jnp.minimum(points * cdf[-1], jnp.nextafter(cdf[-1], 0))
+    return jnp.searchsorted(cdf, points, side="right").astype(jnp.int32)
+
+
+def multinomial(key: Array, weights: Array, count: int) -> Array:
+    """Independent draws."""
+    # Normalised sums of exponentials are sorted uniforms, without the cost of a sort.
+    arrivals = jnp.cumsum(jax.random.exponential(key, (count + 1,), weights.dtype))
+    return invert_cdf(weights, arrivals[:-1] / arrivals[-1])
+
+
+def stratified(key: Array, weights: Array, count: int) -> Array:
+    """One independent draw from each of `count` equal strata."""
+    offsets = jax.random.uniform(key, (count,), weights.dtype)
+    return invert_cdf(weights, (jnp.arange(count) + offsets) / count)
+
+
+def systematic(key: Array, weights: Array, count: int) -> Array:
+    """The same offset in each of `count` equal strata."""
+    offset = jax.random.uniform(key, (), weights.dtype)
+    return invert_cdf(weights, (jnp.arange(count) + offset) / count)
+
+
+def residual(key: Array, weights: Array, count: int) -> Array:
+    """floor(M w_i) copies of each particle, and independent draws for the places left."""
+    expected = count * weights / jnp.sum(weights)
+    # A whole number that rounding left just short still counts as whole.
+    copies = jnp.floor(expected * (1 + 4 * jnp.finfo(weights.dtype).eps)).astype(jnp.int32)
+    remainders = jnp.maximum(expected - copies, 0)
+    remainders = jnp.where(jnp.any(remainders > 0), remainders, weights)
+    draws = invert_cdf(remainders, jax.random.uniform(key, (count,), weights.dtype))
+    places = jnp.arange(count, dtype=jnp.int32)
+    copies = copies.at[draws].add((places >= jnp.sum(copies)).astype(jnp.int32))
+    return jnp.searchsorted(jnp.cumsum(copies), places, side="right").astype(jnp.int32)
+
+
+SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
+    "multinomial": multinomial,
+    "stratified": stratified,
+    "systematic": systematic,
+    "residual": residual,
+}

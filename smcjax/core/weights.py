@@ -1,0 +1,43 @@
+"""Arithmetic on importance weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def reweight(log_weights: Array, log_increments: Array) -> tuple[Array, Array]:
+    """Multiply normalised weights by increments.
+
+    Returns the new normalised log weights, and the log of the weighted mean increment, which
+    estimates the ratio of successive normalising constants.
+    """
+    centred, shift = centre(log_weights, log_increments)
+    log_ratio = jax.nn.logsumexp(log_weights + centred)
+    return log_weights + centred - log_ratio, log_ratio + shift
+
+
+def centre(log_weights: Array, log_values: Array) -> tuple[Array, Array]:
+    """Subtract the largest value that has weight, so that a huge offset cannot swamp the weights.
+
+    Returns the centred values, -inf where there is no weight, and the offset.
+    """
+    log_values = jnp.where(log_weights > -jnp.inf, log_values, -jnp.inf)
+    shift = jnp.max(log_values)
+    return log_values - shift, shift
+
+
+def effective_sample_size(weights: Array) -> Array:
+    """(sum w)^2 / sum w^2."""
+    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+
+
+def weighted_mean(weights: Array, values: Array) -> Array:
+    """Average over the last axis. A value without weight is ignored, even if it is not finite."""
+    return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=-1) / jnp.sum(weights)
+
+
+def deviations(weights: Array, values: Array) -> Array:
+    """Values less their weighted mean over the last axis, and zero where there is no weight."""
+    # Measuring from one of the values first keeps the mean accurate far from the origin.
+    values = values - values[..., jnp.argmax(weights), None]
+    return jnp.where(weights > 0, values - weighted_mean(weights, values)[..., None], 0)

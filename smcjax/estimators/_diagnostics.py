@@ -1,0 +1,71 @@
+"""Signs that a run has failed or should not be trusted."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.population import Particles, Population
+from smcjax.core.weights import deviations, effective_sample_size, weighted_mean
+
+# A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
+# correlation of tau / P with its ancestor, and the M-chain estimators need P above 5 tau or so.
+_MAX_CHAIN_CORRELATION = 0.2
+# The genealogy accounts for dependence, so only a move that keeps most of it is suspect.
+_MAX_END_CORRELATION = 0.5
+_MIN_ESS = 50
+_MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
+_MAX_LOG_LIKELIHOOD_ROUNDING = 0.1
+_MIN_SPREAD_IN_ROUNDINGS = 2
+
+
+def mixing(origins: Particles, population: Population) -> tuple[Array, Array]:
+    """How much a moved population remembers its ancestors, and whether that is too much.
+
+    The measure is the correlation between a particle and the start of its chain, in
+    log-likelihood or in log prior, whichever is higher.
+    """
+    moved, weights = population.particles, population.weights
+    chain_weights = population.by_chain(weights).sum(axis=0)
+    before = deviations(chain_weights, jnp.stack([origins.log_likelihood, origins.log_prior]))
+    after = deviations(weights, jnp.stack([moved.log_likelihood, moved.log_prior]))
+    variances = weighted_mean(chain_weights, before**2), weighted_mean(weights, after**2)
+    scale = (jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]))[:, None]
+    products = jnp.where(scale > 0, before * population.by_chain(after).mean(axis=1) / scale, 0)
+    correlation = weighted_mean(chain_weights, products)
+    noise = jnp.linalg.norm(chain_weights * deviations(chain_weights, products), axis=1)
+    limit = _MAX_CHAIN_CORRELATION if population.chain_length > 1 else _MAX_END_CORRELATION
+    return jnp.max(correlation), jnp.any(correlation - 2 * noise > limit)
+
+
+def uneven_weights(population: Population) -> Array:
+    """Whether the ESS is tiny, in itself or beside the number of particles that have weight."""
+    alive = jnp.sum(population.log_weights > -jnp.inf)
+    floor = jnp.maximum(min(_MIN_ESS, population.size / 10), alive / 100)
+    return effective_sample_size(population.weights) < floor
+
+
+def lost_precision(population: Population) -> Array:
+    """Whether rounding blurs the log-likelihood, or leaves a coordinate only a few values."""
+    position, weights = population.thinned(4096)
+    rounding = jnp.finfo(weights.dtype).eps
+    log_likelihood = weighted_mean(population.weights, population.particles.log_likelihood)
+    spread = weighted_mean(weights, jnp.abs(deviations(weights, position)))
+    resolution = rounding * jnp.abs(weighted_mean(weights, position))
+    blurred = rounding * jnp.abs(log_likelihood) > _MAX_LOG_LIKELIHOOD_ROUNDING
+    return blurred | jnp.any(spread < _MIN_SPREAD_IN_ROUNDINGS * resolution)
+
+
+def unusable_draws(draws: Particles) -> tuple[Array, Array]:
+    """Whether many prior draws were lost, and in which coordinate (-1 if in none alone).
+
+    A draw that underflows is either not finite once unconstrained, or clipped to the edge of the
+    support. A continuous law has no ties at its extremes, so ties there reveal the clipping.
+    """
+    position = draws.position
+    low, high = jnp.min(position, axis=1, keepdims=True), jnp.max(position, axis=1, keepdims=True)
+    finite = jnp.isfinite(position)
+    lost = jnp.sum(~finite | (position == low) | (position == high), axis=1)
+    allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
+    in_coordinate = jnp.max(lost) > allowed
+    without_density = jnp.sum(draws.log_prior == -jnp.inf) > allowed
+    coordinate = jnp.where(in_coordinate, jnp.argmax(lost), -1).astype(jnp.int32)
+    return in_coordinate | without_density, coordinate

@@ -1,0 +1,90 @@
+"""Genealogy estimators: treat the descendants of different ancestors as independent."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_count
+from smcjax.core.pytree import pytree, static
+from smcjax.core.weights import deviations, effective_sample_size
+from smcjax.estimators._protocol import VarianceEstimator
+
+_MIN_FAMILIES = 10
+
+
+def genealogy(lag: int | None = None) -> VarianceEstimator:
+    """Estimate variances from how weight is shared among families of particles.
+
+    It suits any move, and is the default for resample-move.
+
+    Args:
+        lag: By default a family is the descendants of one prior draw, which is consistent but
+            fails once few are left. With a lag, it is the descendants of one particle that many
+            stages back, which is stable but misses dependence that lasts longer.
+
+    References: the estimators of Chan and Lai, of Lee and Whiteley and, with a lag, of Olsson and
+    Douc, as given by Dau and Chopin, "Waste-free sequential Monte Carlo".
+    """
+    return Genealogy(None if lag is None else check_count("lag", lag))
+
+
+@pytree
+class Genealogy:
+    lag: int | None = static()
+
+    def track(self, num_particles: int, num_chains: int) -> "Lineage":
+        return Lineage.of_founders(num_particles, self.lag)
+
+
+@pytree
+class Lineage:
+    """Each particle's ancestors: its root alone, or one for each recent stage, oldest first."""
+
+    ancestry: Array  # (1 or lag, particles)
+    lagged: bool = static()
+
+    @classmethod
+    def of_founders(cls, num_particles: int, lag: int | None = None) -> Self:
+        """Every particle is its own family."""
+        indices = jnp.arange(num_particles, dtype=jnp.int32)
+        return cls(jnp.tile(indices, (lag or 1, 1)), lagged=lag is not None)
+
+    def descend(self, ancestors: Array) -> Self:
+        ancestry = self.ancestry[:, ancestors]
+        if self.lagged:
+            ancestry = jnp.vstack([ancestry[1:], ancestors])
+        chain_length = self.ancestry.shape[1] // ancestors.size
+        return type(self)(jnp.tile(ancestry, chain_length), self.lagged)
+
+    def count_families(self) -> Array:
+        """The number of ancestors with a descendant left."""
+        families = self.ancestry[0]
+        return jnp.sum(jnp.zeros(families.size, bool).at[families].set(True), dtype=jnp.int32)
+
+    def log_ratio_variance(self, before: Array, after: Array) -> Array:
+        """The relative fall of D = 1 - sum(family weight^2) in this reweighting.
+
+        Lee and Whiteley's estimate is 1 - D at the end, corrected for the fall in D that
+        multinomial resampling causes on average. Adding up only the falls at reweightings makes
+        that correction for any scheme and threshold.
+        """
+        shares, changes = self._by_family(before), self._by_family(after - before)
+        # The changes sum to zero, so centring the shares alters only the rounding error.
+        concentration = jnp.sum(shares**2)
+        fall = jnp.sum(changes * (changes + 2 * (shares - concentration)))
+        return fall / self._diversity(shares)
+
+    def mean_variance(self, weights: Array, values: Array) -> Array:
+        errors = self._by_family(weights * deviations(weights, values))
+        return jnp.sum(errors**2) / self._diversity(self._by_family(weights))
+
+    def collapsed(self, weights: Array) -> Array:
+        return effective_sample_size(self._by_family(weights)) < _MIN_FAMILIES
+
+    def _by_family(self, values: Array) -> Array:
+        return jnp.zeros_like(values).at[self.ancestry[0]].add(values)
+
+    def _diversity(self, shares: Array) -> Array:
+        """D, kept from zero when one family is left."""
+        return jnp.maximum(1 - jnp.sum(shares**2), 1 / shares.size)

@@ -1,0 +1,7 @@
+"""Kernels: one Markov step that leaves the current target invariant."""
+
+from smcjax.kernels._hmc import hmc
+from smcjax.kernels._mala import mala
+from smcjax.kernels._random_walk import random_walk
+
+__all__ = ["hmc", "mala", "random_walk"]

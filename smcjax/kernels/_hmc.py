@@ -1,0 +1,127 @@
+"""Hamiltonian Monte Carlo."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_count
+from smcjax.core.noise import normals_and_uniforms
+from smcjax.core.population import Population
+from smcjax.core.pytree import pytree, static
+from smcjax.kernels._leapfrog import Phase
+from smcjax.kernels._local import LocalKernel, Tuning
+from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.flat import Counts, FlatModel
+from smcjax.paths._protocol import Target
+
+_GAUSSIAN_TIME = 2.33  # maximises (1 - cos t) / t, a standard normal's squared jump per unit time
+
+
+def hmc(
+    *,
+    step_size: float | None = None,
+    num_leapfrog_steps: int | None = None,
+    max_leapfrog_steps: int = 32,
+    preconditioner: str = "auto",
+) -> Kernel:
+    """Follow Hamiltonian dynamics, with the population's covariance as the inverse mass matrix.
+
+    Args:
+        step_size: By default it adapts so that a single leapfrog step is accepted 9 times in 10.
+        num_leapfrog_steps: By default each trajectory takes a random number of steps, up to the
+            number that gave the largest squared jump per gradient in the stage before.
+        max_leapfrog_steps: The cap on that default.
+        preconditioner: "dense", "diagonal", or "auto" for what the population can support.
+    """
+    limit = check_count("max_leapfrog_steps", max_leapfrog_steps)
+    if num_leapfrog_steps is not None:
+        limit = check_count("num_leapfrog_steps", num_leapfrog_steps)
+    return Hmc(step_size, preconditioner, limit, fixed_length=num_leapfrog_steps is not None)
+
+
+@pytree
+class Trajectory:
+    """The longest trajectory allowed, and what each length has achieved in this stage."""
+
+    length: Array
+    jumps: Array  # [l - 1]: the sum of expected squared jumps, had trajectories ended at step l
+    visits: Array  # [l - 1]: the number of terms in that sum
+
+    @classmethod
+    def untried(cls, length: Array | int, limit: int) -> Self:
+        return cls(jnp.minimum(length, limit).astype(jnp.int32), jnp.zeros(limit), jnp.zeros(limit))
+
+    def record(self, index: Array, jump: Array) -> Self:
+        return type(self)(self.length, self.jumps.at[index].add(jump), self.visits.at[index].add(1))
+
+    def improved(self) -> Self:
+        """Cut to the most efficient length, or reach further if the longest one was best."""
+        limit = self.jumps.size
+        best = 1 + jnp.argmax(self.jumps / jnp.maximum(self.visits, 1) / jnp.arange(1, limit + 1))
+        longest = jnp.sum(self.visits > 0)
+        further = jnp.maximum(self.length, (3 * longest + 1) // 2)
+        return self.untried(jnp.where(best < longest, best, further), limit)
+
+
+class _Flight(NamedTuple):
+    phase: Phase
+    displacement: Array  # whitened
+    probability: Array
+    first_probability: Array
+    trajectory: Trajectory
+    cost: Counts
+
+
+@pytree
+class Hmc(LocalKernel):
+    limit: int = static()
+    fixed_length: bool = static()
+
+    needs_gradient = True
+
+    def chain_length(self, dimension: int) -> int:
+        return 50
+
+    def gaussian_step_size(self, dimension: int) -> float:
+        return dimension ** (-1 / 6)
+
+    def init(self, dimension: int, num_particles: int) -> Tuning:
+        length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(dimension))
+        trajectory = Trajectory.untried(length, self.limit)
+        return dataclasses.replace(super().init(dimension, num_particles), trajectory=trajectory)
+
+    def tune(self, tuning: Any, population: Population) -> Tuning:
+        trajectory = tuning.trajectory.improved()
+        return dataclasses.replace(super().tune(tuning, population), trajectory=trajectory)
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        current, tuning = chains.particles, chains.tuning
+        shape = current.position.shape
+        momentum, uniforms = normals_and_uniforms(key, shape, shape[-1] + 1)
+        start = Phase.at(current, momentum, target, tuning)
+
+        def leapfrog(index: Array, flight: _Flight) -> _Flight:
+            displacement = flight.displacement + tuning.step_size * flight.phase.velocity(tuning)
+            phase, cost = flight.phase.leapfrog(current, model, target, tuning)
+            probability = phase.acceptance_from(start, target)
+            jumps = jnp.where(probability > 0, probability * jnp.sum(displacement**2, axis=0), 0)
+            first = jnp.where(index == 0, probability, flight.first_probability)
+            trajectory = flight.trajectory.record(index, jnp.mean(jumps))
+            return _Flight(phase, displacement, probability, first, trajectory, flight.cost + cost)
+
+        # All chains share one random length: none waits for another, and none stays in resonance.
+        random_length = jnp.ceil(uniforms[-1] * tuning.trajectory.length).astype(jnp.int32)
+        length = self.limit if self.fixed_length else random_length
+        zero = jnp.zeros(shape[-1])
+        flight = _Flight(start, jnp.zeros(shape), zero, zero, tuning.trajectory, Counts.zero())
+        flight = jax.lax.fori_loop(0, length, leapfrog, flight)
+
+        # Whole trajectories are also rejected at walls, which no step size would cure.
+        tuning = self.adapt(chains, flight.first_probability, goal=0.9)
+        tuning = dataclasses.replace(tuning, trajectory=flight.trajectory)
+        proposal = flight.phase.particles
+        return chains.metropolis(proposal, flight.probability, uniforms[:-1], tuning, flight.cost)

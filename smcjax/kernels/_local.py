@@ -1,0 +1,64 @@
+"""What random walk, MALA and HMC share: a preconditioner and a step size."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_choice, check_positive
+from smcjax.core.population import Population
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.kernels._preconditioner import KINDS, Preconditioner
+from smcjax.kernels._protocol import Chains
+
+_GAIN = 1.5  # near the reciprocal slope of acceptance against log step size
+_DAMPING_CHAINS = 16  # with this few chains, the gain is halved
+
+
+@pytree
+class Tuning:
+    """The tuning of a local kernel."""
+
+    preconditioner: Preconditioner
+    step_size: Array
+    trajectory: PyTree = None  # HMC only
+
+
+@pytree
+class LocalKernel:
+    """A kernel that proposes a step of some size in the whitened space."""
+
+    step_size: float | Array | None  # None: adapt it
+    preconditioner: str = static()
+
+    needs_gradient: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        check_choice("preconditioner", self.preconditioner, KINDS)
+        if self.step_size is not None:
+            vars(self).update(step_size=check_positive("step_size", self.step_size))
+
+    def gaussian_step_size(self, dimension: int) -> float:
+        """The right step size for a standard normal target, where adaptation starts."""
+        raise NotImplementedError
+
+    def init(self, dimension: int, num_particles: int) -> Tuning:
+        step_size = self.gaussian_step_size(dimension) if self.step_size is None else self.step_size
+        preconditioner = Preconditioner.identity(self.preconditioner, dimension, num_particles)
+        return Tuning(preconditioner, jnp.asarray(step_size, jnp.result_type(float)))
+
+    def tune(self, tuning: Any, population: Population) -> Tuning:
+        return dataclasses.replace(tuning, preconditioner=tuning.preconditioner.refit(population))
+
+    def adapt(self, chains: Chains, probability: Array, goal: float) -> Tuning:
+        """Nudge the step size toward a mean acceptance probability of `goal`.
+
+        The gain starts afresh at each stage and then decays. All M chains share the step size,
+        so one chain's influence on its own kernel is O(1 / M), as with the preconditioner.
+        """
+        if self.step_size is not None:
+            return chains.tuning
+        gain = _GAIN / (1 + _DAMPING_CHAINS / probability.size) / jnp.sqrt(1.0 + chains.num_steps)
+        step_size = chains.tuning.step_size * jnp.exp(gain * (jnp.mean(probability) - goal))
+        return dataclasses.replace(chains.tuning, step_size=step_size)

@@ -1,0 +1,44 @@
+"""The Metropolis-adjusted Langevin algorithm."""
+
+from jax import Array
+
+from smcjax.core.noise import normals_and_uniforms
+from smcjax.core.pytree import pytree
+from smcjax.kernels._leapfrog import Phase
+from smcjax.kernels._local import LocalKernel
+from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.flat import FlatModel
+from smcjax.paths._protocol import Target
+
+
+def mala(*, step_size: float | None = None, preconditioner: str = "auto") -> Kernel:
+    """Propose x + (h^2 / 2) L L^T grad log p(x) + h L z, which is one leapfrog step of size h.
+
+    Here z is standard normal and L L^T is the population's covariance.
+
+    Args:
+        step_size: h. By default it adapts toward an acceptance rate of 0.574.
+        preconditioner: "dense", "diagonal", or "auto" for what the population can support.
+    """
+    return Mala(step_size, preconditioner)
+
+
+@pytree
+class Mala(LocalKernel):
+    needs_gradient = True
+
+    def chain_length(self, dimension: int) -> int:
+        return 50 * round(dimension ** (1 / 3))
+
+    def gaussian_step_size(self, dimension: int) -> float:
+        return 1.65 / dimension ** (1 / 6)
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        current, tuning = chains.particles, chains.tuning
+        shape = current.position.shape
+        momentum, uniforms = normals_and_uniforms(key, shape, shape[-1])
+        start = Phase.at(current, momentum, target, tuning)
+        end, cost = start.leapfrog(current, model, target, tuning)
+        probability = end.acceptance_from(start, target)
+        tuning = self.adapt(chains, probability, goal=0.574)
+        return chains.metropolis(end.particles, probability, uniforms, tuning, cost)

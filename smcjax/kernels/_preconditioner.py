@@ -1,0 +1,100 @@
+"""A square root of the population's covariance, in whose units kernels take their steps."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.population import Population
+from smcjax.core.pytree import pytree
+from smcjax.core.weights import deviations, weighted_mean
+
+KINDS = ("auto", "dense", "diagonal")
+
+_PARTICLES_PER_DIMENSION = 4  # the fewest for which "auto" is dense
+_MAX_DENSE_DIMENSION = 512  # above it, d^2 work a step outweighs most likelihoods
+_FIT_SIZE = 16_384  # more particles than this, or than 256 a dimension, add little to the fit
+_OUTLIER = 12.0  # in geometric mean deviations: 6.4 standard deviations of a Gaussian
+_MIN_SHRINKAGE = 1e-4  # keeps the Cholesky factorisation safe in 32 bits
+
+
+@pytree
+class Preconditioner:
+    """L with covariance L L^T: a lower triangular matrix, or the vector of a diagonal one."""
+
+    factor: Array
+
+    @classmethod
+    def identity(cls, kind: str, dimension: int, num_particles: int) -> Self:
+        """The starting point, dense or diagonal as the population can support."""
+        if kind != "diagonal" and num_particles <= dimension:
+            raise ValueError(
+                f"num_particles={num_particles} is too few particles to span {dimension} "
+                f"dimensions; use at least {_PARTICLES_PER_DIMENSION * dimension}, or give the "
+                "kernel preconditioner='diagonal'."
+            )
+        supported = dimension <= min(num_particles / _PARTICLES_PER_DIMENSION, _MAX_DENSE_DIMENSION)
+        dense = kind == "dense" or (kind == "auto" and supported)
+        return cls(jnp.eye(dimension) if dense and dimension > 1 else jnp.ones(dimension))
+
+    @property
+    def dense(self) -> bool:
+        """Whether correlations are modelled."""
+        return self.factor.ndim == 2
+
+    def colour(self, white: Array) -> Array:
+        """L z: turn whitened displacements into displacements of the position."""
+        return _product(self.factor, white) if self.dense else self.factor[:, None] * white
+
+    def whiten(self, displacement: Array) -> Array:
+        """The inverse of `colour`."""
+        if self.dense:
+            return jax.scipy.linalg.solve_triangular(self.factor, displacement, lower=True)
+        return displacement / self.factor[:, None]
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        """L^T g: the gradient with respect to the whitened coordinates."""
+        return type(self)(self.factor.T).colour(gradient)
+
+    def refit(self, population: Population) -> Self:
+        """Fit the weighted population, as a correction to the present factor.
+
+        Successive targets are alike, so the correction is well conditioned even when the
+        covariance itself is singular to working precision.
+        """
+        position, weights = population.thinned(max(_FIT_SIZE, 256 * len(self.factor)))
+        white = self.whiten(deviations(weights, position))
+        # Under heavy tails a few particles would set the scale for all.
+        log_size = weighted_mean(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))
+        bound = _OUTLIER * jnp.exp(log_size)[:, None]
+        white = jnp.clip(white / bound, -1, 1) * jnp.sqrt(weights)
+        norm = jnp.linalg.norm(white, axis=1, keepdims=True)
+        scale = (bound * norm)[:, 0]
+        if self.dense:
+            root = jnp.linalg.cholesky(_shrunk_correlation(white / norm, weights))
+            factor = _product(self.factor * scale, root)
+        else:
+            factor = self.factor * scale
+        # A population that has collapsed to a point teaches nothing.
+        usable = jnp.all(jnp.isfinite(factor)) & jnp.all(scale > 0)
+        return type(self)(jnp.where(usable, factor, self.factor))
+
+
+def _shrunk_correlation(rows: Array, weights: Array) -> Array:
+    """The correlation of unit rows, shrunk toward the identity by the share that is noise.
+
+    Chains and families make the effective sample size hard to know, so the noise is read from
+    how far the two halves of the population disagree.
+    """
+    identity = jnp.eye(len(rows))
+    half = weights.size // 2
+    first, second = (_product(x, x.T) * (1 - identity) for x in (rows[:, :half], rows[:, half:]))
+    first_mass, second_mass = jnp.sum(weights[:half]), jnp.sum(weights[half:])
+    noise = jnp.sum((first / first_mass - second / second_mass) ** 2) * first_mass * second_mass
+    shrinkage = jnp.nan_to_num(noise / jnp.sum((first + second) ** 2), nan=1.0)
+    return identity + (1 - jnp.clip(shrinkage, _MIN_SHRINKAGE, 1)) * (first + second)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

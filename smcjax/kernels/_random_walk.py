@@ -1,0 +1,45 @@
+"""Random-walk Metropolis."""
+
+from jax import Array
+
+from smcjax.core.noise import normals_and_uniforms
+from smcjax.core.pytree import pytree
+from smcjax.kernels._local import LocalKernel
+from smcjax.kernels._protocol import Chains, Kernel, acceptance_probability
+from smcjax.models.flat import FlatModel
+from smcjax.paths._protocol import Target
+
+
+def random_walk(*, step_size: float | None = None, preconditioner: str = "auto") -> Kernel:
+    """Propose x + step_size L z, with z standard normal and L L^T the population's covariance.
+
+    It needs no gradient, and takes a number of steps proportional to the dimension d to mix.
+
+    Args:
+        step_size: By default it starts at 2.38 / sqrt(d), and adapts toward an acceptance rate
+            that falls from 0.44 in one dimension to 0.234 in many.
+        preconditioner: "dense", "diagonal", or "auto" for what the population can support.
+    """
+    return RandomWalk(step_size, preconditioner)
+
+
+@pytree
+class RandomWalk(LocalKernel):
+    needs_gradient = False
+
+    def chain_length(self, dimension: int) -> int:
+        return 25 * (dimension + 1)
+
+    def gaussian_step_size(self, dimension: int) -> float:
+        return 2.38 / dimension**0.5
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        current, tuning = chains.particles, chains.tuning
+        dimension, num_chains = current.position.shape
+        noise, uniforms = normals_and_uniforms(key, (dimension, num_chains), num_chains)
+        position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
+        proposal, cost = model.evaluate(position, current)
+        log_ratio = target.log_density(proposal) - target.log_density(current)
+        probability = acceptance_probability(log_ratio)
+        tuning = self.adapt(chains, probability, goal=0.234 + 0.206 / dimension)
+        return chains.metropolis(proposal, probability, uniforms, tuning, cost)

@@ -1,0 +1,1 @@
+"""What users define, and the flat unconstrained form in which samplers see it."""

@@ -1,0 +1,99 @@
+"""`Model`: a prior and a likelihood."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.models import prior as priors
+from smcjax.models.bound import Bound
+from smcjax.models.joint import Joint, layout_of
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    TypeError,  # a traced shape
+)
+
+
+@pytree
+class Model:
+    """A Bayesian model. It is a pytree whose leaves are the data and the prior's parameters.
+
+    Args:
+        prior: A NumPyro distribution, a `smcjax.Prior`, or a pytree of them. Particles have the
+            same structure.
+        log_likelihood: `log_likelihood(x, *args)` for one particle `x`: a scalar, or a vector
+            with one term for each observation.
+        args: The data. New arrays or floats of the same shapes reuse the compiled sampler.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> model = Model(dist.Normal(), lambda x, y: dist.Normal(x).log_prob(y), args=(1.0,))
+    """
+
+    _joint: Joint
+
+    def __init__(
+        self, prior: PyTree, log_likelihood: Callable[..., Array], args: Sequence[Any] = ()
+    ) -> None:
+        priors.check_prior(prior)
+        if not callable(log_likelihood):
+            raise TypeError(f"log_likelihood must be a function, not {log_likelihood!r}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError("args must be a tuple; for a single argument write args=(data,).")
+        vars(self).update(_joint=_traceable(_Explicit(prior, Bound.of(log_likelihood, *args))))
+
+
+def model_of(joint: Joint) -> Model:
+    """Wrap another kind of definition as a `Model`."""
+    model = object.__new__(Model)
+    vars(model).update(_joint=_traceable(joint))
+    return model
+
+
+def _traceable(joint: Any) -> Joint:
+    """Check the model, and fix its data at compile time if it needs their values."""
+    try:
+        layout_of(joint)
+    except _NEEDS_VALUES:
+        joint = dataclasses.replace(joint, function=joint.function.with_constant_data())
+    layout_of(joint)
+    return joint
+
+
+@pytree
+class _Explicit:
+    prior: PyTree
+    function: Bound
+
+    def draw(self, key: Array) -> PyTree:
+        return priors.draw(self.prior, key)
+
+    def constrain(self, free: PyTree) -> PyTree:
+        return priors.constrain(self.prior, free)[0]
+
+    def log_densities(self, free: PyTree) -> tuple[Array, Array]:
+        value, log_prior = priors.constrain(self.prior, free)
+        terms = self.function(value)
+        if not isinstance(terms, Array | float | int) and not hasattr(terms, "dtype"):
+            raise TypeError(f"log_likelihood must return an array, not a {type(terms).__name__}.")
+        terms = jnp.asarray(terms)
+        if terms.ndim > 1:
+            raise ValueError(
+                f"log_likelihood returned shape {terms.shape}; it must return a scalar, or a "
+                "vector with one term for each observation. Check for unintended broadcasting, "
+                "then sum the other axes."
+            )
+        if terms.dtype.kind in "bc":
+            raise TypeError(
+                f"log_likelihood returned {terms.dtype}; it must return real numbers. For a "
+                "constraint, use jnp.where(condition, 0.0, -jnp.inf)."
+            )
+        return log_prior, jnp.sum(terms, dtype=float)

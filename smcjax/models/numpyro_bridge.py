@@ -1,0 +1,108 @@
+"""Read a NumPyro model as a prior and a likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+
+from smcjax.core.pytree import pytree
+from smcjax.models import sites
+from smcjax.models.bound import Bound
+from smcjax.models.model import Model, model_of
+
+Site = dict[str, Any]
+
+
+def from_numpyro(model_fn: Callable[..., Any], /, *model_args: Any, **model_kwargs: Any) -> Model:
+    """Make a `Model` from a NumPyro model function and the arguments to call it with.
+
+    Latent sites form the prior; observed sites and factors form the likelihood. Particles are
+    dictionaries that hold every latent and deterministic site.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def coin(flips):
+        ...     bias = numpyro.sample("bias", dist.Beta(2.0, 2.0))
+        ...     numpyro.sample("flips", dist.Bernoulli(bias), obs=flips)
+        >>> model = from_numpyro(coin, [1, 0, 1, 1])
+    """
+    if not callable(model_fn):
+        raise TypeError(f"model_fn must be a NumPyro model function, not {model_fn!r}.")
+    return model_of(_Program(Bound.of(model_fn, *model_args, **model_kwargs)))
+
+
+@pytree
+class _Program:
+    function: Bound
+
+    def draw(self, key: Array) -> dict[str, Array]:
+        # Unlike other handlers, substitute also sees the sites inside a scan as they run.
+        checked = handlers.substitute(handlers.seed(self.function, key), substitute_fn=_check)
+        trace = handlers.trace(checked).get_trace()
+        latent = {name: site for name, site in trace.items() if _is_latent(site)}
+        if not any(map(_is_observed, trace.values())):
+            raise ValueError(
+                f"The model has no observed site: {', '.join(map(repr, latent)) or 'none'} would "
+                "all be sampled. Pass the data to from_numpyro, and on to obs= in numpyro.sample."
+            )
+        return {name: sites.unconstrain(site["fn"], site["value"]) for name, site in latent.items()}
+
+    def constrain(self, free: dict[str, Array]) -> dict[str, Array]:
+        return {
+            name: site["value"]
+            for name, site in self._trace(free).items()
+            if name in free or site["type"] == "deterministic"
+        }
+
+    def log_densities(self, free: dict[str, Array]) -> tuple[Array, Array]:
+        log_prior = log_likelihood = jnp.zeros(())
+        for name, site in self._trace(free).items():
+            if _is_latent(site):
+                log_density = sites.log_density(site["fn"], site["value"])
+                log_prior += log_density + sites.log_jacobian(site["fn"], free[name], site["value"])
+                if site["scale"] is not None:
+                    # Draws come from the plain prior, so the path must bring in the scaling.
+                    log_likelihood += _log_prob(site, site["scale"] - 1)
+            elif _is_observed(site):
+                log_likelihood += _log_prob(site, 1 if site["scale"] is None else site["scale"])
+        return log_prior, log_likelihood
+
+    def _trace(self, free: dict[str, Array]) -> dict[str, Site]:
+        """Run the model at a point. A support is read as it runs, so it may depend on others."""
+
+        def value_of(site: Site) -> Array | None:
+            if not _is_latent(site):
+                return None
+            step = site["infer"].get("_scan_current_index")
+            point = free[site["name"]]
+            return sites.constrain(site["fn"], point if step is None else point[step])
+
+        return handlers.trace(
+            handlers.substitute(self.function, substitute_fn=value_of)
+        ).get_trace()
+
+
+def _check(site: Site) -> None:
+    if _is_latent(site):
+        sites.check_site(site["name"], site["fn"])
+    elif site["type"] == "plate":
+        size, subsample_size = site["args"]
+        if subsample_size is not None and subsample_size != size:
+            raise ValueError(
+                f"The plate {site['name']!r} is subsampled, which makes the likelihood noisy and "
+                "the evidence wrong. Remove subsample_size; chunk_size bounds memory instead."
+            )
+
+
+def _log_prob(site: Site, scale: Any) -> Array:
+    return jnp.sum(scale * site["fn"].log_prob(site["value"]))
+
+
+def _is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_observed(site: Site) -> bool:
+    return site["type"] == "sample" and site["is_observed"]

@@ -1,0 +1,143 @@
+"""`sample` and `Sampler`, and how an eager run reports trouble."""
+
+import sys
+import warnings
+from typing import Any
+
+from jax import Array
+
+from smcjax.core.checks import check_instance, check_key, is_traced
+from smcjax.core.pytree import pytree
+from smcjax.estimators._protocol import VarianceEstimator
+from smcjax.kernels._protocol import Kernel
+from smcjax.models.model import Model
+from smcjax.moves._protocol import Move
+from smcjax.paths._protocol import Path
+from smcjax.sampler.loop import Loop, is_running
+from smcjax.sampler.options import build_loop
+from smcjax.sampler.result import Result
+from smcjax.sampler.state import SMCState
+
+
+class SamplingError(RuntimeError):
+    """A run failed. `result` holds the last population and the history so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return self.result.message
+
+
+class SamplingWarning(UserWarning):
+    """A run finished, but `result.flags` gives reason to doubt it."""
+
+
+@pytree
+class Sampler:
+    """An SMC sampler for one model, to be run whole or stage by stage.
+
+    Args:
+        model: From `smcjax.Model` or `smcjax.from_numpyro`.
+        num_particles: The whole population, never the number of chains. About 64,000 by default.
+        path: From `smcjax.paths`. By default, adaptive tempering.
+        move: From `smcjax.moves`. By default waste-free, or resample-move if `num_particles`
+            does not split into chains.
+        kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
+            differentiate the model.
+        variance_estimator: From `smcjax.estimators`. By default Geyer's for the waste-free move,
+            and the genealogy for resample-move.
+        max_stages: A run that needs more stages fails.
+        chunk_size: The most particles on which model code runs at once. Lower it to save memory.
+
+    Example:
+        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> sampler = smcjax.Sampler(model, num_particles=10_000)
+        >>> state = sampler.init(jax.random.key(0))
+        >>> state = jax.lax.while_loop(lambda s: ~sampler.done(s), sampler.step, state)
+        >>> bool(sampler.result(state).ok)
+        True
+    """
+
+    _loop: Loop
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int | None = None,
+        *,
+        path: Path | None = None,
+        move: Move | None = None,
+        kernel: Kernel | None = None,
+        variance_estimator: VarianceEstimator | None = None,
+        max_stages: int = 1000,
+        chunk_size: int | None = None,
+    ) -> None:
+        parts = path, move, kernel, variance_estimator
+        vars(self).update(_loop=build_loop(model, num_particles, *parts, max_stages, chunk_size))
+
+    def init(self, key: Array) -> SMCState:
+        """Draw the first population from the prior."""
+        return self._loop.init(check_key(key))
+
+    def step(self, state: SMCState) -> SMCState:
+        """Advance one stage: reweight, tune, resample and move. A finished state stays as it is."""
+        return self._loop.step(_check_state(state))
+
+    def done(self, state: SMCState) -> Array:
+        """Whether the run has finished or failed."""
+        return ~is_running(_check_state(state))
+
+    def result(self, state: SMCState) -> Result:
+        """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
+        return self._loop.result(_check_state(state))
+
+    def run(self, key: Array) -> Result:
+        """Run from the prior to the posterior in one compiled loop, as `smcjax.sample` does."""
+        result = self._loop.run(check_key(key))
+        if not is_traced(result.status):
+            if not result.ok:
+                raise SamplingError(result)
+            if result.flags:
+                warnings.warn(result.message, SamplingWarning, stacklevel=_caller_level())
+        return result
+
+
+def sample(key: Array, model: Model, num_particles: int | None = None, **options: Any) -> Result:
+    """Sample a model's posterior and estimate its evidence.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `smcjax.Model` or `smcjax.from_numpyro`.
+        num_particles: The whole population, never the number of chains.
+        **options: `path`, `move`, `kernel`, `variance_estimator`, `max_stages` and `chunk_size`,
+            as in `Sampler`.
+
+    Raises:
+        SamplingError: If the run fails. Under `jit` or `vmap` nothing can be raised or warned,
+            so read `result.ok` and `result.trusted`.
+
+    Example:
+        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> result = smcjax.sample(jax.random.key(0), model)
+        >>> print(f"{result.mean():.1f} {result.log_evidence:.1f}")
+        0.5 -1.5
+    """
+    key = check_key(key)
+    return Sampler(model, num_particles, **options).run(key)
+
+
+def _check_state(state: SMCState) -> SMCState:
+    check_instance("state", state, SMCState, "sampler.init(key)")
+    return state
+
+
+def _caller_level() -> int:
+    """The stack level of the nearest frame outside this file, as the calling function counts."""
+    level = 1
+    while sys._getframe(level).f_globals is globals():
+        level += 1
+    return level

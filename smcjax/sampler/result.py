@@ -1,0 +1,167 @@
+"""What a run returns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.checks import check_count, check_key, is_traced
+from smcjax.core.chunks import chunked_map
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.resampling import systematic
+from smcjax.core.status import FLAG_ADVICE, STATUS_ADVICE, Flag, Status
+from smcjax.core.weights import weighted_mean
+from smcjax.estimators._protocol import Tracker
+from smcjax.models.joint import Layout
+from smcjax.sampler.state import History
+from smcjax.sampler.summary import Summary, summarise
+
+
+@pytree
+class Result:
+    """A weighted sample from the posterior, the evidence, and how the run went.
+
+    It is a pytree. Under `vmap` every array gains a leading axis of runs, which `mean`,
+    `mean_se` and `resample` keep.
+
+    Attributes:
+        particles: The prior's pytree, in the constrained space, with particles on the first axis.
+        weights: One for each particle. They sum to 1.
+        log_evidence: log Z. NaN if the run failed, or -inf if every likelihood was zero.
+        log_evidence_se: Its standard error, estimated from this run alone.
+        status: A `smcjax.Status`, as an integer array.
+        flags: The bits of `smcjax.Flag`, as an integer array.
+        num_stages: The number of stages run.
+        num_nans: The number of evaluations at which the log-likelihood was NaN.
+        history: A `smcjax.History` of the stages.
+    """
+
+    particles: PyTree
+    weights: Array
+    log_evidence: Array
+    log_evidence_se: Array
+    status: Array
+    flags: Array
+    num_stages: Array
+    num_nans: Array
+    history: History
+    _tracker: Tracker
+    _bad_coordinate: Array
+    _layout: Layout = static()
+    _chunk_size: int = static()
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run reached the posterior."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def trusted(self) -> Array:
+        """Whether it did so without raising a flag."""
+        return self.ok & (self.flags == 0)
+
+    @property
+    def num_evaluations(self) -> Any:
+        """The number of points at which the likelihood, with or without its gradient, was run."""
+        counts = self.history.num_evaluations
+        # NumPy can count past 2^31 even when JAX is in 32-bit mode.
+        in_stages = counts if is_traced(counts) else np.asarray(counts, np.int64)
+        return self.weights.shape[-1] + in_stages.sum(axis=-1)
+
+    @property
+    def message(self) -> str:
+        """What went wrong or is in doubt, and the remedy."""
+        self._check_single("message")
+        status, coordinate = Status(int(self.status)), int(self._bad_coordinate)
+        lines = [FLAG_ADVICE[flag] for flag in Flag(int(self.flags))]
+        if status != Status.SUCCESS or not lines:
+            lines.insert(0, STATUS_ADVICE[status])
+        sites = self._layout.names if coordinate < 0 else [self._layout.site_at(coordinate)]
+        return "\n".join(lines).format(
+            site=" or ".join(map(repr, sites)),
+            temperature=np.nanmax(np.asarray(self.history.temperature), initial=0),
+            num_nans=int(self.num_nans),
+        )
+
+    def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
+        return self._for_each_run(lambda run: _mean(run.weights, run._values(fn)))
+
+    def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The Monte Carlo standard error of `mean(fn)`, estimated from this run alone."""
+        return self._for_each_run(lambda run: _mean_se(run._tracker, run.weights, run._values(fn)))
+
+    def resample(self, key: Array, n: int) -> PyTree:
+        """`n` equally weighted draws, in random order."""
+        n, runs = check_count("n", n), self.weights.shape[:-1]
+        keys = jax.random.split(check_key(key), runs)
+        return self._for_each_run(lambda run, k: _resample(k, run.weights, run.particles, n), keys)
+
+    def summary(self) -> Summary:
+        """Weighted statistics of every scalar, as a dictionary that prints as a table."""
+        self._check_single("summary")
+        return summarise(self.particles, self.weights, self.mean_se(), footer=self._outcome())
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status):
+            return "Result(...)"
+        if self.status.ndim:
+            return f"Result(a batch of shape {self.status.shape}, {np.sum(self.ok)} ok)"
+        return f"Result({self._outcome()})"
+
+    def _outcome(self) -> str:
+        line = (
+            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.3f}; "
+            f"{self.weights.size:,} particles, {self.num_stages} stages, "
+            f"{self.num_evaluations:,} evaluations"
+        )
+        return line if self.trusted else f"{line}\n{self.message}"
+
+    def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
+        if fn is None:
+            return self.particles
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
+        return chunked_map(fn, self.particles, self._chunk_size, in_axis=0, out_axis=0)
+
+    def _for_each_run(self: Self, function: Callable[..., PyTree], *others: Array) -> PyTree:
+        for _ in self.weights.shape[:-1]:
+            function = jax.vmap(function)
+        return function(self, *others)
+
+    def _check_single(self, name: str) -> None:
+        if is_traced(self.status):
+            raise TypeError(f"{name} is text, so it cannot be traced; use it outside jit and vmap.")
+        if self.status.ndim:
+            raise ValueError(
+                f"{name} describes one run, not a batch of shape {self.status.shape}; pick one "
+                "with jax.tree.map(lambda x: x[i], result)."
+            )
+
+
+@jax.jit
+def _mean(weights: Array, values: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: weighted_mean(weights, jnp.moveaxis(x, 0, -1)), values)
+
+
+@jax.jit
+def _mean_se(tracker: Tracker, weights: Array, values: PyTree) -> PyTree:
+    def of_leaf(leaf: Array) -> Array:
+        columns = leaf.reshape(len(leaf), -1).T.astype(weights.dtype)
+        variances = jax.lax.map(functools.partial(tracker.mean_variance, weights), columns)
+        return jnp.sqrt(variances).reshape(leaf.shape[1:])
+
+    return jax.tree.map(of_leaf, values)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _resample(key: Array, weights: Array, particles: PyTree, count: int) -> PyTree:
+    order_key, draw_key, shuffle_key = jax.random.split(key, 3)
+    # In stored order, evenly spaced draws could all come from one chain.
+    order = jax.random.permutation(order_key, weights.size)
+    drawn = jax.random.permutation(shuffle_key, order[systematic(draw_key, weights[order], count)])
+    return jax.tree.map(lambda x: x[drawn], particles)

@@ -1,0 +1,91 @@
+"""What a run carries from stage to stage."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.population import Population
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.estimators._genealogy import Lineage
+from smcjax.estimators._protocol import Tracker
+from smcjax.models.flat import Counts
+from smcjax.paths._protocol import Target
+
+
+@pytree
+class History:
+    """One entry for each stage. Past `num_stages`, reals are NaN and counts are 0.
+
+    Attributes:
+        temperature: The temperature that the stage reached.
+        ess: The effective sample size after reweighting, before resampling.
+        acceptance: The kernel's mean acceptance probability.
+        log_evidence: The log normalising constant of the stage's target.
+        log_evidence_se: Its standard error.
+        num_roots: The number of prior draws with a descendant left after the move.
+        correlation: The correlation of moved particles with the start of their chains.
+        num_steps: Kernel steps taken by each chain.
+        num_evaluations: Evaluations of the likelihood in the stage.
+    """
+
+    temperature: Array
+    ess: Array
+    acceptance: Array
+    log_evidence: Array
+    log_evidence_se: Array
+    num_roots: Array
+    correlation: Array
+    num_steps: Array
+    num_evaluations: Array
+
+    @classmethod
+    def empty(cls, capacity: int) -> Self:
+        """A history with no stage in it."""
+        real, count = jnp.full(capacity, jnp.nan, float), jnp.zeros(capacity, jnp.int32)
+        return cls(real, real, real, real, real, count, real, count, count)
+
+    def record(self, stage: Array, entry: Self) -> Self:
+        """Write one stage, given as a history of scalars."""
+        return jax.tree.map(lambda column, value: column.at[stage].set(value), self, entry)
+
+
+@pytree
+class Evidence:
+    """The running estimate of the log evidence."""
+
+    log_value: Array
+    variance: Array
+    independent_variance: Array  # what the variance would be if every move mixed perfectly
+
+    @property
+    def standard_error(self) -> Array:
+        """Noise can push the estimated variance below that of perfect mixing, or below zero."""
+        return jnp.sqrt(jnp.maximum(self.variance, self.independent_variance))
+
+    def __add__(self, other: Self) -> Self:
+        return jax.tree.map(jnp.add, self, other)
+
+
+@pytree
+class SMCState:
+    """A run between two stages, random key included. It is a pytree of fixed shape.
+
+    `num_stages`, `status` and `history` mean what they do in a `Result`. The other fields are
+    the sampler's own: read a state through `Sampler.result`.
+    """
+
+    num_stages: Array
+    status: Array
+    history: History
+    _key: Array
+    _population: Population
+    _target: Target
+    _tuning: PyTree
+    _evidence: Evidence
+    _tracker: Tracker
+    _roots: Lineage
+    _counts: Counts
+    _flags: Array
+    _bad_coordinate: Array
