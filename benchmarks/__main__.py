@@ -1,0 +1,48 @@
+"""The command line: each benchmark is a function, and its keyword arguments are the options."""
+
+import argparse
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from benchmarks import defaults, sonar
+from benchmarks.data import MissingInput
+from benchmarks.harness import Row, report
+
+BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
+    "speed": sonar.speed,
+    "evidence": sonar.evidence,
+    "scaling": sonar.scaling,
+    "defaults": defaults.defaults,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    commands = parser.add_subparsers(dest="benchmark", required=True)
+    for name, benchmark in BENCHMARKS.items():
+        command = commands.add_parser(name, help=benchmark.__doc__, description=benchmark.__doc__)
+        command.add_argument("--json", type=Path, help="also write the JSON to this file")
+        for option in inspect.signature(benchmark).parameters.values():
+            flag, default = f"--{option.name}", option.default
+            if isinstance(default, tuple):
+                command.add_argument(flag, default=default, nargs="*", choices=default)
+            else:
+                command.add_argument(flag, default=default, type=_count, help=f"default {default}")
+    options = vars(parser.parse_args(arguments))
+    name, json_path = options.pop("benchmark"), options.pop("json")
+    try:
+        report(name, BENCHMARKS[name](**options), json_path)
+    except MissingInput as error:
+        sys.exit(str(error))
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or int(text) < 2:
+        raise argparse.ArgumentTypeError("must be a whole number, at least 2")
+    return int(text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""Public data sets, read from the folder that SMCJAX_DATA names."""
+
+import os
+from pathlib import Path
+
+_PARTICLES = "the copy in github.com/nchopin/particles, as CSV with a header and a 0/1 label last"
+SOURCES = {
+    "sonar.csv": f"Gorman and Sejnowski's sonar data, UCI Machine Learning Repository; {_PARTICLES}",
+    "pima.csv": (
+        "the Pima diabetes data of the US National Institute of Diabetes and Digestive and Kidney "
+        f"Diseases; {_PARTICLES}"
+    ),
+    "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
+}
+
+
+class MissingInput(Exception):
+    """A benchmark needs a file or a peer that is not there."""
+
+
+def data_file(name: str) -> Path:
+    """The path of a data set."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("SMCJAX_DATA", default)) / name
+    if not path.is_file():
+        raise MissingInput(
+            f"{name} is not in {path.parent}. Set SMCJAX_DATA to a folder that holds it. "
+            f"Source: {SOURCES[name]}."
+        )
+    return path

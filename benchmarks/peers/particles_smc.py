@@ -1,0 +1,41 @@
+"""Drive `particles`, which needs NumPy 1, in an interpreter of its own."""
+
+import contextlib
+import json
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.data import MissingInput
+from benchmarks.harness import Contender
+from benchmarks.problems import Logistic
+
+_REMEDY = "Run `make bench-setup`, or set SMCJAX_PARTICLES_PYTHON to a Python that has particles."
+
+
+@contextlib.contextmanager
+def contender(problem: Logistic, num_particles: int, num_chains: int) -> Iterator[Contender]:
+    """The worker stays alive, so start-up and Numba's compilation are counted apart."""
+    default = Path(__file__).parents[2] / ".venv-particles" / "bin" / "python"
+    python = Path(os.environ.get("SMCJAX_PARTICLES_PYTHON", default))
+    if not python.exists():
+        raise MissingInput(f"{python} does not exist. {_REMEDY}")
+    command = [python, Path(__file__).with_name("particles_worker.py")]
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as worker:
+
+        def ask(seed: int, size: int = num_particles) -> Any:
+            assert worker.stdin and worker.stdout
+            job = {name: array.tolist() for name, array in problem._asdict().items()}
+            job |= {"seed": seed, "num_particles": size, "num_chains": num_chains}
+            with contextlib.suppress(BrokenPipeError):
+                os.write(worker.stdin.fileno(), json.dumps(job).encode() + b"\n")
+            if answer := worker.stdout.readline():
+                return json.loads(answer)
+            raise MissingInput(f"The particles worker stopped. {_REMEDY}")
+
+        version = ask(0, size=min(num_particles, 20 * num_chains))["version"]
+        yield Contender(f"particles {version}", ask, time.perf_counter() - start)
