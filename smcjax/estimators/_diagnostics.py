@@ -12,6 +12,7 @@ _MAX_CHAIN_CORRELATION = 0.2
 # The genealogy accounts for dependence, so only a move that keeps most of it is suspect.
 _MAX_END_CORRELATION = 0.5
 _MIN_ESS = 50
+_SAMPLE_SIZE = 8192  # checks of every coordinate look at about this many particles
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
 _MAX_LOG_LIKELIHOOD_ROUNDING = 0.1
 _MIN_SPREAD_IN_ROUNDINGS = 2
@@ -45,7 +46,7 @@ def uneven_weights(population: Population) -> Array:
 
 def lost_precision(population: Population) -> Array:
     """Whether rounding blurs the log-likelihood, or leaves a coordinate only a few values."""
-    position, weights = population.thinned(4096)
+    position, weights = population.thinned(_SAMPLE_SIZE)
     rounding = jnp.finfo(weights.dtype).eps
     log_likelihood = weighted_mean(population.weights, population.particles.log_likelihood)
     spread = weighted_mean(weights, jnp.abs(deviations(weights, position)))
@@ -60,12 +61,12 @@ def unusable_draws(draws: Particles) -> tuple[Array, Array]:
     A draw that underflows is either not finite once unconstrained, or clipped to the edge of the
     support. A continuous law has no ties at its extremes, so ties there reveal the clipping.
     """
-    position = draws.position
+    position, log_prior = draws.position[:, :_SAMPLE_SIZE], draws.log_prior[:_SAMPLE_SIZE]
     low, high = jnp.min(position, axis=1, keepdims=True), jnp.max(position, axis=1, keepdims=True)
     finite = jnp.isfinite(position)
     lost = jnp.sum(~finite | (position == low) | (position == high), axis=1)
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
     in_coordinate = jnp.max(lost) > allowed
-    without_density = jnp.sum(draws.log_prior == -jnp.inf) > allowed
+    without_density = jnp.sum(log_prior == -jnp.inf) > allowed
     coordinate = jnp.where(in_coordinate, jnp.argmax(lost), -1).astype(jnp.int32)
     return in_coordinate | without_density, coordinate

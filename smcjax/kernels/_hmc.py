@@ -14,7 +14,7 @@ from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.kernels._leapfrog import Phase
 from smcjax.kernels._local import LocalKernel, Tuning
-from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.kernels._protocol import Chains, Kernel, acceptance_probability
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.paths._protocol import Target
 
@@ -70,8 +70,8 @@ class Trajectory:
 class _Flight(NamedTuple):
     phase: Phase
     displacement: Array  # whitened
-    probability: Array
-    first_probability: Array
+    log_ratio: Array
+    first_log_ratio: Array
     trajectory: Trajectory
     cost: Counts
 
@@ -107,11 +107,12 @@ class Hmc(LocalKernel):
         def leapfrog(index: Array, flight: _Flight) -> _Flight:
             displacement = flight.displacement + tuning.step_size * flight.phase.velocity(tuning)
             phase, cost = flight.phase.leapfrog(current, model, target, tuning)
-            probability = phase.acceptance_from(start, target)
+            log_ratio = phase.log_ratio_from(start, target)
+            probability = acceptance_probability(log_ratio)
             jumps = jnp.where(probability > 0, probability * jnp.sum(displacement**2, axis=0), 0)
-            first = jnp.where(index == 0, probability, flight.first_probability)
+            first = jnp.where(index == 0, log_ratio, flight.first_log_ratio)
             trajectory = flight.trajectory.record(index, jnp.mean(jumps))
-            return _Flight(phase, displacement, probability, first, trajectory, flight.cost + cost)
+            return _Flight(phase, displacement, log_ratio, first, trajectory, flight.cost + cost)
 
         # All chains share one random length: none waits for another, and none stays in resonance.
         random_length = jnp.ceil(uniforms[-1] * tuning.trajectory.length).astype(jnp.int32)
@@ -121,7 +122,7 @@ class Hmc(LocalKernel):
         flight = jax.lax.fori_loop(0, length, leapfrog, flight)
 
         # Whole trajectories are also rejected at walls, which no step size would cure.
-        tuning = self.adapt(chains, flight.first_probability, goal=0.9)
+        tuning = self.adapt(chains, flight.first_log_ratio, goal=0.9)
         tuning = dataclasses.replace(tuning, trajectory=flight.trajectory)
         proposal = flight.phase.particles
-        return chains.metropolis(proposal, flight.probability, uniforms[:-1], tuning, flight.cost)
+        return chains.metropolis(proposal, flight.log_ratio, uniforms[:-1], tuning, flight.cost)

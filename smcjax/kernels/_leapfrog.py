@@ -8,7 +8,6 @@ from jax import Array
 from smcjax.core.population import Particles
 from smcjax.core.pytree import pytree
 from smcjax.kernels._local import Tuning
-from smcjax.kernels._protocol import acceptance_probability
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.paths._protocol import Target
 
@@ -41,8 +40,8 @@ class Phase:
         halfway = self.at(particles, velocity, target, tuning)
         return type(self)(particles, halfway.velocity(tuning), halfway.force), cost
 
-    def acceptance_from(self, start: Self, target: Target) -> Array:
-        """The Metropolis probability of ending here."""
+    def log_ratio_from(self, start: Self, target: Target) -> Array:
+        """The log Metropolis ratio for ending here: the energy lost."""
         potential = target.log_density(start.particles) - target.log_density(self.particles)
         kinetic = jnp.sum(self.momentum**2 - start.momentum**2, axis=0) / 2
-        return acceptance_probability(-(potential + kinetic))
+        return -(potential + kinetic)

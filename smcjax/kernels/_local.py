@@ -10,7 +10,7 @@ from smcjax.core.checks import check_choice, check_positive
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.kernels._preconditioner import KINDS, Preconditioner
-from smcjax.kernels._protocol import Chains
+from smcjax.kernels._protocol import Chains, acceptance_probability
 
 _GAIN = 1.5  # near the reciprocal slope of acceptance against log step size
 _DAMPING_CHAINS = 16  # with this few chains, the gain is halved
@@ -51,7 +51,7 @@ class LocalKernel:
     def tune(self, tuning: Any, population: Population) -> Tuning:
         return dataclasses.replace(tuning, preconditioner=tuning.preconditioner.refit(population))
 
-    def adapt(self, chains: Chains, probability: Array, goal: float) -> Tuning:
+    def adapt(self, chains: Chains, log_ratio: Array, goal: float) -> Tuning:
         """Nudge the step size toward a mean acceptance probability of `goal`.
 
         The gain starts afresh at each stage and then decays. All M chains share the step size,
@@ -59,6 +59,7 @@ class LocalKernel:
         """
         if self.step_size is not None:
             return chains.tuning
-        gain = _GAIN / (1 + _DAMPING_CHAINS / probability.size) / jnp.sqrt(1.0 + chains.num_steps)
-        step_size = chains.tuning.step_size * jnp.exp(gain * (jnp.mean(probability) - goal))
+        gain = _GAIN / (1 + _DAMPING_CHAINS / log_ratio.size) / jnp.sqrt(1.0 + chains.num_steps)
+        acceptance = jnp.mean(acceptance_probability(log_ratio))
+        step_size = chains.tuning.step_size * jnp.exp(gain * (acceptance - goal))
         return dataclasses.replace(chains.tuning, step_size=step_size)

@@ -14,7 +14,7 @@ KINDS = ("auto", "dense", "diagonal")
 
 _PARTICLES_PER_DIMENSION = 4  # the fewest for which "auto" is dense
 _MAX_DENSE_DIMENSION = 512  # above it, d^2 work a step outweighs most likelihoods
-_FIT_SIZE = 16_384  # more particles than this, or than 256 a dimension, add little to the fit
+_FIT_SIZE = 8192  # more particles than this, or than 128 a dimension, add little to the fit
 _OUTLIER = 12.0  # in geometric mean deviations: 6.4 standard deviations of a Gaussian
 _MIN_SHRINKAGE = 1e-4  # keeps the Cholesky factorisation safe in 32 bits
 
@@ -63,7 +63,7 @@ class Preconditioner:
         Successive targets are alike, so the correction is well conditioned even when the
         covariance itself is singular to working precision.
         """
-        position, weights = population.thinned(max(_FIT_SIZE, 256 * len(self.factor)))
+        position, weights = population.thinned(max(_FIT_SIZE, 128 * len(self.factor)))
         white = self.whiten(deviations(weights, position))
         # Under heavy tails a few particles would set the scale for all.
         log_size = weighted_mean(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))

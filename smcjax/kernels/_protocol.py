@@ -2,7 +2,6 @@
 
 from typing import Any, Protocol, Self, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,21 +32,24 @@ class Chains:
         return self.total_acceptance / self.num_steps
 
     def metropolis(
-        self, proposal: Particles, probability: Array, uniforms: Array, tuning: PyTree, cost: Counts
+        self, proposal: Particles, log_ratio: Array, uniforms: Array, tuning: PyTree, cost: Counts
     ) -> Self:
-        """Finish a step: move each chain to its proposal with the given probability."""
+        """Finish a step: move each chain to its proposal with probability min(1, ratio)."""
+        # XLA does not repeat a logarithm, so this also keeps it from redrawing the uniforms for
+        # every coordinate of the position.
+        accepted = jnp.log(uniforms) < log_ratio
         return type(self)(
-            proposal.where(uniforms < probability, self.particles),
+            proposal.where(accepted, self.particles),
             tuning,
             self.counts + cost,
             self.num_steps + 1,
-            self.total_acceptance + jnp.mean(probability),
+            self.total_acceptance + jnp.mean(acceptance_probability(log_ratio)),
         )
 
 
 def acceptance_probability(log_ratio: Array) -> Array:
     """min(1, ratio), and 0 where the ratio is not defined."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jax.lax.min(log_ratio, 0.0)))
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
 @runtime_checkable

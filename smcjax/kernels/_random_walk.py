@@ -5,7 +5,7 @@ from jax import Array
 from smcjax.core.noise import normals_and_uniforms
 from smcjax.core.pytree import pytree
 from smcjax.kernels._local import LocalKernel
-from smcjax.kernels._protocol import Chains, Kernel, acceptance_probability
+from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.models.flat import FlatModel
 from smcjax.paths._protocol import Target
 
@@ -40,6 +40,5 @@ class RandomWalk(LocalKernel):
         position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
         proposal, cost = model.evaluate(position, current)
         log_ratio = target.log_density(proposal) - target.log_density(current)
-        probability = acceptance_probability(log_ratio)
-        tuning = self.adapt(chains, probability, goal=0.234 + 0.206 / dimension)
-        return chains.metropolis(proposal, probability, uniforms, tuning, cost)
+        tuning = self.adapt(chains, log_ratio, goal=0.234 + 0.206 / dimension)
+        return chains.metropolis(proposal, log_ratio, uniforms, tuning, cost)
