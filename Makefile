@@ -1,0 +1,38 @@
+# Every target sets up what it needs in $(VENV). Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench-setup
+
+demo: $(VENV)/.has-core
+	$(BIN)/python examples/boarding_school.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -m slow
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench-setup: $(VENV)/.has-bench .venv-particles/.has-particles
+
+$(VENV)/.has-core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: $(VENV)/.has-core
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+# particles needs NumPy 1, and JAX needs NumPy 2.
+.venv-particles/.has-particles:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/python -m pip install --quiet particles 'numpy<2'
+	touch $@

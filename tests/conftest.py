@@ -1,0 +1,35 @@
+"""Settings shared by every test."""
+
+import os
+
+import hypothesis
+import jax
+import jaxlib
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The quick tests are bound by compilation, so trade run time for it."""
+    if config.option.markexpr == "not slow" and "XLA_FLAGS" not in os.environ:
+        flags = ["--xla_backend_optimization_level=0"]
+        if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,88 @@
+"""Models and statistical assertions that several test files use."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import smcjax
+
+KEY = jax.random.key(0)
+GAUSSIAN_LOG_EVIDENCE = -0.25 - np.log(4 * np.pi) / 2
+
+
+def normal_terms(x, y, scale=1.0):
+    return -0.5 * ((y - x) / scale) ** 2 - jnp.log(scale) - np.log(2 * np.pi) / 2
+
+
+def gaussian(y=1.0, scale=1.0, location=0.0, offset=0.0, nan_below=-np.inf, inf_above=np.inf):
+    """x ~ N(location, 1) and y ~ N(x, scale^2). By default the posterior is N(0.5, 0.5).
+
+    Every argument is data, so all variants share one compiled sampler.
+    """
+    args = y, scale, offset, nan_below, inf_above
+    return smcjax.Model(dist.Normal(location, 1.0), _gaussian_log_likelihood, args)
+
+
+def _gaussian_log_likelihood(x, y, scale, offset, nan_below, inf_above):
+    value = normal_terms(x, y, scale) + offset
+    return jnp.where(x < nan_below, jnp.nan, jnp.where(x > inf_above, jnp.inf, value))
+
+
+def gaussian_copies(count, scale=1.0):
+    """Independent copies of `gaussian`, and their log evidence."""
+    model = smcjax.Model(dist.Normal(jnp.zeros(count)), normal_terms, (1.0, scale))
+    return model, count * float(normal_terms(0.0, 1.0, np.hypot(1, scale)))
+
+
+def many_runs(model, count, *args, **options):
+    """A batch of independent runs."""
+    return jax.vmap(smcjax.Sampler(model, *args, **options).run)(jax.random.split(KEY, count))
+
+
+def z_scores(samples, truth):
+    """How many standard errors the mean of independent samples lies from the truth."""
+    samples = np.asarray(samples, np.float64)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    return np.abs(samples.mean(axis=0) - truth) / error
+
+
+def assert_unbiased(samples, truth):
+    np.testing.assert_array_less(z_scores(samples, truth), 4)
+
+
+def assert_evidence(result, truth, max_se=0.1):
+    """One run is within four of its own standard errors, and these are small."""
+    assert result.log_evidence_se < max_se
+    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se + _rounding(truth)
+
+
+def assert_mean(result, truth, fn=None, max_se=0.02):
+    """As `assert_evidence`, for the posterior mean of `fn`."""
+    error = np.asarray(result.mean_se(fn))
+    np.testing.assert_array_less(error, max_se)
+    miss = np.abs(np.asarray(result.mean(fn), np.float64) - truth)
+    np.testing.assert_array_less(miss, 4 * error + _rounding(truth))
+
+
+def _rounding(truth):
+    """References have four decimals, and estimates have 32 bits."""
+    return 5e-5 + 2e-7 * np.abs(truth)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collect an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
