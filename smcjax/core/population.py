@@ -13,6 +13,7 @@ from jax import Array
 
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
+from smcjax.core.weights import reweight
 
 
 @pytree
@@ -68,6 +69,11 @@ class Population:
     def weights(self) -> Array:
         """Weights that sum to one."""
         return jax.nn.softmax(self.log_weights)
+
+    def reweighted(self, log_increments: Array) -> tuple[Self, Array]:
+        """The population with its weights multiplied, and the log of the mean increment."""
+        log_weights, log_ratio = reweight(self.log_weights, log_increments)
+        return type(self)(self.particles, log_weights, self.num_chains), log_ratio
 
     def by_chain(self, values: Array) -> Array:
         """Split the particle axis into (state, chain)."""

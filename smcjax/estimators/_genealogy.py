@@ -80,7 +80,11 @@ class Lineage:
         return jnp.sum(errors**2) / self._diversity(self._by_family(weights))
 
     def collapsed(self, weights: Array) -> Array:
-        return effective_sample_size(self._by_family(weights)) < _MIN_FAMILIES
+        return self.effective_families(weights) < _MIN_FAMILIES
+
+    def effective_families(self, weights: Array) -> Array:
+        """The effective sample size of the families' weights."""
+        return effective_sample_size(self._by_family(weights))
 
     def _by_family(self, values: Array) -> Array:
         return jnp.zeros_like(values).at[self.ancestry[0]].add(values)

@@ -9,16 +9,16 @@ from jax import Array
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.status import Flag, Status
-from smcjax.core.weights import effective_sample_size, reweight
+from smcjax.core.weights import effective_sample_size
 from smcjax.estimators import _diagnostics as diagnostics
-from smcjax.estimators._genealogy import Lineage
+from smcjax.estimators._errors import Errors
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.kernels._protocol import Kernel
 from smcjax.models.flat import FlatModel
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
 from smcjax.sampler.result import Result
-from smcjax.sampler.state import Evidence, History, SMCState
+from smcjax.sampler.state import History, SMCState
 
 
 @pytree
@@ -60,9 +60,8 @@ class Loop:
             _population=Population.equally_weighted(particles, self.num_chains),
             _target=self.path.start(),
             _tuning=self.kernel.init(self.model.dimension, self.num_particles),
-            _evidence=Evidence(jnp.zeros(()), jnp.zeros(()), jnp.zeros(())),
-            _tracker=self.estimator.track(self.num_particles, self.num_chains),
-            _roots=Lineage.of_founders(self.num_particles),
+            _log_evidence=jnp.zeros(()),
+            _errors=Errors.start(self.estimator, self.num_particles, self.num_chains),
             _counts=counts,
             _flags=jnp.int32(0),
             _bad_coordinate=bad_coordinate,
@@ -77,20 +76,22 @@ class Loop:
         """Go to the next target: reweight, tune, then resample and move."""
         key, move_key = jax.random.split(state._key)
         target, log_increments = self.path.advance(state._target, state._population)
-        weighted, gain = _reweighted(state, log_increments)
+        weighted, log_ratio = state._population.reweighted(log_increments)
         tuning = self.kernel.tune(state._tuning, weighted)
         step = functools.partial(self.kernel.step, model=self.model, target=target)
         population, ancestors, chains = self.move.renew(move_key, weighted, step, tuning)
 
-        evidence, roots = state._evidence + gain, state._roots.descend(ancestors)
+        log_evidence = state._log_evidence + log_ratio
         correlation, stuck = diagnostics.mixing(weighted.particles.take(ancestors), population)
+        errors = state._errors.reweighted(state._population.weights, weighted.weights)
+        errors = errors.moved(ancestors, population.weights, stuck, self.model.dimension)
         entry = History(
             temperature=target.temperature,
             ess=effective_sample_size(weighted.weights),
             acceptance=chains.acceptance,
-            log_evidence=evidence.log_value,
-            log_evidence_se=evidence.standard_error,
-            num_roots=roots.count_families(),
+            log_evidence=log_evidence,
+            log_evidence_se=errors.log_evidence_se,
+            num_roots=errors.roots.count_families(),
             correlation=correlation,
             num_steps=chains.num_steps,
             num_evaluations=chains.counts.evaluations,
@@ -101,7 +102,7 @@ class Loop:
             (state.num_stages + 1 >= self.max_stages, Status.MAX_STAGES),
         )
         flags = _flags(
-            (stuck, Flag.POOR_MIXING),
+            (stuck & ~errors.remembers, Flag.POOR_MIXING),
             (diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS),
         )
         return SMCState(
@@ -112,9 +113,8 @@ class Loop:
             _population=population,
             _target=target,
             _tuning=chains.tuning,
-            _evidence=evidence,
-            _tracker=state._tracker.descend(ancestors),
-            _roots=roots,
+            _log_evidence=log_evidence,
+            _errors=errors,
             _counts=state._counts + chains.counts,
             _flags=state._flags | flags,
             _bad_coordinate=state._bad_coordinate,
@@ -127,20 +127,20 @@ class Loop:
         failed = jnp.where(state.status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
         flags = _flags(
             (state._counts.nans != 0, Flag.NAN_LIKELIHOOD),
-            (ok & state._tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
+            (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
             (ok & diagnostics.lost_precision(population), Flag.LOST_PRECISION),
         )
         return Result(
             particles=self.model.constrain(population.particles.position),
             weights=population.weights,
-            log_evidence=jnp.where(ok, state._evidence.log_value, failed),
-            log_evidence_se=jnp.where(ok, state._evidence.standard_error, jnp.nan),
+            log_evidence=jnp.where(ok, state._log_evidence, failed),
+            log_evidence_se=jnp.where(ok, state._errors.log_evidence_se, jnp.nan),
             status=state.status,
             flags=state._flags | flags,
             num_stages=state.num_stages,
             num_nans=state._counts.nans,
             history=state.history,
-            _tracker=state._tracker,
+            _errors=state._errors,
             _bad_coordinate=state._bad_coordinate,
             _layout=self.model.layout,
             _chunk_size=self.model.chunk_size,
@@ -150,15 +150,6 @@ class Loop:
 def is_running(state: SMCState) -> Array:
     """Whether the run has neither finished nor failed."""
     return state.status == Status.RUNNING
-
-
-def _reweighted(state: SMCState, log_increments: Array) -> tuple[Population, Evidence]:
-    """The population weighted for the next target, and what that adds to the evidence."""
-    old = state._population
-    log_weights, log_ratio = reweight(old.log_weights, log_increments)
-    new = Population(old.particles, log_weights, old.num_chains)
-    variance = state._tracker.log_ratio_variance(old.weights, new.weights)
-    return new, Evidence(log_ratio, variance, jnp.sum((new.weights - old.weights) ** 2))
 
 
 def _first_status(*cases: tuple[Array, Status]) -> Array:

@@ -15,7 +15,7 @@ from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
 from smcjax.core.status import FLAG_ADVICE, STATUS_ADVICE, Flag, Status
 from smcjax.core.weights import weighted_mean
-from smcjax.estimators._protocol import Tracker
+from smcjax.estimators._errors import Errors
 from smcjax.models.joint import Layout
 from smcjax.sampler.state import History
 from smcjax.sampler.summary import Summary, summarise
@@ -49,7 +49,7 @@ class Result:
     num_stages: Array
     num_nans: Array
     history: History
-    _tracker: Tracker
+    _errors: Errors
     _bad_coordinate: Array
     _layout: Layout = static()
     _chunk_size: int = static()
@@ -93,7 +93,7 @@ class Result:
 
     def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The Monte Carlo standard error of `mean(fn)`, estimated from this run alone."""
-        return self._for_each_run(lambda run: _mean_se(run._tracker, run.weights, run._values(fn)))
+        return self._for_each_run(lambda run: _mean_se(run._errors, run.weights, run._values(fn)))
 
     def resample(self, key: Array, n: int) -> PyTree:
         """`n` equally weighted draws, in random order."""
@@ -149,11 +149,11 @@ def _mean(weights: Array, values: PyTree) -> PyTree:
 
 
 @jax.jit
-def _mean_se(tracker: Tracker, weights: Array, values: PyTree) -> PyTree:
+def _mean_se(errors: Errors, weights: Array, values: PyTree) -> PyTree:
     def of_leaf(leaf: Array) -> Array:
         columns = leaf.reshape(len(leaf), -1).T.astype(weights.dtype)
-        variances = jax.lax.map(functools.partial(tracker.mean_variance, weights), columns)
-        return jnp.sqrt(variances).reshape(leaf.shape[1:])
+        of_column = functools.partial(errors.mean_se, weights)
+        return jax.lax.map(of_column, columns).reshape(leaf.shape[1:])
 
     return jax.tree.map(of_leaf, values)
 

@@ -8,8 +8,7 @@ from jax import Array
 
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
-from smcjax.estimators._genealogy import Lineage
-from smcjax.estimators._protocol import Tracker
+from smcjax.estimators._errors import Errors
 from smcjax.models.flat import Counts
 from smcjax.paths._protocol import Target
 
@@ -52,23 +51,6 @@ class History:
 
 
 @pytree
-class Evidence:
-    """The running estimate of the log evidence."""
-
-    log_value: Array
-    variance: Array
-    independent_variance: Array  # what the variance would be if every move mixed perfectly
-
-    @property
-    def standard_error(self) -> Array:
-        """Noise can push the estimated variance below that of perfect mixing, or below zero."""
-        return jnp.sqrt(jnp.maximum(self.variance, self.independent_variance))
-
-    def __add__(self, other: Self) -> Self:
-        return jax.tree.map(jnp.add, self, other)
-
-
-@pytree
 class SMCState:
     """A run between two stages, random key included. It is a pytree of fixed shape.
 
@@ -83,9 +65,8 @@ class SMCState:
     _population: Population
     _target: Target
     _tuning: PyTree
-    _evidence: Evidence
-    _tracker: Tracker
-    _roots: Lineage
+    _log_evidence: Array
+    _errors: Errors
     _counts: Counts
     _flags: Array
     _bad_coordinate: Array
