@@ -5,7 +5,7 @@ from pathlib import Path
 
 _PARTICLES = "the copy in github.com/nchopin/particles, as CSV with a header and a 0/1 label last"
 SOURCES = {
-    "sonar.csv": f"Gorman and Sejnowski's sonar data, UCI Machine Learning Repository; {_PARTICLES}",
+    "sonar.csv": f"Gorman and Sejnowski's data, UCI Machine Learning Repository; {_PARTICLES}",
     "pima.csv": (
         "the Pima diabetes data of the US National Institute of Diabetes and Digestive and Kidney "
         f"Diseases; {_PARTICLES}"

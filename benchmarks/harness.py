@@ -88,7 +88,7 @@ def environment() -> dict[str, Any]:
             "devices": [device.device_kind for device in jax.devices()],
             "processor": _processor(),
             "cores": os.cpu_count(),
-            "bits": 64 if jax.config.jax_enable_x64 else 32,
+            "bits": 8 * jax.numpy.result_type(float).itemsize,
         },
     }
 

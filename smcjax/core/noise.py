@@ -16,7 +16,7 @@ def normals_and_uniforms(
 ) -> tuple[Array, Array]:
     """Draw standard normals of the given shape, and independent uniforms on (0, 1)."""
     size = math.prod(shape)
-    if jax.config.jax_enable_x64 or jax.random.key_impl(key) != "threefry2x32":
+    if jnp.result_type(float) != jnp.float32 or jax.random.key_impl(key) != "threefry2x32":
         normal_key, uniform_key = jax.random.split(key)
         tiny = jnp.finfo(jnp.result_type(float)).tiny
         uniforms = jax.random.uniform(uniform_key, (num_uniforms,), minval=tiny)

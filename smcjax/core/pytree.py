@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 PyTree = Any
 T = TypeVar("T")
@@ -45,14 +46,14 @@ def cached_by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
     """Call `function` on the shapes of a pytree, once for each structure and set of shapes."""
 
     @functools.lru_cache(maxsize=128)
-    def cached(structure: Any, types: tuple[Any, ...], x64: bool) -> T:
+    def cached(structure: Any, types: tuple[Any, ...], float_type: Any) -> T:
         shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
         return function(jax.tree.unflatten(structure, shapes))
 
     @functools.wraps(function)
     def lookup(tree: PyTree) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return cached(structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64)
+        return cached(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
 
     return lookup
 

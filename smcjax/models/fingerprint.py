@@ -9,7 +9,6 @@ import dis
 import functools
 import hashlib
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -49,7 +48,7 @@ class _Identity:
         return id(self.value)
 
 
-def _fingerprint(value: Any, owners: tuple[Any, ...]) -> Hashable:
+def _fingerprint(value: Any, owners: tuple[Any, ...]) -> object:
     """`owners` are the functions through which the value was reached, outermost first."""
     if isinstance(value, _VALUES):
         return type(value), repr(value)

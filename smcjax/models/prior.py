@@ -69,9 +69,10 @@ def draw(prior: PyTree, key: Array) -> PyTree:
 
 def constrain(prior: PyTree, free: PyTree) -> tuple[PyTree, Array]:
     """The user's value at an unconstrained point, and the log prior density of that point."""
+    structure: Any
     factors, structure = jax.tree.flatten(prior, _is_factor)
     values, terms = zip(*map(_constrain, factors, structure.flatten_up_to(free)), strict=True)
-    return jax.tree.unflatten(structure, values), sum(terms)
+    return jax.tree.unflatten(structure, values), sum(terms, start=jnp.zeros(()))
 
 
 def _constrain(factor: Prior | Distribution, free: PyTree) -> tuple[PyTree, Array]:

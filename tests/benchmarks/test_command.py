@@ -1,0 +1,38 @@
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks.__main__ import main
+from benchmarks.harness import Contender, interleave
+
+
+def test_contenders_take_turns():
+    calls = []
+    contenders = [Contender(name, lambda seed, n=name: calls.append((seed, n)), 0) for name in "ab"]
+    interleave(contenders, 2)
+    assert calls == [(0, "a"), (0, "b"), (1, "b"), (1, "a")]
+
+
+def test_a_benchmark_prints_a_table_and_json(tmp_path, monkeypatch, capsys):
+    table = np.random.default_rng(0).random((20, 3)).round()
+    np.savetxt(tmp_path / "sonar.csv", table, delimiter=",", header="a,b,label")
+    monkeypatch.setenv("SMCJAX_DATA", str(tmp_path))
+    path = tmp_path / "new" / "speed.json"
+    main(f"speed --runs 2 --particles 2000 --chains 20 --json {path} --peers".split())
+    header, *_, last = capsys.readouterr().out.splitlines()
+    record = json.loads(last)
+    assert header.split()[:2] == ["contender", "seconds"]
+    assert record == json.loads(path.read_text())
+    assert record["versions"]["jax"] and record["hardware"]["devices"]
+    assert [row["contender"].split(",")[0] for row in record["rows"]] == [
+        "smcjax",
+        "likelihood alone",
+        "likelihood alone",
+    ]
+
+
+def test_missing_data_are_named_with_their_source(tmp_path, monkeypatch):
+    monkeypatch.setenv("SMCJAX_DATA", str(tmp_path))
+    with pytest.raises(SystemExit, match=r"sonar\.csv.*SMCJAX_DATA.*UCI"):
+        main(["evidence"])

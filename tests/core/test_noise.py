@@ -1,0 +1,25 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from smcjax.core.noise import normals_and_uniforms, threefry
+
+
+def test_threefry_gives_the_bits_of_jax():
+    key = jax.random.fold_in(jax.random.key(1), 2)
+    bits = threefry(jax.random.key_data(key), jnp.arange(1000, dtype=jnp.uint32))
+    np.testing.assert_array_equal(bits, jax.random.bits(key, (1000,)))
+
+
+@pytest.mark.parametrize(("generator", "x64"), [(None, False), (None, True), ("rbg", False)])
+def test_draws_have_their_laws_and_are_uncorrelated(generator, x64):
+    with jax.enable_x64(x64):
+        draw = jax.jit(lambda key: normals_and_uniforms(key, (3, 50_000), 50_000))
+        normals, uniforms = map(np.asarray, draw(jax.random.key(0, impl=generator)))
+    assert normals.dtype == uniforms.dtype == (np.float64 if x64 else np.float32)
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
+    assert stats.kstest(uniforms, "uniform").pvalue > 1e-4
+    correlation = np.corrcoef(np.vstack([normals, uniforms]))
+    np.testing.assert_allclose(correlation, np.eye(4), atol=4 / np.sqrt(50_000))

@@ -1,0 +1,98 @@
+"""Every kernel starts from exact draws, steps, and must stay exact."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import smcjax
+from smcjax import kernels
+from smcjax.core.population import Population
+from smcjax.kernels._leapfrog import Phase
+from smcjax.kernels._protocol import Chains
+from smcjax.models import sites
+from smcjax.models.flat import FlatModel
+from smcjax.models.joint import layout_of
+from smcjax.paths._tempering import Tempered
+from tests.support import KEY
+
+NUM_CHAINS = 10_000
+KERNELS = {
+    "random walk": kernels.random_walk(),
+    "diagonal random walk": kernels.random_walk(step_size=1.0, preconditioner="diagonal"),
+    "mala": kernels.mala(),
+    "hmc": kernels.hmc(),
+    "fixed hmc": kernels.hmc(step_size=0.5, num_leapfrog_steps=3, preconditioner="diagonal"),
+}
+# At temperature one half: a skewed, a bounded and a two-mode marginal, and a correlated one.
+MARGINALS = {
+    "rate": stats.gamma(3, scale=1 / 2),
+    "share": stats.beta(1, 3),
+    "level": stats.Mixture([stats.Normal(mu=-1.5), stats.Normal(mu=1.5)], weights=[0.3, 0.7]),
+    "follower": stats.norm(scale=0.5),  # less the rate
+}
+
+
+def log_likelihood(x):
+    modes = jnp.logaddexp(jnp.log(0.3) - 1.5 * x["level"], jnp.log(0.7) + 1.5 * x["level"])
+    follows = x["follower"] ** 2 / 2 - 2 * (x["follower"] - x["rate"]) ** 2
+    return 2 * (2 * jnp.log(x["rate"]) - x["rate"] + 2 * jnp.log1p(-x["share"]) + modes + follows)
+
+
+def evolve(kernel):
+    """The smallest p-value among the marginals after 12 steps, and the acceptance rate."""
+    prior = {"rate": dist.Exponential(), "share": dist.Uniform()}
+    prior |= {"level": dist.Normal(), "follower": dist.Normal()}
+    joint = smcjax.Model(prior, log_likelihood)._joint
+    model = FlatModel(joint, layout_of(joint), NUM_CHAINS, kernel.needs_gradient)
+    uniforms = np.random.default_rng(0).random((4, NUM_CHAINS))
+    draws = {
+        name: (law.icdf if name == "level" else law.ppf)(row)
+        for (name, law), row in zip(MARGINALS.items(), uniforms, strict=True)
+    }
+    draws["follower"] += draws["rate"]
+
+    @jax.jit
+    def run(draws):
+        free = {name: sites.unconstrain(prior[name], draws[name]) for name in prior}
+        particles, _ = model.evaluate(jax.vmap(model.layout.flatten, out_axes=1)(free))
+        population = Population.equally_weighted(particles, NUM_CHAINS)
+        tuning = kernel.tune(kernel.init(model.dimension, NUM_CHAINS), population)
+        step = functools.partial(kernel.step, model=model, target=Tempered(jnp.array(0.5)))
+        chains = jax.lax.fori_loop(
+            0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)
+        )
+        return model.constrain(chains.particles.position), chains.acceptance
+
+    moved, acceptance = jax.device_get(run(draws))
+    assert np.mean(np.abs(moved["level"] - draws["level"]) > 1e-3) > 0.8
+    moved["follower"] = moved["follower"] - moved["rate"]
+    tests = [stats.kstest(np.float64(moved[name]), law.cdf) for name, law in MARGINALS.items()]
+    return min(test.pvalue for test in tests), acceptance
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_exact_draws_stay_exact(name):
+    p_value, acceptance = evolve(KERNELS[name])
+    assert p_value > 1e-4
+    assert 0.15 < acceptance < 0.97
+
+
+def test_a_missing_jacobian_is_noticed(monkeypatch):
+    monkeypatch.setattr(sites, "log_jacobian", lambda *args: 0.0)
+    assert evolve(kernels.random_walk())[0] < 1e-8
+
+
+def test_a_missing_proposal_ratio_is_noticed(monkeypatch):
+    ratio = Phase.log_ratio_from
+
+    def without_momenta(end, start, target):
+        return ratio(dataclasses.replace(end, momentum=start.momentum), start, target)
+
+    monkeypatch.setattr(Phase, "log_ratio_from", without_momenta)
+    assert evolve(kernels.mala())[0] < 1e-8
