@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import defaults, sonar
+from benchmarks import defaults, factors, sonar
 from benchmarks.data import MissingInput
 from benchmarks.harness import Row, report
 
@@ -14,6 +14,8 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "speed": sonar.speed,
     "evidence": sonar.evidence,
     "scaling": sonar.scaling,
+    "efficiency": sonar.efficiency,
+    "factors": factors.factors,
     "defaults": defaults.defaults,
 }
 

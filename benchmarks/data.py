@@ -10,6 +10,11 @@ SOURCES = {
         "the Pima diabetes data of the US National Institute of Diabetes and Digestive and Kidney "
         f"Diseases; {_PARTICLES}"
     ),
+    "eeg_eye_state.csv": f"Roesler's data, UCI Machine Learning Repository; {_PARTICLES}",
+    "exchange_rates.csv": (
+        "West and Harrison's data; Data.mat in github.com/LeahPrice/Independent-SMC, as CSV with "
+        "a header"
+    ),
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
 }
 

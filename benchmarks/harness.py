@@ -33,6 +33,7 @@ class Contender:
     @classmethod
     def compiled(cls, name: str, function: Callable[..., Any], *args: Any) -> "Contender":
         """Compile `function(key, *args)` ahead, so that no run includes compilation."""
+        jax.jit(jax.random.normal)(jax.random.key(0))  # nobody pays for starting the compiler
         start = time.perf_counter()
         program = jax.jit(function).lower(jax.random.key(0), *args).compile()
         seconds = time.perf_counter() - start

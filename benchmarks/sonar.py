@@ -1,4 +1,4 @@
-"""Waste-free SMC with a random walk on the sonar data, as in Dau and Chopin 5.1."""
+"""Logistic regression on the sonar data, as in Dau and Chopin 5.1, beside the peers."""
 
 import contextlib
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 import smcjax
 from benchmarks.harness import Contender, Row, interleave
 from benchmarks.peers import blackjax_smc, particles_smc
-from benchmarks.problems import LOGISTIC_LOG_EVIDENCE, Logistic, logistic_terms
+from benchmarks.problems.real import Logistic, logistic, logistic_terms
 
 PEERS = ("blackjax", "particles")
 _BLACKJAX_BATCH = 2000  # fits the cache
@@ -30,7 +30,7 @@ def speed(
             contenders.append(stack.enter_context(worker))
         if "blackjax" in peers:
             sizes = (0, _BLACKJAX_BATCH)
-            contenders += [blackjax_smc.contender(problem, particles, chains, n) for n in sizes]
+            contenders += [blackjax_smc.random_walk(problem, particles, chains, n) for n in sizes]
         evaluations = int(ours.run(0).num_evaluations)
         contenders += [_floor(problem, evaluations, batch) for batch in (chains, 1000)]
         interleave(contenders, runs, keep=_figures)
@@ -55,7 +55,7 @@ def evidence(runs: int = 100, particles: int = 200_000, chains: int = 50) -> lis
     interleave([ours], runs, keep=_figures)
     estimates = np.array([output["log_evidence"] for output in ours.outputs])
     errors = np.array([output["log_evidence_se"] for output in ours.outputs])
-    misses = estimates - LOGISTIC_LOG_EVIDENCE["sonar"]
+    misses = estimates - logistic("sonar").log_evidence
     return [
         {
             "contender": ours.name,
@@ -90,10 +90,34 @@ def scaling(runs: int = 3, particles: int = 200_000, chains: int = 200) -> list[
     return rows
 
 
+def efficiency(runs: int = 20) -> list[Row]:
+    """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
+    data, problem = Logistic.load("sonar"), logistic("sonar")
+    peers = [blackjax_smc.hand_tuned(data, size) for size in (0, _BLACKJAX_BATCH)]
+    contenders = [*peers, Contender.compiled("smcjax", smcjax.sample, problem.model)]
+    interleave(contenders, runs, keep=_figures)
+    rows: list[Row] = []
+    for contender in contenders:
+        estimates = np.array([output["log_evidence"] for output in contender.outputs])
+        squared_error = np.mean((estimates - problem.log_evidence) ** 2)
+        rows.append(
+            {
+                "contender": contender.name,
+                "log_evidence": estimates.mean(),
+                "sd": estimates.std(ddof=1),
+                "rmse": np.sqrt(squared_error),
+                "seconds": contender.median_seconds,
+                "efficiency": 1 / (squared_error * contender.median_seconds),
+                "compile_seconds": contender.compile_seconds,
+            }
+        )
+    return [row | {"ratio": row["efficiency"] / rows[0]["efficiency"]} for row in rows]
+
+
 def _smcjax(problem: Logistic, num_particles: int, num_chains: int) -> Contender:
     def run(key: jax.Array, model: smcjax.Model) -> smcjax.Result:
         move, kernel = smcjax.moves.waste_free(num_chains), smcjax.kernels.random_walk()
-        return smcjax.sample(key, model, num_particles, move=move, kernel=kernel)
+        return smcjax.sample(key, model, num_particles, move=move, kernel=kernel, refine=False)
 
     return Contender.compiled(f"smcjax, N={num_particles}, M={num_chains}", run, problem.model())
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.data import MissingInput
 from benchmarks.harness import Contender
-from benchmarks.problems import Logistic
+from benchmarks.problems.real import Logistic
 
 _REMEDY = "Run `make bench-setup`, or set SMCJAX_PARTICLES_PYTHON to a Python that has particles."
 

@@ -69,6 +69,13 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return a boolean that is known at compile time."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {_show(value)}.")
+    return bool(value)
+
+
 def check_instance(name: str, value: Any, kind: type, example: str) -> None:
     """Refuse a part of the wrong kind, such as a factory that was not called."""
     if not isinstance(value, kind):

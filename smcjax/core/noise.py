@@ -1,5 +1,6 @@
 """The bulk random draw of one Markov step."""
 
+import functools
 import math
 
 import jax
@@ -9,23 +10,44 @@ from jax import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_MAX_SOBOL_DIMENSION = 21_201
 
 
 def normals_and_uniforms(
     key: Array, shape: tuple[int, ...], num_uniforms: int
 ) -> tuple[Array, Array]:
     """Draw standard normals of the given shape, and independent uniforms on (0, 1)."""
-    size = math.prod(shape)
-    if jnp.result_type(float) != jnp.float32 or jax.random.key_impl(key) != "threefry2x32":
-        normal_key, uniform_key = jax.random.split(key)
-        tiny = jnp.finfo(jnp.result_type(float)).tiny
-        uniforms = jax.random.uniform(uniform_key, (num_uniforms,), minval=tiny)
-        return jax.random.normal(normal_key, shape), uniforms
-    words = jax.random.key_data(key)
-    counters = jnp.arange(size, dtype=jnp.uint32).reshape(shape)
-    centred = 2 * _open_unit(threefry(words, counters)) - 1
-    uniforms = _open_unit(threefry(words, size + jnp.arange(num_uniforms, dtype=jnp.uint32)))
-    return math.sqrt(2) * jax.lax.erf_inv(centred), uniforms
+    normals = normal_quantile(random_uniforms(key, shape))
+    return normals, random_uniforms(key, (num_uniforms,), skip=math.prod(shape))
+
+
+def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
+    """Draw uniforms on (0, 1), independent of the first `skip` that this key gives."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return _open_unit(jax.random.bits(jax.random.fold_in(key, np.uint32(skip)), shape, jnp.uint32))
+    counters = np.uint32(skip) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return _open_unit(threefry(jax.random.key_data(key), counters))
+
+
+def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
+    """Randomised quasi-Monte Carlo: a scrambled Sobol point in each column, digitally shifted.
+
+    Each column is uniform on the cube, so averages are unbiased, and different keys give
+    independent replicates. Counts that are powers of two are the most even.
+    """
+    dimension, count = shape
+    if dimension > _MAX_SOBOL_DIMENSION:
+        return random_uniforms(key, shape)
+    bits = threefry(jax.random.key_data(key)[:2], jnp.arange(dimension, dtype=jnp.uint32)[:, None])
+    indices = jnp.arange(count, dtype=jnp.uint32)
+    for digit, direction in enumerate(_sobol_directions(dimension, (count - 1).bit_length())):
+        bits = bits ^ (direction[:, None] * ((indices >> digit) & 1))
+    return _open_unit(jnp.broadcast_to(bits, shape))
+
+
+def normal_quantile(uniforms: Array) -> Array:
+    """Turn uniforms into standard normals."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1)
 
 
 def threefry(words: Array, counters: Array) -> Array:
@@ -46,5 +68,20 @@ def threefry(words: Array, counters: Array) -> Array:
 
 
 def _open_unit(bits: Array) -> Array:
-    """Midpoints of 2^23 equal cells: exactly symmetric about a half, and never 0 or 1."""
-    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+    """Midpoints of equal cells: exactly symmetric about a half, and never 0 or 1."""
+    digits = 23 if jnp.result_type(float) == jnp.float32 else 31
+    return ((bits >> (32 - digits)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-digits
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol_directions(dimension: int, num_digits: int) -> list[np.ndarray]:
+    """What each binary digit of a point's index adds to it, modulo 2."""
+    from scipy.stats import qmc  # slow to import, and needed only while tracing
+
+    def point(index: int) -> np.ndarray:
+        engine.reset()
+        return ((engine.fast_forward(index) if index else engine).random()[0] * 2**32).astype("u4")
+
+    engine = qmc.Sobol(dimension, seed=0)
+    # SciPy's points come in Gray-code order, so the 2^k-th differs from the last by direction k.
+    return [point(2**digit) ^ point(2**digit - 1) for digit in range(num_digits)]

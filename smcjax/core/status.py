@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     NAN_LIKELIHOOD = 4
     INFINITE_LIKELIHOOD = 5
     BAD_PRIOR_DRAWS = 6
+    NO_MODE = 7
 
 
 class Flag(enum.IntFlag):
@@ -23,6 +24,9 @@ class Flag(enum.IntFlag):
     UNEVEN_WEIGHTS = 4
     FEW_ANCESTORS = 8
     LOST_PRECISION = 16
+    DISAGREEMENT = 32
+    NARROW_START = 64
+    FULL_BUFFER = 128
 
 
 _USE_64_BITS = 'jax.config.update("jax_enable_x64", True)'
@@ -51,6 +55,11 @@ STATUS_ADVICE = {
         "prior density. Check the prior's parameters. If it is very diffuse, narrow it, write it "
         f"on the log scale, or use 64 bits: {_USE_64_BITS}."
     ),
+    Status.NO_MODE: (
+        'start="laplace" found no mode with a definite Hessian. The posterior may be improper, '
+        "unbounded, flat in some direction or not smooth. Start from the prior, or give start a "
+        "distribution."
+    ),
 }
 
 FLAG_ADVICE = {
@@ -74,5 +83,17 @@ FLAG_ADVICE = {
         "Lost precision: rounding in the log-likelihood or the parameters is as large as their "
         "posterior spread. Drop large constants, centre the parameters, or use 64 bits: "
         f"{_USE_64_BITS}."
+    ),
+    Flag.DISAGREEMENT: (
+        "The SMC and refined estimates of the evidence disagree, so one of them is wrong; the SMC "
+        "one is reported. Use more particles, and check that any smcjax.Prior is normalised."
+    ),
+    Flag.NARROW_START: (
+        "start rules out points that the posterior allows, so the posterior is cut off. Start from "
+        "a distribution with a wider support."
+    ),
+    Flag.FULL_BUFFER: (
+        "A recycling buffer was full, so DeMix and recycled expectations leave out the earliest "
+        "stages. Raise max_particles or max_candidates to use them all."
     ),
 }

@@ -41,3 +41,9 @@ def deviations(weights: Array, values: Array) -> Array:
     # Measuring from one of the values first keeps the mean accurate far from the origin.
     values = values - values[..., jnp.argmax(weights), None]
     return jnp.where(weights > 0, values - weighted_mean(weights, values)[..., None], 0)
+
+
+def accurate_mean(weights: Array, values: Array) -> Array:
+    """As `weighted_mean`, for values that may lie far from the origin."""
+    reference = values[..., jnp.argmax(weights)]
+    return reference + weighted_mean(weights, values - reference[..., None])

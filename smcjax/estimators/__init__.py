@@ -1,6 +1,7 @@
-"""Estimators of Monte Carlo variance from a single run."""
+"""Estimators of Monte Carlo variance from a single run, and estimators that recycle a run."""
 
 from smcjax.estimators._chains import geyer, tukey_hanning
 from smcjax.estimators._genealogy import genealogy
+from smcjax.estimators._recycling import recycling
 
-__all__ = ["genealogy", "geyer", "tukey_hanning"]
+__all__ = ["genealogy", "geyer", "recycling", "tukey_hanning"]

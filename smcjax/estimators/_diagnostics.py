@@ -55,18 +55,20 @@ def lost_precision(population: Population) -> Array:
     return blurred | jnp.any(spread < _MIN_SPREAD_IN_ROUNDINGS * resolution)
 
 
-def unusable_draws(draws: Particles) -> tuple[Array, Array]:
+def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     """Whether many prior draws were lost, and in which coordinate (-1 if in none alone).
 
     A draw that underflows is either not finite once unconstrained, or clipped to the edge of the
     support. A continuous law has no ties at its extremes, so ties there reveal the clipping.
+    A start's draws outside the model's support are NaN, and do no harm.
     """
     position, log_prior = draws.position[:, :_SAMPLE_SIZE], draws.log_prior[:_SAMPLE_SIZE]
-    low, high = jnp.min(position, axis=1, keepdims=True), jnp.max(position, axis=1, keepdims=True)
-    finite = jnp.isfinite(position)
+    low, high = (f(position, axis=1, keepdims=True) for f in (jnp.nanmin, jnp.nanmax))
+    excused = jnp.isnan(position).any(axis=0) & from_start
+    finite = jnp.isfinite(position) | excused
     lost = jnp.sum(~finite | (position == low) | (position == high), axis=1)
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
     in_coordinate = jnp.max(lost) > allowed
-    without_density = jnp.sum(log_prior == -jnp.inf) > allowed
+    without_density = jnp.sum((log_prior == -jnp.inf) & ~excused) > allowed
     coordinate = jnp.where(in_coordinate, jnp.argmax(lost), -1).astype(jnp.int32)
     return in_coordinate | without_density, coordinate

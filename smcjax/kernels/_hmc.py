@@ -16,6 +16,7 @@ from smcjax.kernels._leapfrog import Phase
 from smcjax.kernels._local import LocalKernel, Tuning
 from smcjax.kernels._protocol import Chains, Kernel, acceptance_probability
 from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 _GAUSSIAN_TIME = 2.33  # maximises (1 - cos t) / t, a standard normal's squared jump per unit time
@@ -89,10 +90,10 @@ class Hmc(LocalKernel):
     def gaussian_step_size(self, dimension: int) -> float:
         return dimension ** (-1 / 6)
 
-    def init(self, dimension: int, num_particles: int) -> Tuning:
-        length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(dimension))
+    def init(self, layout: Layout, num_particles: int) -> Tuning:
+        length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(layout.dimension))
         trajectory = Trajectory.untried(length, self.limit)
-        return dataclasses.replace(super().init(dimension, num_particles), trajectory=trajectory)
+        return dataclasses.replace(super().init(layout, num_particles), trajectory=trajectory)
 
     def tune(self, tuning: Any, population: Population) -> Tuning:
         trajectory = tuning.trajectory.improved()

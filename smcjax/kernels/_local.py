@@ -9,8 +9,10 @@ from jax import Array
 from smcjax.core.checks import check_choice, check_positive
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.kernels._preconditioner import KINDS, Preconditioner
+from smcjax.densities._preconditioner import KINDS, Preconditioner
 from smcjax.kernels._protocol import Chains, acceptance_probability
+from smcjax.densities._protocol import Density
+from smcjax.models.joint import Layout
 
 _GAIN = 1.5  # near the reciprocal slope of acceptance against log step size
 _DAMPING_CHAINS = 16  # with this few chains, the gain is halved
@@ -33,6 +35,7 @@ class LocalKernel:
     preconditioner: str = static()
 
     needs_gradient: ClassVar[bool]
+    reversible = True
 
     def __post_init__(self) -> None:
         check_choice("preconditioner", self.preconditioner, KINDS)
@@ -43,13 +46,17 @@ class LocalKernel:
         """The right step size for a standard normal target, where adaptation starts."""
         raise NotImplementedError
 
-    def init(self, dimension: int, num_particles: int) -> Tuning:
+    def init(self, layout: Layout, num_particles: int) -> Tuning:
+        dimension = layout.dimension
         step_size = self.gaussian_step_size(dimension) if self.step_size is None else self.step_size
         preconditioner = Preconditioner.identity(self.preconditioner, dimension, num_particles)
         return Tuning(preconditioner, jnp.asarray(step_size, jnp.result_type(float)))
 
     def tune(self, tuning: Any, population: Population) -> Tuning:
         return dataclasses.replace(tuning, preconditioner=tuning.preconditioner.refit(population))
+
+    def proposals(self, tuning: Any) -> tuple[Density, ...]:
+        return ()
 
     def adapt(self, chains: Chains, log_ratio: Array, goal: float) -> Tuning:
         """Nudge the step size toward a mean acceptance probability of `goal`.

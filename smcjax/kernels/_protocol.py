@@ -1,14 +1,24 @@
 """What moves ask of a kernel."""
 
+import dataclasses
 from typing import Any, Protocol, Self, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.densities._protocol import Density
 from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
+
+
+class Recorder(Protocol):
+    """Where an independent kernel leaves its candidates, for recycling."""
+
+    def add(self, draws: Particles, log_density: Array) -> Self:
+        """Take candidates, with the log density of their proposal."""
 
 
 @pytree
@@ -20,11 +30,13 @@ class Chains:
     counts: Counts
     num_steps: Array
     total_acceptance: Array
+    recorder: Recorder | None = None
+    first_step_is_trial: bool = static(default=False)  # its acceptance is worth estimating well
 
     @classmethod
-    def start(cls, particles: Particles, tuning: PyTree) -> Self:
+    def start(cls, particles: Particles, tuning: PyTree, recorder: Recorder | None = None) -> Self:
         """Chains that have not stepped yet."""
-        return cls(particles, tuning, Counts.zero(), jnp.int32(0), jnp.zeros(()))
+        return cls(particles, tuning, Counts.zero(), jnp.int32(0), jnp.zeros(()), recorder)
 
     @property
     def acceptance(self) -> Array:
@@ -38,12 +50,13 @@ class Chains:
         # XLA does not repeat a logarithm, so this also keeps it from redrawing the uniforms for
         # every coordinate of the position.
         accepted = jnp.log(uniforms) < log_ratio
-        return type(self)(
-            proposal.where(accepted, self.particles),
-            tuning,
-            self.counts + cost,
-            self.num_steps + 1,
-            self.total_acceptance + jnp.mean(acceptance_probability(log_ratio)),
+        return dataclasses.replace(
+            self,
+            particles=proposal.where(accepted, self.particles),
+            tuning=tuning,
+            counts=self.counts + cost,
+            num_steps=self.num_steps + 1,
+            total_acceptance=self.total_acceptance + jnp.mean(acceptance_probability(log_ratio)),
         )
 
 
@@ -60,14 +73,21 @@ class Kernel(Protocol):
     def needs_gradient(self) -> bool:
         """Whether particles must carry gradients."""
 
+    @property
+    def reversible(self) -> bool:
+        """Whether it obeys detailed balance, which Geyer's estimator needs."""
+
     def chain_length(self, dimension: int) -> int:
         """A chain length that spans several autocorrelation times on a typical target."""
 
-    def init(self, dimension: int, num_particles: int) -> PyTree:
+    def init(self, layout: Layout, num_particles: int) -> PyTree:
         """The tuning before any particle is seen."""
 
     def tune(self, tuning: Any, population: Population) -> PyTree:
         """Fit the tuning to a population weighted for the new target."""
+
+    def proposals(self, tuning: Any) -> tuple[Density, ...]:
+        """The densities from which it draws independent candidates."""
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         """Advance every chain once."""

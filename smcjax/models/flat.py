@@ -1,7 +1,7 @@
 """A model as kernels see it: a function of many flat unconstrained vectors at once."""
 
 import dataclasses
-from typing import Self
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,40 @@ from smcjax.models.joint import Joint, Layout
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
 # where overflow is expected and says nothing about the model.
 _PLAUSIBLE_DROP = 50.0
+_PLAUSIBLE_DROP_FROM_START = 15.0  # a start may have far heavier tails than the posterior
+_RELEVANT_DROP = 10.0  # in log posterior, within which a start must not exclude a point
+
+
+class Start(Protocol):
+    """A normalised density of positions, from which a run begins in place of the prior."""
+
+    def draw(self, key: Array, model: "FlatModel") -> Array:
+        """One position."""
+
+    def log_prob(self, position: Array, model: "FlatModel") -> Array:
+        """The log density of one position."""
+
+
+class StartRequest(Protocol):
+    """What the user asked to start from."""
+
+    def prepare(self, key: Array, model: "FlatModel") -> tuple[Start, Array, Array]:
+        """The start, whether it could be found, and the evaluations that took."""
 
 
 @pytree
 class Counts:
-    """Evaluations of the likelihood, and how many of them were NaN or +inf."""
+    """Evaluations of the likelihood, and how many were NaN, +inf, or cut off by a start."""
 
     evaluations: Array
     nans: Array
     infinities: Array
+    uncovered: Array
 
     @classmethod
     def zero(cls) -> Self:
         """No evaluations."""
-        return cls(jnp.int32(0), jnp.int32(0), jnp.int32(0))
+        return cls(*[jnp.int32(0)] * 4)
 
     def __add__(self, other: Self) -> Self:
         return jax.tree.map(jnp.add, self, other)
@@ -36,22 +56,32 @@ class Counts:
 
 @pytree
 class FlatModel:
-    """The only place where samplers call model code, at most `chunk_size` points at a time."""
+    """The only place where samplers call model code, at most `chunk_size` points at a time.
+
+    With a start q, the model is presented as the prior q and the likelihood prior x likelihood / q,
+    which has the same posterior and evidence. Tempering it gives the geometric path from q.
+    """
 
     joint: Joint
     layout: Layout = static()
     chunk_size: int = static()
     with_gradient: bool = static()
+    start: Start | None = None
 
     @property
     def dimension(self) -> int:
         """The length of a position."""
-        return sum(self.layout.sizes)
+        return self.layout.dimension
 
     def draw(self, key: Array, count: int) -> Array:
-        """Positions drawn from the prior."""
-        keys = jax.random.split(key, count)
-        return chunked_map(lambda k: self.layout.flatten(self.joint.draw(k)), keys, self.chunk_size)
+        """Positions drawn from the start, or else from the prior."""
+
+        def draw_one(key: Array) -> Array:
+            if self.start is None:
+                return self.layout.flatten(self.joint.draw(key)[0])
+            return self.start.draw(key, self)
+
+        return chunked_map(draw_one, jax.random.split(key, count), self.chunk_size)
 
     def constrain(self, position: Array) -> PyTree:
         """The user's view of positions, with particles on the first axis."""
@@ -71,13 +101,18 @@ class FlatModel:
         """
         raw: Particles = chunked_map(self._evaluate_one, position, self.chunk_size)
         allowed = jnp.isfinite(raw.log_prior)
-        counted = allowed
-        if origin is not None:
+        counted, uncovered = allowed, jnp.zeros_like(allowed)
+        if origin is not None and self.start is None:
             counted &= raw.log_prior > origin.log_prior - _PLAUSIBLE_DROP
+        elif origin is not None:
+            counted &= raw.log_prior > origin.log_prior - _PLAUSIBLE_DROP_FROM_START
+            relevant = origin.log_prior + origin.log_likelihood - _RELEVANT_DROP
+            uncovered = ~allowed & (raw.log_likelihood > relevant) & (relevant > -jnp.inf)
         counts = Counts(
             evaluations=jnp.int32(position.shape[-1]),
             nans=jnp.sum(counted & jnp.isnan(raw.log_likelihood), dtype=jnp.int32),
             infinities=jnp.sum(counted & jnp.isposinf(raw.log_likelihood), dtype=jnp.int32),
+            uncovered=jnp.sum(uncovered, dtype=jnp.int32),
         )
         possible = allowed & jnp.isfinite(raw.log_likelihood)
         particles = dataclasses.replace(
@@ -88,14 +123,20 @@ class FlatModel:
         )
         return particles, counts
 
-    def _evaluate_one(self, position: Array) -> Particles:
-        def log_densities(position: Array) -> tuple[Array, Array]:
-            log_prior, log_likelihood = self.joint.log_densities(self.layout.unflatten(position))
-            return log_prior.astype(float), log_likelihood.astype(float)
+    def log_densities(self, position: Array) -> tuple[Array, Array]:
+        """The raw log prior and log-likelihood of one position."""
+        log_prior, log_likelihood = self.joint.log_densities(self.layout.unflatten(position))
+        if self.start is not None:
+            log_target = jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood, -jnp.inf)
+            log_prior = self.start.log_prob(position, self)
+            # Where the start rules a point out, the posterior shows whether that matters.
+            log_likelihood = log_target - jnp.where(jnp.isfinite(log_prior), log_prior, 0)
+        return log_prior.astype(float), log_likelihood.astype(float)
 
+    def _evaluate_one(self, position: Array) -> Particles:
         if not self.with_gradient:
-            return Particles(position, *log_densities(position))
-        (log_prior, log_likelihood), forward = jax.linearize(log_densities, position)
+            return Particles(position, *self.log_densities(position))
+        (log_prior, log_likelihood), forward = jax.linearize(self.log_densities, position)
 
         def gradient(term: int) -> Array:
             # Transposing one output at a time leaves the other's backward pass out entirely.

@@ -73,14 +73,22 @@ class _Explicit:
     prior: PyTree
     function: Bound
 
-    def draw(self, key: Array) -> PyTree:
-        return priors.draw(self.prior, key)
+    def draw(self, key: Array) -> tuple[PyTree, PyTree]:
+        value = priors.sample(self.prior, key)
+        return self.unconstrain(value), priors.traits(self.prior, value)
+
+    def latent(self, free: PyTree) -> tuple[PyTree, Array]:
+        return priors.constrain(self.prior, free)
 
     def constrain(self, free: PyTree) -> PyTree:
-        return priors.constrain(self.prior, free)[0]
+        return self.latent(free)[0]
+
+    def unconstrain(self, value: PyTree) -> PyTree:
+        return priors.unconstrain(self.prior, value)
 
     def log_densities(self, free: PyTree) -> tuple[Array, Array]:
-        value, log_prior = priors.constrain(self.prior, free)
+        value, log_jacobian = self.latent(free)
+        log_prior = priors.log_prob(self.prior, value) + log_jacobian
         terms = self.function(value)
         if not isinstance(terms, Array | float | int) and not hasattr(terms, "dtype"):
             raise TypeError(f"log_likelihood must return an array, not a {type(terms).__name__}.")

@@ -37,7 +37,7 @@ def from_numpyro(model_fn: Callable[..., Any], /, *model_args: Any, **model_kwar
 class _Program:
     function: Bound
 
-    def draw(self, key: Array) -> dict[str, Array]:
+    def draw(self, key: Array) -> tuple[dict[str, Array], dict[str, sites.Traits]]:
         # Unlike other handlers, substitute also sees the sites inside a scan as they run.
         checked = handlers.substitute(handlers.seed(self.function, key), substitute_fn=_check)
         trace = handlers.trace(checked).get_trace()
@@ -47,7 +47,16 @@ class _Program:
                 f"The model has no observed site: {', '.join(map(repr, latent)) or 'none'} would "
                 "all be sampled. Pass the data to from_numpyro, and on to obs= in numpyro.sample."
             )
-        return {name: sites.unconstrain(site["fn"], site["value"]) for name, site in latent.items()}
+        traits = {name: sites.traits(site["fn"]) for name, site in latent.items()}
+        return _unconstrained(trace), traits
+
+    def latent(self, free: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        trace = self._trace(free)
+        jacobians = (sites.log_jacobian(trace[name]["fn"], free[name]) for name in free)
+        return {name: trace[name]["value"] for name in free}, sum(jacobians, start=jnp.zeros(()))
+
+    def unconstrain(self, value: dict[str, Array]) -> dict[str, Array]:
+        return _unconstrained(self._trace(value, convert=lambda _, point: point))
 
     def constrain(self, free: dict[str, Array]) -> dict[str, Array]:
         return {
@@ -61,7 +70,7 @@ class _Program:
         for name, site in self._trace(free).items():
             if _is_latent(site):
                 log_density = sites.log_density(site["fn"], site["value"])
-                log_prior += log_density + sites.log_jacobian(site["fn"], free[name], site["value"])
+                log_prior += log_density + sites.log_jacobian(site["fn"], free[name])
                 if site["scale"] is not None:
                     # Draws come from the plain prior, so the path must bring in the scaling.
                     log_likelihood += _log_prob(site, site["scale"] - 1)
@@ -69,24 +78,38 @@ class _Program:
                 log_likelihood += _log_prob(site, 1 if site["scale"] is None else site["scale"])
         return log_prior, log_likelihood
 
-    def _trace(self, free: dict[str, Array]) -> dict[str, Site]:
+    def _trace(
+        self, points: dict[str, Array], convert: Callable[..., Array] = sites.constrain
+    ) -> dict[str, Site]:
         """Run the model at a point. A support is read as it runs, so it may depend on others."""
 
         def value_of(site: Site) -> Array | None:
             if not _is_latent(site):
                 return None
             step = site["infer"].get("_scan_current_index")
-            point = free[site["name"]]
-            return sites.constrain(site["fn"], point if step is None else point[step])
+            point = points[site["name"]]
+            return convert(site["fn"], point if step is None else point[step])
 
         return handlers.trace(
             handlers.substitute(self.function, substitute_fn=value_of)
         ).get_trace()
 
 
-def _check(site: Site) -> None:
+def _unconstrained(trace: dict[str, Site]) -> dict[str, Array]:
+    return {
+        name: sites.unconstrain(site["fn"], site["value"])
+        for name, site in trace.items()
+        if _is_latent(site)
+    }
+
+
+def _check(site: Site) -> Array | None:
+    """Refuse what cannot be sampled, and stand in for the draw that an improper site lacks."""
     if _is_latent(site):
         sites.check_site(site["name"], site["fn"])
+        if sites.is_improper(site["fn"]):
+            options = site["kwargs"]
+            return sites.sample(site["fn"], options["rng_key"], options["sample_shape"])
     elif site["type"] == "plate":
         size, subsample_size = site["args"]
         if subsample_size is not None and subsample_size != size:
@@ -94,6 +117,7 @@ def _check(site: Site) -> None:
                 f"The plate {site['name']!r} is subsampled, which makes the likelihood noisy and "
                 "the evidence wrong. Remove subsample_size; chunk_size bounds memory instead."
             )
+    return None
 
 
 def _log_prob(site: Site, scale: Any) -> Array:

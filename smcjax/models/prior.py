@@ -22,10 +22,10 @@ class Prior:
 
     Args:
         sample: `sample(key)` draws one value, which may be any pytree of real arrays.
-        log_prob: `log_prob(value)` is its log density, a scalar, up to a constant.
+        log_prob: `log_prob(value)` is its normalised log density, a scalar.
 
     Example:
-        >>> prior = Prior(lambda key: jax.random.normal(key, (3,)), lambda x: -0.5 * x @ x)
+        >>> prior = Prior(jax.random.logistic, jax.scipy.stats.logistic.logpdf)
     """
 
     sample: Bound
@@ -40,53 +40,85 @@ class Prior:
         vars(self).update(sample=Bound.of(sample), log_prob=Bound.of(log_prob))
 
 
-def check_prior(prior: PyTree) -> None:
+def check_prior(prior: PyTree, argument: str = "prior") -> None:
     """Refuse anything but a pytree of usable factors."""
-    factors = jax.tree.leaves(prior, _is_factor)
+    factors = jax.tree.leaves(prior, is_factor)
     if not factors:
-        raise ValueError("prior is empty; give it at least one distribution.")
-    for name, factor in zip(leaf_names(prior, _is_factor), factors, strict=True):
-        if not _is_factor(factor):
+        raise ValueError(f"{argument} is empty; give it at least one distribution.")
+    for name, factor in zip(leaf_names(prior, is_factor), factors, strict=True):
+        if not is_factor(factor):
             raise TypeError(
-                "prior must be a NumPyro distribution, a smcjax.Prior or a pytree of them, but "
-                f"{name!r} is a {type(factor).__name__}."
+                f"{argument} must be a NumPyro distribution, a smcjax.Prior or a pytree of them, "
+                f"but {name!r} is a {type(factor).__name__}."
             )
         if isinstance(factor, Distribution):
             sites.check_site(name, factor)
 
 
-def draw(prior: PyTree, key: Array) -> PyTree:
-    """One draw, unconstrained."""
+def is_factor(node: Any) -> bool:
+    """Whether a node of a prior's pytree is one distribution."""
+    return isinstance(node, Prior | Distribution)
 
-    def draw_factor(factor: Prior | Distribution, key: Array) -> PyTree:
-        value = factor.sample(key)
-        return value if isinstance(factor, Prior) else sites.unconstrain(factor, value)
 
-    factors, structure = jax.tree.flatten(prior, _is_factor)
-    keys = jax.random.split(key, len(factors))
-    return jax.tree.unflatten(structure, map(draw_factor, factors, keys))
+def sample(prior: PyTree, key: Array) -> PyTree:
+    """One draw."""
+    factors, structure = jax.tree.flatten(prior, is_factor)
+    keys = jax.tree.unflatten(structure, list(jax.random.split(key, len(factors))))
+    return _each(prior, keys, sites.sample, lambda factor, key: factor.sample(key))
+
+
+def traits(prior: PyTree, value: PyTree) -> PyTree:
+    """The `Traits` of each array of a value."""
+    return _each(
+        prior,
+        value,
+        lambda factor, _: sites.traits(factor),
+        lambda _, part: jax.tree.map(lambda _: sites.Traits(bounded=False, proper=True), part),
+    )
+
+
+def unconstrain(prior: PyTree, value: PyTree) -> PyTree:
+    """The unconstrained point of a user's value."""
+    return _each(prior, value, sites.unconstrain, lambda _, part: part)
 
 
 def constrain(prior: PyTree, free: PyTree) -> tuple[PyTree, Array]:
-    """The user's value at an unconstrained point, and the log prior density of that point."""
-    structure: Any
-    factors, structure = jax.tree.flatten(prior, _is_factor)
-    values, terms = zip(*map(_constrain, factors, structure.flatten_up_to(free)), strict=True)
-    return jax.tree.unflatten(structure, values), sum(terms, start=jnp.zeros(()))
+    """The user's value at an unconstrained point, and the log Jacobian."""
+    value = _each(prior, free, sites.constrain, lambda _, part: part)
+    return value, _total(_each(prior, free, sites.log_jacobian, lambda *_: 0))
 
 
-def _constrain(factor: Prior | Distribution, free: PyTree) -> tuple[PyTree, Array]:
-    if isinstance(factor, Prior):
-        log_prob = jnp.asarray(factor.log_prob(free))
-        if log_prob.shape:
-            raise ValueError(
-                f"Prior's log_prob returned shape {log_prob.shape}; it must return a scalar, so "
-                "sum over the coordinates."
-            )
-        return free, log_prob
-    value = sites.constrain(factor, free)
-    return value, sites.log_density(factor, value) + sites.log_jacobian(factor, free, value)
+def log_prob(prior: PyTree, value: PyTree) -> Array:
+    """The log density of a value in the support."""
+    return _total(_each(prior, value, sites.log_density, _custom_log_prob))
 
 
-def _is_factor(node: Any) -> bool:
-    return isinstance(node, Prior | Distribution)
+def supports(prior: PyTree, value: PyTree) -> Array:
+    """Whether a value lies in the support of every NumPyro distribution."""
+    outside = _each(prior, value, lambda factor, x: ~jnp.all(factor.support(x)), lambda *_: 0)
+    return _total(outside) == 0
+
+
+def _custom_log_prob(factor: Prior, value: PyTree) -> Array:
+    log_prob = jnp.asarray(factor.log_prob(value))
+    if log_prob.shape:
+        raise ValueError(
+            f"Prior's log_prob returned shape {log_prob.shape}; it must return a scalar, so "
+            "sum over the coordinates."
+        )
+    return log_prob
+
+
+def _each(
+    prior: PyTree, tree: PyTree, of_numpyro: Callable[..., Any], of_custom: Callable[..., Any]
+) -> PyTree:
+    """Apply one of two functions to each factor and its part of `tree`."""
+
+    def apply(factor: Prior | Distribution, part: PyTree) -> PyTree:
+        return (of_custom if isinstance(factor, Prior) else of_numpyro)(factor, part)
+
+    return jax.tree.map(apply, prior, tree, is_leaf=is_factor)
+
+
+def _total(terms: PyTree) -> Array:
+    return sum(jax.tree.leaves(terms), start=jnp.zeros(()))

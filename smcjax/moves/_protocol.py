@@ -5,10 +5,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
-from smcjax.core.population import Population
-from smcjax.core.pytree import PyTree
+from smcjax.core.population import Particles, Population
 from smcjax.kernels._protocol import Chains
 
+# Starts a chain at each particle, with the stage's tuning.
+Begin = Callable[[Particles], Chains]
 # A kernel's step, bound to the model and the current target.
 Step = Callable[[Array, Chains], Chains]
 
@@ -31,5 +32,5 @@ class Move(Protocol):
     def count_chains(self, num_particles: int, chain_length: int) -> int:
         """The number of chains in a population. Raises if the size does not suit the move."""
 
-    def renew(self, key: Array, population: Population, step: Step, tuning: PyTree) -> Renewal:
+    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
         """A new population for the same target."""

@@ -1,16 +1,18 @@
 """Standard SMC: resample every particle, step each a few times, and keep the last state."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_choice, check_count, check_fraction
 from smcjax.core.population import Population
-from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import effective_sample_size
 from smcjax.kernels._protocol import Chains
-from smcjax.moves._protocol import Move, Renewal, Step
+from smcjax.moves._protocol import Begin, Move, Renewal, Step
 
 
 def resample_move(
@@ -25,7 +27,8 @@ def resample_move(
 
     Args:
         num_steps: A fixed number of kernel steps. By default it is R = ceil(log c / log(1 - p)),
-            where p is the mean acceptance probability of the first step.
+            where p is the mean acceptance probability of the first step. For an independent
+            kernel it is averaged over every pair of a particle and a candidate.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: Resample only when the effective sample size is below this fraction of the
             population: 1 always resamples, and 0 never does.
@@ -59,7 +62,7 @@ class ResampleMove:
     def count_chains(self, num_particles: int, chain_length: int) -> int:
         return num_particles
 
-    def renew(self, key: Array, population: Population, step: Step, tuning: PyTree) -> Renewal:
+    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
         resample_key, step_key = jax.random.split(key)
         ess_fraction = effective_sample_size(population.weights) / population.size
         resample = (ess_fraction < self.threshold) | (self.threshold >= 1)
@@ -74,7 +77,11 @@ class ResampleMove:
                 wanted = jnp.where(chains.num_steps == 1, needed, wanted)
             return chains, wanted
 
-        start = Chains.start(population.particles.take(ancestors), tuning), jnp.int32(self.limit)
+        chains = begin(population.particles.take(ancestors))
+        start = (
+            dataclasses.replace(chains, first_step_is_trial=self.adaptive),
+            jnp.int32(self.limit),
+        )
         chains, _ = jax.lax.while_loop(lambda carry: carry[0].num_steps < carry[1], advance, start)
         log_weights = jnp.where(resample, -jnp.log(population.size), population.log_weights)
         renewed = Population(chains.particles, log_weights, population.size)

@@ -7,10 +7,10 @@ from jax import Array
 
 from smcjax.core.checks import check_choice, check_count
 from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.kernels._protocol import Chains
-from smcjax.moves._protocol import Move, Renewal, Step
+from smcjax.moves._protocol import Begin, Move, Renewal, Step
 
 _MIN_CHAINS = 50  # by default, unless the chains would be shorter than this too
 
@@ -60,10 +60,10 @@ class WasteFree:
             )
         return count
 
-    def renew(self, key: Array, population: Population, step: Step, tuning: PyTree) -> Renewal:
+    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
         keys = jax.random.split(key, population.chain_length)
         ancestors = population.draw_ancestors(keys[0], self.resampling)
-        chains = Chains.start(population.particles.take(ancestors), tuning)
+        chains = begin(population.particles.take(ancestors))
 
         def store(states: Particles, chains: Chains, index: Array | int) -> Particles:
             return jax.tree.map(

@@ -7,8 +7,9 @@ from typing import Any
 from jax import Array
 
 from smcjax.core.checks import check_instance, check_key, is_traced
-from smcjax.core.pytree import pytree
+from smcjax.core.pytree import PyTree, pytree
 from smcjax.estimators._protocol import VarianceEstimator
+from smcjax.estimators._recycling import Recycling
 from smcjax.kernels._protocol import Kernel
 from smcjax.models.model import Model
 from smcjax.moves._protocol import Move
@@ -40,14 +41,19 @@ class Sampler:
 
     Args:
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
-        num_particles: The whole population, never the number of chains. About 64,000 by default.
+        num_particles: The whole population, never the number of chains. About 12,800 by default.
         path: From `smcjax.paths`. By default, adaptive tempering.
         move: From `smcjax.moves`. By default waste-free, or resample-move if `num_particles`
             does not split into chains.
         kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
-            differentiate the model.
-        variance_estimator: From `smcjax.estimators`. By default Geyer's for the waste-free move,
-            and the genealogy for resample-move.
+            differentiate the model, mixed with independent proposals where they can be fitted.
+        start: Where the path begins, in place of the prior: "laplace", or distributions with the
+            structure of the parameters. An improper prior needs one.
+        refine: Whether to estimate the evidence again, by bridge sampling from a density fitted
+            to the posterior, and to report that estimate if it passes its checks.
+        recycle: `smcjax.estimators.recycling()`, to fill `result.recycled`.
+        variance_estimator: From `smcjax.estimators`. By default the genealogy for resample-move,
+            and otherwise Geyer's, or Tukey-Hanning if the kernel is not reversible.
         max_stages: A run that needs more stages fails.
         chunk_size: The most particles on which model code runs at once. Lower it to save memory.
 
@@ -71,15 +77,30 @@ class Sampler:
         path: Path | None = None,
         move: Move | None = None,
         kernel: Kernel | None = None,
+        start: PyTree = None,
+        refine: bool = True,
+        recycle: Recycling | None = None,
         variance_estimator: VarianceEstimator | None = None,
         max_stages: int = 1000,
         chunk_size: int | None = None,
     ) -> None:
-        parts = path, move, kernel, variance_estimator
-        vars(self).update(_loop=build_loop(model, num_particles, *parts, max_stages, chunk_size))
+        loop = build_loop(
+            model,
+            num_particles,
+            path=path,
+            move=move,
+            kernel=kernel,
+            start=start,
+            refine=refine,
+            recycle=recycle,
+            estimator=variance_estimator,
+            max_stages=max_stages,
+            chunk_size=chunk_size,
+        )
+        vars(self).update(_loop=loop)
 
     def init(self, key: Array) -> SMCState:
-        """Draw the first population from the prior."""
+        """Draw the first population, from `start` or else from the prior."""
         return self._loop.init(check_key(key))
 
     def step(self, state: SMCState) -> SMCState:
@@ -95,7 +116,7 @@ class Sampler:
         return self._loop.result(_check_state(state))
 
     def run(self, key: Array) -> Result:
-        """Run from the prior to the posterior in one compiled loop, as `smcjax.sample` does."""
+        """Run to the posterior in one compiled loop, as `smcjax.sample` does."""
         result = self._loop.run(check_key(key))
         if not is_traced(result.status):
             if not result.ok:
@@ -112,8 +133,7 @@ def sample(key: Array, model: Model, num_particles: int | None = None, **options
         key: A JAX random key of either style.
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
         num_particles: The whole population, never the number of chains.
-        **options: `path`, `move`, `kernel`, `variance_estimator`, `max_stages` and `chunk_size`,
-            as in `Sampler`.
+        **options: `path`, `move`, `kernel`, `start`, `refine` and the others of `Sampler`.
 
     Raises:
         SamplingError: If the run fails. Under `jit` or `vmap` nothing can be raised or warned,

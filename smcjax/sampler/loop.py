@@ -1,5 +1,6 @@
-"""The SMC sampler itself: draw from the prior, then reweight, tune and move until done."""
+"""The SMC sampler itself: draw a population, then reweight, tune and move until done."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,11 +11,14 @@ from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.status import Flag, Status
 from smcjax.core.weights import effective_sample_size
+from smcjax.densities._protocol import Family
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._protocol import VarianceEstimator
-from smcjax.kernels._protocol import Kernel
-from smcjax.models.flat import FlatModel
+from smcjax.estimators._recycling import Recycling
+from smcjax.estimators._refinement import Refinement, refine, verdict
+from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.flat import Counts, FlatModel, StartRequest
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
 from smcjax.sampler.result import Result
@@ -30,6 +34,9 @@ class Loop:
     move: Move
     kernel: Kernel
     estimator: VarianceEstimator
+    start: StartRequest | None
+    refiner: Family | None  # to refine from, if the kernel has no proposal; None: do not refine
+    recycling: Recycling | None
     num_particles: int = static()
     num_chains: int = static()
     max_stages: int = static()
@@ -41,16 +48,25 @@ class Loop:
 
     @jax.jit
     def init(self, key: Array) -> SMCState:
-        """Draw the first population from the prior."""
-        key, draw_key = jax.random.split(key)
-        particles, counts = self.model.evaluate(self.model.draw(draw_key, self.num_particles))
-        bad_draws, bad_coordinate = diagnostics.unusable_draws(particles)
+        """Draw the first population, from the start or else from the prior."""
+        key, draw_key, start_key = jax.random.split(key, 3)
+        start, found, searched = None, jnp.array(True), jnp.int32(0)
+        if self.start is not None:
+            start, found, searched = self.start.prepare(start_key, self.model)
+        model = dataclasses.replace(self.model, start=start)
+        particles, counts = model.evaluate(model.draw(draw_key, self.num_particles))
+        bad_draws, bad_coordinate = diagnostics.unusable_draws(particles, start is not None)
         all_zero = jnp.all(particles.log_likelihood == -jnp.inf)
         status = _first_status(
+            (~found, Status.NO_MODE),
             (bad_draws, Status.BAD_PRIOR_DRAWS),
             (counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
             (all_zero & (counts.nans > 0), Status.NAN_LIKELIHOOD),
             (all_zero, Status.ZERO_LIKELIHOOD),
+        )
+        target, tuning = self.path.start(), self.kernel.init(model.layout, self.num_particles)
+        recycler = self.recycling and self.recycling.begin(
+            particles, target, self.kernel.proposals(tuning), self.max_stages
         )
         return SMCState(
             num_stages=jnp.int32(0),
@@ -58,13 +74,16 @@ class Loop:
             history=History.empty(self.max_stages),
             _key=key,
             _population=Population.equally_weighted(particles, self.num_chains),
-            _target=self.path.start(),
-            _tuning=self.kernel.init(self.model.dimension, self.num_particles),
+            _target=target,
+            _tuning=tuning,
             _log_evidence=jnp.zeros(()),
             _errors=Errors.start(self.estimator, self.num_particles, self.num_chains),
             _counts=counts,
             _flags=jnp.int32(0),
             _bad_coordinate=bad_coordinate,
+            _start=start,
+            _first_evaluations=searched + counts.evaluations,
+            _recycler=recycler,
         )
 
     @jax.jit
@@ -78,8 +97,10 @@ class Loop:
         target, log_increments = self.path.advance(state._target, state._population)
         weighted, log_ratio = state._population.reweighted(log_increments)
         tuning = self.kernel.tune(state._tuning, weighted)
-        step = functools.partial(self.kernel.step, model=self.model, target=target)
-        population, ancestors, chains = self.move.renew(move_key, weighted, step, tuning)
+        recorder = state._recycler and state._recycler.recorder_for(self.kernel.proposals(tuning))
+        begin = functools.partial(Chains.start, tuning=tuning, recorder=recorder)
+        step = functools.partial(self.kernel.step, model=self._model_of(state), target=target)
+        population, ancestors, chains = self.move.renew(move_key, weighted, begin, step)
 
         log_evidence = state._log_evidence + log_ratio
         correlation, stuck = diagnostics.mixing(weighted.particles.take(ancestors), population)
@@ -104,8 +125,13 @@ class Loop:
         flags = _flags(
             (stuck & ~errors.remembers, Flag.POOR_MIXING),
             (diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS),
+            (self.path.finished(target) & (chains.counts.uncovered > 0), Flag.NARROW_START),
         )
-        return SMCState(
+        recycler = state._recycler and state._recycler.after_move(
+            chains.recorder, population, target, log_evidence
+        )
+        return dataclasses.replace(
+            state,
             num_stages=state.num_stages + 1,
             status=status,
             history=state.history.record(state.num_stages, entry),
@@ -117,34 +143,68 @@ class Loop:
             _errors=errors,
             _counts=state._counts + chains.counts,
             _flags=state._flags | flags,
-            _bad_coordinate=state._bad_coordinate,
+            _recycler=recycler,
         )
 
     @jax.jit
     def result(self, state: SMCState) -> Result:
-        """Read a state in the user's terms."""
-        population, ok = state._population, state.status == Status.SUCCESS
-        failed = jnp.where(state.status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
+        """Read a state in the user's terms, and refine the evidence of a finished one."""
+        population, recycler = state._population, state._recycler
+        refinement, cost = self._refine(state)
+        status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
+        ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
+        failed = jnp.where(status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
+        plain = jnp.where(ok, state._log_evidence, failed)
+        plain_se = jnp.where(ok, state._errors.log_evidence_se, jnp.nan)
+        reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
+        if refinement is not None:
+            refined, disagrees = verdict(refinement, plain, plain_se)
+            better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
+            reported = jnp.where(refined, better, reported)
         flags = _flags(
-            (state._counts.nans != 0, Flag.NAN_LIKELIHOOD),
+            (num_nans != 0, Flag.NAN_LIKELIHOOD),
             (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
             (ok & diagnostics.lost_precision(population), Flag.LOST_PRECISION),
+            (disagrees, Flag.DISAGREEMENT),
+            (cost.uncovered > 0, Flag.NARROW_START),
+            (recycler.overflowed if recycler else jnp.array(False), Flag.FULL_BUFFER),
         )
         return Result(
             particles=self.model.constrain(population.particles.position),
             weights=population.weights,
-            log_evidence=jnp.where(ok, state._log_evidence, failed),
-            log_evidence_se=jnp.where(ok, state._errors.log_evidence_se, jnp.nan),
-            status=state.status,
+            log_evidence=reported[0],
+            log_evidence_se=reported[1],
+            refined=refined,
+            smc_log_evidence=plain,
+            smc_log_evidence_se=plain_se,
+            refinement=refinement,
+            recycled=recycler.estimates(self.model, ok) if recycler else {},
+            status=status,
             flags=state._flags | flags,
             num_stages=state.num_stages,
-            num_nans=state._counts.nans,
+            num_nans=num_nans,
             history=state.history,
+            _other_evaluations=state._first_evaluations + cost.evaluations,
             _errors=state._errors,
             _bad_coordinate=state._bad_coordinate,
             _layout=self.model.layout,
             _chunk_size=self.model.chunk_size,
         )
+
+    def _refine(self, state: SMCState) -> tuple[Refinement | None, Counts]:
+        if self.refiner is None:
+            return None, Counts.zero()
+        proposals = self.kernel.proposals(state._tuning)
+        density = (
+            proposals[0] if proposals else self.refiner.init(self.model.layout, self.num_particles)
+        )
+        spent = state._first_evaluations + jnp.sum(state.history.num_evaluations, dtype=float)
+        run = state._population, state._errors, state._log_evidence
+        evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
+        return refine(state._key, self._model_of(state), density, *run, evaluations)
+
+    def _model_of(self, state: SMCState) -> FlatModel:
+        return dataclasses.replace(self.model, start=state._start)
 
 
 def is_running(state: SMCState) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_count, check_key, is_traced
-from smcjax.core.chunks import chunked_map
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
 from smcjax.core.status import FLAG_ADVICE, STATUS_ADVICE, Flag, Status
-from smcjax.core.weights import weighted_mean
 from smcjax.estimators._errors import Errors
+from smcjax.estimators._expectation import expectation, for_each_run, values_of
+from smcjax.estimators._recycling import Recycled
+from smcjax.estimators._refinement import Refinement
 from smcjax.models.joint import Layout
 from smcjax.sampler.state import History
 from smcjax.sampler.summary import Summary, summarise
@@ -33,6 +34,11 @@ class Result:
         weights: One for each particle. They sum to 1.
         log_evidence: log Z. NaN if the run failed, or -inf if every likelihood was zero.
         log_evidence_se: Its standard error, estimated from this run alone.
+        refined: Whether these two come from `refinement`, and not from the plain SMC estimate.
+        smc_log_evidence: The plain estimate: the product of the stages' ratios.
+        smc_log_evidence_se: Its standard error.
+        refinement: The refined estimate with its diagnostics, or None if none was made.
+        recycled: The estimates that `recycle=` asked for, by name.
         status: A `smcjax.Status`, as an integer array.
         flags: The bits of `smcjax.Flag`, as an integer array.
         num_stages: The number of stages run.
@@ -44,11 +50,17 @@ class Result:
     weights: Array
     log_evidence: Array
     log_evidence_se: Array
+    refined: Array
+    smc_log_evidence: Array
+    smc_log_evidence_se: Array
+    refinement: Refinement | None
+    recycled: dict[str, Recycled]
     status: Array
     flags: Array
     num_stages: Array
     num_nans: Array
     history: History
+    _other_evaluations: Array  # outside the stages
     _errors: Errors
     _bad_coordinate: Array
     _layout: Layout = static()
@@ -67,10 +79,11 @@ class Result:
     @property
     def num_evaluations(self) -> Any:
         """The number of points at which the likelihood, with or without its gradient, was run."""
-        counts = self.history.num_evaluations
+        counts, others = self.history.num_evaluations, self._other_evaluations
+        if is_traced(counts):
+            return others + counts.sum(axis=-1)
         # NumPy can count past 2^31 even when JAX is in 32-bit mode.
-        in_stages = counts if is_traced(counts) else np.asarray(counts, np.int64)
-        return self.weights.shape[-1] + in_stages.sum(axis=-1)
+        return np.asarray(others, np.int64) + np.asarray(counts, np.int64).sum(axis=-1)
 
     @property
     def message(self) -> str:
@@ -89,17 +102,17 @@ class Result:
 
     def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
-        return self._for_each_run(lambda run: _mean(run.weights, run._values(fn)))
+        return for_each_run(lambda run: expectation(run.weights, run._values(fn)), self)
 
     def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The Monte Carlo standard error of `mean(fn)`, estimated from this run alone."""
-        return self._for_each_run(lambda run: _mean_se(run._errors, run.weights, run._values(fn)))
+        return for_each_run(lambda run: _mean_se(run._errors, run.weights, run._values(fn)), self)
 
     def resample(self, key: Array, n: int) -> PyTree:
         """`n` equally weighted draws, in random order."""
         n, runs = check_count("n", n), self.weights.shape[:-1]
         keys = jax.random.split(check_key(key), runs)
-        return self._for_each_run(lambda run, k: _resample(k, run.weights, run.particles, n), keys)
+        return for_each_run(lambda run, k: _resample(k, run.weights, run.particles, n), self, keys)
 
     def summary(self) -> Summary:
         """Weighted statistics of every scalar, as a dictionary that prints as a table."""
@@ -115,23 +128,15 @@ class Result:
 
     def _outcome(self) -> str:
         line = (
-            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.3f}; "
+            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.2g}"
+            f"{' (refined)' if self.refined else ''}; "
             f"{self.weights.size:,} particles, {self.num_stages} stages, "
             f"{self.num_evaluations:,} evaluations"
         )
         return line if self.trusted else f"{line}\n{self.message}"
 
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
-        if fn is None:
-            return self.particles
-        if not callable(fn):
-            raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
-        return chunked_map(fn, self.particles, self._chunk_size, in_axis=0, out_axis=0)
-
-    def _for_each_run(self: Self, function: Callable[..., PyTree], *others: Array) -> PyTree:
-        for _ in self.weights.shape[:-1]:
-            function = jax.vmap(function)
-        return function(self, *others)
+        return values_of(fn, self.particles, self._chunk_size)
 
     def _check_single(self, name: str) -> None:
         if is_traced(self.status):
@@ -141,11 +146,6 @@ class Result:
                 f"{name} describes one run, not a batch of shape {self.status.shape}; pick one "
                 "with jax.tree.map(lambda x: x[i], result)."
             )
-
-
-@jax.jit
-def _mean(weights: Array, values: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: weighted_mean(weights, jnp.moveaxis(x, 0, -1)), values)
 
 
 @jax.jit

@@ -9,7 +9,8 @@ from jax import Array
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.estimators._errors import Errors
-from smcjax.models.flat import Counts
+from smcjax.estimators._recycling import Recycler
+from smcjax.models.flat import Counts, Start
 from smcjax.paths._protocol import Target
 
 
@@ -70,3 +71,6 @@ class SMCState:
     _counts: Counts
     _flags: Array
     _bad_coordinate: Array
+    _start: Start | None
+    _first_evaluations: Array  # before the first stage
+    _recycler: Recycler | None

@@ -9,7 +9,7 @@ import smcjax
 from smcjax import kernels
 from smcjax.core.population import Particles, Population
 from smcjax.kernels._hmc import Trajectory
-from smcjax.kernels._preconditioner import Preconditioner
+from smcjax.densities._preconditioner import Preconditioner
 from tests.support import KEY, assert_evidence, assert_mean, normal_terms
 
 SIZE = 8000

@@ -1,4 +1,4 @@
-"""A square root of the population's covariance, in whose units kernels take their steps."""
+"""A square root of the population's covariance, in whose units kernels step and draw."""
 
 from typing import Self
 
@@ -45,7 +45,7 @@ class Preconditioner:
 
     def colour(self, white: Array) -> Array:
         """L z: turn whitened displacements into displacements of the position."""
-        return _product(self.factor, white) if self.dense else self.factor[:, None] * white
+        return product(self.factor, white) if self.dense else self.factor[:, None] * white
 
     def whiten(self, displacement: Array) -> Array:
         """The inverse of `colour`."""
@@ -56,6 +56,14 @@ class Preconditioner:
     def whiten_gradient(self, gradient: Array) -> Array:
         """L^T g: the gradient with respect to the whitened coordinates."""
         return type(self)(self.factor.T).colour(gradient)
+
+    def inverse(self) -> Self:
+        """L^-1."""
+        return type(self)(inverse_factor(self.factor) if self.dense else 1 / self.factor)
+
+    def log_determinant(self) -> Array:
+        """log |L|."""
+        return jnp.sum(jnp.log(jnp.diag(self.factor) if self.dense else self.factor))
 
     def refit(self, population: Population) -> Self:
         """Fit the weighted population, as a correction to the present factor.
@@ -73,7 +81,7 @@ class Preconditioner:
         scale = (bound * norm)[:, 0]
         if self.dense:
             root = jnp.linalg.cholesky(_shrunk_correlation(white / norm, weights))
-            factor = _product(self.factor * scale, root)
+            factor = product(self.factor * scale, root)
         else:
             factor = self.factor * scale
         # A population that has collapsed to a point teaches nothing.
@@ -89,12 +97,19 @@ def _shrunk_correlation(rows: Array, weights: Array) -> Array:
     """
     identity = jnp.eye(len(rows))
     half = weights.size // 2
-    first, second = (_product(x, x.T) * (1 - identity) for x in (rows[:, :half], rows[:, half:]))
+    first, second = (product(x, x.T) * (1 - identity) for x in (rows[:, :half], rows[:, half:]))
     first_mass, second_mass = jnp.sum(weights[:half]), jnp.sum(weights[half:])
     noise = jnp.sum((first / first_mass - second / second_mass) ** 2) * first_mass * second_mass
     shrinkage = jnp.nan_to_num(noise / jnp.sum((first + second) ** 2), nan=1.0)
     return identity + (1 - jnp.clip(shrinkage, _MIN_SHRINKAGE, 1)) * (first + second)
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def inverse_factor(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix, or of each of a stack."""
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)

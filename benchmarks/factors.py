@@ -1,0 +1,66 @@
+"""Table 2 of South et al.: the evidence of factor analysis models, by kernel and by recycling."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+import smcjax
+from benchmarks.harness import Contender, Row, interleave
+from benchmarks.problems.real import factor_analysis
+from smcjax import estimators, kernels, moves
+
+FACTORS = ("1", "2", "3")
+
+
+def factors(runs: int = 20, particles: int = 5000, models: Sequence[str] = FACTORS) -> list[Row]:
+    """Compare kernels and recycling estimators by MSE x evaluations, as South et al. do."""
+    return [row for count in models for row in _table(int(count), runs, particles)]
+
+
+def _table(num_factors: int, runs: int, num_particles: int) -> list[Row]:
+    problem = factor_analysis(num_factors)
+    dimension = 6 * (num_factors + 1) - num_factors * (num_factors - 1) // 2
+
+    def contender(name: str, kernel: object, max_candidates: int) -> Contender:
+        recycle = estimators.recycling(
+            max_particles=30 * num_particles, max_candidates=max_candidates
+        )
+        move = moves.resample_move(resampling="multinomial")
+
+        def run(key: jax.Array, model: smcjax.Model) -> dict[str, jax.Array]:
+            options = {"move": move, "kernel": kernel, "recycle": recycle, "refine": False}
+            result = smcjax.sample(key, model, num_particles, **options)
+            recycled = {name: answer.log_evidence for name, answer in result.recycled.items()}
+            return {"smc": result.log_evidence, "evaluations": result.num_evaluations} | recycled
+
+        return Contender.compiled(name, run, problem.model)
+
+    contenders = [
+        contender("random walk", kernels.random_walk(step_size=2.38 / dimension**0.5), 0),
+        contender("copula", kernels.copula(), 1000 * num_particles),
+    ]
+    interleave(contenders, runs, keep=jax.device_get)
+    rows: list[Row] = []
+    for each in contenders:
+        evaluations = np.mean([output["evaluations"] for output in each.outputs])
+        for name in ("smc", "cis_pp", "demix_pp", "cis_ip", "demix_ip"):
+            if name in each.outputs[0]:
+                estimates = np.array([output[name] for output in each.outputs], np.float64)
+                errors = estimates - problem.log_evidence
+                rows.append(
+                    {
+                        "kernel": each.name,
+                        "factors": num_factors,
+                        "estimator": name,
+                        "mean_log_evidence": estimates.mean(),
+                        "log_mean_evidence": logsumexp(estimates) - np.log(runs),
+                        "bias": errors.mean(),
+                        "rmse": np.sqrt(np.mean(errors**2)),
+                        "evaluations": int(evaluations),
+                        "seconds": each.median_seconds,
+                    }
+                )
+    costs = [row["rmse"] ** 2 * row["evaluations"] for row in rows]
+    return [row | {"efficiency": costs[0] / cost} for row, cost in zip(rows, costs, strict=True)]

@@ -1,0 +1,167 @@
+"""Draws from a sequence of normalised densities, and two ways to pool them for the posterior."""
+
+import dataclasses
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.chunks import default_chunk_size
+from smcjax.core.population import Particles
+from smcjax.core.pytree import pytree
+
+
+class Source(Protocol):
+    """The density from which one stage's draws came."""
+
+    def log_density(self, particles: Particles) -> Array:
+        """Its normalised logarithm."""
+
+
+@pytree
+class Totals:
+    """For each stage, the number of draws and the logs of the sums of w and of w^2."""
+
+    counts: Array
+    log_sums: Array
+    log_squares: Array
+
+    @property
+    def ess(self) -> Array:
+        return jnp.where(self.log_sums > -jnp.inf, jnp.exp(2 * self.log_sums - self.log_squares), 0)
+
+
+@pytree
+class Buffer:
+    """A ring of the latest draws, and one of the latest sources. Stage 0 is the run's start."""
+
+    particles: Particles
+    log_weights: Array  # posterior over source
+    log_shares: Array  # how many draws each one counts as
+    stages: Array  # -1 in an unused place
+    sources: Any  # stage s is at s modulo the leading size
+    written: Array
+
+    @property
+    def num_sources(self) -> int:
+        return len(jax.tree.leaves(self.sources)[0])
+
+
+@pytree
+class Archive:
+    """Running totals by stage, which are all that combined importance sampling needs for Z."""
+
+    stage: Array
+    totals: Totals
+    buffer: Buffer | None
+
+    @classmethod
+    def starting_with(
+        cls, draws: Particles, source: Source, max_stages: int, capacity: int
+    ) -> Self:
+        """Begin with a run's first draws. `source` gives the shape of the later sources."""
+        nothing = jnp.full(max_stages + 1, -jnp.inf, float)
+        totals, buffer = Totals(jnp.zeros_like(nothing), nothing, nothing), None
+        if capacity:
+            # Few stages add under a tenth as many draws as there are particles.
+            slots = min(max_stages + 1, 10 * capacity // draws.log_prior.size)
+            zeros = jnp.zeros(capacity)
+            buffer = Buffer(
+                Particles(jnp.zeros((len(draws.position), capacity)), zeros, zeros),
+                log_weights=zeros - jnp.inf,
+                log_shares=zeros,
+                stages=jnp.full(capacity, -1, jnp.int32),
+                sources=jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), source),
+                written=jnp.int32(0),
+            )
+        return cls(jnp.int32(0), totals, buffer).add(draws, draws.log_prior)
+
+    def next_stage(self, source: Source) -> Self:
+        """Take the draws that follow to come from this source."""
+        stage, buffer = self.stage + 1, self.buffer
+        if buffer is not None:
+            slot = stage % buffer.num_sources
+            sources = jax.tree.map(lambda x, new: x.at[slot].set(new), buffer.sources, source)
+            buffer = dataclasses.replace(buffer, sources=sources)
+        return type(self)(stage, self.totals, buffer)
+
+    def add(self, draws: Particles, log_density: Array, log_shares: Array | float = 0.0) -> Self:
+        """Record draws, given their source's log density. Their shares must average 1."""
+        size, stage, totals, buffer = log_density.size, self.stage, self.totals, self.buffer
+        log_weights = _over(draws, log_density)
+        terms = log_weights + log_shares
+
+        def include(column: Array, terms: Array) -> Array:
+            return column.at[stage].set(jnp.logaddexp(column[stage], jax.nn.logsumexp(terms)))
+
+        totals = Totals(
+            totals.counts.at[stage].add(size),
+            include(totals.log_sums, terms),
+            include(totals.log_squares, 2 * terms),
+        )
+        if buffer is not None:
+            places = (buffer.written + jnp.arange(size)) % buffer.stages.size
+            kept = Particles(draws.position, draws.log_prior, draws.log_likelihood)
+            old = buffer.particles, buffer.log_weights, buffer.log_shares, buffer.stages
+            new = jax.tree.map(
+                lambda x, y: x.at[..., places].set(y), old, (kept, log_weights, log_shares, stage)
+            )
+            buffer = Buffer(new[0], new[1], new[2], new[3], buffer.sources, buffer.written + size)
+        return type(self)(stage, totals, buffer)
+
+    @property
+    def overflowed(self) -> Array:
+        """Whether early draws or their sources have been overwritten."""
+        if self.buffer is None:
+            return jnp.array(False)
+        too_many_draws = jnp.sum(self.totals.counts) > self.buffer.stages.size
+        return too_many_draws | (self.stage >= self.buffer.num_sources)
+
+    def combined(self) -> tuple[Array, Array, Array | None]:
+        """CIS, which weights each stage's estimate by its ESS: log Z, the ESS and the weights."""
+        ess, buffer = self.totals.ess, self.buffer
+        log_means = self.totals.log_sums - jnp.log(jnp.maximum(self.totals.counts, 1))
+        log_evidence = jax.nn.logsumexp(log_means + jnp.log(ess / jnp.sum(ess)))
+        if buffer is None:
+            return log_evidence, jnp.sum(ess), None
+        # A stage that is partly overwritten counts by what is left of it.
+        terms = buffer.log_weights + buffer.log_shares
+        peaks = jax.ops.segment_max(terms, buffer.stages, ess.size)
+        weights = jnp.where(terms > -jnp.inf, jnp.exp(terms - peaks[buffer.stages]), 0)
+        sums, squares = (jax.ops.segment_sum(weights**p, buffer.stages, ess.size) for p in (1, 2))
+        weights = jnp.where(weights > 0, weights * (sums / squares)[buffer.stages], 0)
+        return log_evidence, jnp.sum(ess), weights / jnp.sum(weights)
+
+    def mixed(self, buffer: Buffer) -> tuple[Array, Array, Array]:
+        """DeMix, which takes all draws to come from the sources' mixture. Returns as `combined`."""
+        first = jnp.maximum(self.stage + 1 - buffer.num_sources, 0)
+        shares = jnp.where(buffer.stages >= first, jnp.exp(buffer.log_shares), 0)
+        log_counts = jnp.log(jax.ops.segment_sum(shares, buffer.stages, self.totals.counts.size))
+        oldest = jnp.maximum(jnp.argmax(log_counts > -jnp.inf), 1)
+        size = min(default_chunk_size(), shares.size)
+
+        def weigh_block(block: Array, terms: Array) -> Array:
+            draws = jax.tree.map(
+                lambda x: jax.lax.dynamic_slice_in_dim(x, block * size, size, -1), buffer.particles
+            )
+
+            def include(stage: Array, total: Array) -> Array:
+                source = jax.tree.map(lambda x: x[stage % buffer.num_sources], buffer.sources)
+                return jnp.logaddexp(total, log_counts[stage] + source.log_density(draws))
+
+            total = log_counts[0] + draws.log_prior
+            total = jax.lax.fori_loop(oldest, self.stage + 1, include, total)
+            return jax.lax.dynamic_update_slice_in_dim(terms, _over(draws, total), block * size, 0)
+
+        num_blocks = (jnp.sum(buffer.stages >= 0) + size - 1) // size
+        terms = jax.lax.fori_loop(0, num_blocks, weigh_block, jnp.zeros_like(shares))
+        terms = jnp.where(shares > 0, terms + buffer.log_shares, -jnp.inf)
+        weights = jax.nn.softmax(terms)
+        return jax.nn.logsumexp(terms), 1 / jnp.sum(weights**2), weights
+
+
+def _over(draws: Particles, log_density: Array) -> Array:
+    """The log of the unnormalised posterior over a density."""
+    log_target = draws.log_prior + draws.log_likelihood
+    return jnp.where(log_target > -jnp.inf, log_target - log_density, -jnp.inf)

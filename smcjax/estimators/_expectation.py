@@ -1,0 +1,34 @@
+"""Weighted means of a user's function, over one run or a batch of runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.chunks import chunked_map
+from smcjax.core.pytree import PyTree
+from smcjax.core.weights import weighted_mean
+
+
+def values_of(fn: Callable[[PyTree], PyTree] | None, particles: PyTree, chunk_size: int) -> PyTree:
+    """`fn` at each particle, or the particles themselves."""
+    if fn is None:
+        return particles
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
+    return chunked_map(fn, particles, chunk_size, in_axis=0, out_axis=0)
+
+
+@jax.jit
+def expectation(weights: Array, values: PyTree) -> PyTree:
+    """The weighted mean over the first axis of each leaf."""
+    return jax.tree.map(lambda x: weighted_mean(weights, jnp.moveaxis(x, 0, -1)), values)
+
+
+def for_each_run(function: Callable[..., PyTree], runs: Any, *others: Array) -> PyTree:
+    """Map a function over the leading axes that `vmap` gave to `runs.weights`."""
+    for _ in runs.weights.shape[:-1]:
+        function = jax.vmap(function)
+    return function(runs, *others)

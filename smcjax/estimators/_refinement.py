@@ -1,0 +1,172 @@
+"""A second estimate of the evidence, by bridge sampling from a density fitted to the posterior.
+
+With w = prior x likelihood / q and h = 1 / (1 + w / c), Z = E_q[w h] / E_posterior[h] for any c.
+The numerator is importance sampling with weights capped near c, and the denominator measures, on
+posterior particles, the mass that the cap and the gaps in q leave out. Meng and Wong's best c is
+Z times the ratio of the two sample sizes, and the SMC estimate of Z is close enough for that.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.chunks import chunked_map, default_chunk_size
+from smcjax.core.noise import sobol_uniforms
+from smcjax.core.population import Population
+from smcjax.core.pytree import pytree
+from smcjax.core.weights import effective_sample_size, weighted_mean
+from smcjax.densities._protocol import Density
+from smcjax.estimators._errors import Errors
+from smcjax.estimators._pareto import pareto_k
+from smcjax.models.flat import Counts, FlatModel
+
+_HELD_OUT_STRIDE = 4  # one chain in this many is left out of the fit, which would flatter it
+_AUTOCORRELATION_TIME = 2  # assumed of the held-out particles
+_DRAWS_PER_EVALUATION = 2  # the budget, relative to the run before it
+_MAX_DRAWS = 2**20  # or four for each particle, if that is more
+_MIN_BATCHES = 32  # batches are the replicates that give the standard error
+_TAIL_SAMPLE_BATCHES = 128
+_TAIL_SIZE = 200
+_MAX_PARETO_K = 0.7
+_MIN_OVERLAP = 0.5
+_MAX_DISAGREEMENT = 5.0  # in standard errors
+
+
+@pytree
+class Refinement:
+    """The refined estimate of the evidence, whether or not it is the one reported.
+
+    Attributes:
+        log_evidence: log Z by bridge sampling.
+        log_evidence_se: Its standard error.
+        pareto_k: The tail shape of the raw importance weights. Above 0.7 they are heavy.
+        overlap: The share of the posterior that the fitted density covers.
+        num_draws: The number of likelihood evaluations that it took.
+    """
+
+    log_evidence: Array
+    log_evidence_se: Array
+    pareto_k: Array
+    overlap: Array
+    num_draws: Array
+
+
+def verdict(refinement: Refinement, log_evidence: Array, se: Array) -> tuple[Array, Array]:
+    """Whether a refinement should replace the SMC estimate, and whether it contradicts it."""
+    gap, own_se = jnp.abs(refinement.log_evidence - log_evidence), refinement.log_evidence_se
+    # Heavy tails do no harm if they are cut off over only a minor part of the posterior.
+    reliable = (refinement.pareto_k <= _MAX_PARETO_K) | (refinement.overlap >= _MIN_OVERLAP)
+    reliable &= jnp.isfinite(gap + own_se)
+    agrees = gap <= _MAX_DISAGREEMENT * jnp.hypot(own_se, se)
+    return reliable & agrees & (own_se < se), reliable & ~agrees
+
+
+def can_refine(num_particles: int, num_chains: int, dimension: int) -> bool:
+    """Whether the population is large enough to share between a fit and its check."""
+    return num_chains >= _HELD_OUT_STRIDE and num_particles >= max(100, 4 * dimension)
+
+
+def refine(
+    key: Array,
+    model: FlatModel,
+    density: Density,
+    population: Population,
+    errors: Errors,
+    log_evidence: Array,
+    evaluations: Array,
+) -> tuple[Refinement, Counts]:
+    """Refine the `log_evidence` that a run reached in so many `evaluations`: 0 to do nothing."""
+    held = np.arange(population.num_chains) % _HELD_OUT_STRIDE == 0
+    density = density.refit(population.of_chains(np.flatnonzero(~held)))
+    held_out = population.of_chains(np.flatnonzero(held))
+    # A region with this share of the posterior could escape both the draws and the particles.
+    resolution = _AUTOCORRELATION_TIME / effective_sample_size(held_out.weights)
+    limit = max(_MAX_DRAWS, 4 * population.size)
+    budget = jnp.minimum(_DRAWS_PER_EVALUATION * evaluations, limit)
+    cap = jnp.maximum(budget * resolution, 1)
+
+    particles = held_out.particles
+    log_density = chunked_map(
+        lambda x: density.log_prob(x[:, None])[0], particles.position, default_chunk_size()
+    )
+    log_weights = particles.log_prior + particles.log_likelihood - log_density - log_evidence
+    covered = jax.nn.sigmoid(jnp.log(cap) - log_weights)
+    overlap = weighted_mean(held_out.weights, covered)
+
+    def in_population(values: Array) -> Array:
+        whole = population.by_chain(jnp.zeros(population.size))
+        return whole.at[:, ::_HELD_OUT_STRIDE].set(held_out.by_chain(values)).ravel()
+
+    overlap_se = errors.mean_se(in_population(held_out.weights), in_population(covered)) / overlap
+    sizes = jnp.abs(particles.log_prior) + jnp.abs(particles.log_likelihood) + jnp.abs(log_density)
+    rounding = jnp.finfo(sizes.dtype).eps * weighted_mean(held_out.weights, sizes)
+    floor = jnp.hypot(resolution, rounding)
+
+    model = dataclasses.replace(model, with_gradient=False)
+    draws = _draw(key, model, density, population, log_evidence, cap, budget, goal=floor / 2)
+    refinement = Refinement(
+        log_evidence=log_evidence + jnp.log(draws.mean / overlap),
+        log_evidence_se=jnp.sqrt(draws.relative_se**2 + overlap_se**2 + floor**2),
+        pareto_k=pareto_k(draws.log_weights.ravel(), _TAIL_SIZE),
+        overlap=overlap,
+        num_draws=draws.counts.evaluations,
+    )
+    return refinement, draws.counts
+
+
+class _Draws(NamedTuple):
+    """Running moments of the batch means of the capped weights, and the latest raw weights."""
+
+    num_batches: Array
+    mean: Array
+    squares: Array
+    log_weights: Array
+    counts: Counts
+
+    @property
+    def relative_se(self) -> Array:
+        return jnp.sqrt(self.squares / self.num_batches / (self.num_batches - 1)) / self.mean
+
+
+def _draw(
+    key: Array,
+    model: FlatModel,
+    density: Density,
+    population: Population,
+    log_evidence: Array,
+    cap: Array,
+    budget: Array,
+    goal: Array,
+) -> _Draws:
+    """Draw randomised Sobol sets until the budget is spent or the relative error meets `goal`."""
+    batch = min(2 ** int(math.log2(max(population.size // 8, 32))), default_chunk_size())
+    typical = population.particles.take(jnp.argmax(population.log_weights))
+
+    def wanted(draws: _Draws) -> Array:
+        unfinished = (draws.counts.evaluations < budget) & ~(draws.relative_se < goal)
+        return (budget > 0) & ((draws.num_batches < _MIN_BATCHES) | unfinished)
+
+    def extend(draws: _Draws) -> _Draws:
+        batch_key = jax.random.fold_in(key, draws.num_batches)
+        position = density.draw(sobol_uniforms(batch_key, (density.noise_size, batch)))
+        drawn, cost = model.evaluate(position, typical)
+        target = drawn.log_prior + drawn.log_likelihood - log_evidence
+        log_weights = jnp.where(target > -jnp.inf, target - density.log_prob(position), -jnp.inf)
+        value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))
+        mean = draws.mean + (value - draws.mean) / (draws.num_batches + 1)
+        return _Draws(
+            draws.num_batches + 1,
+            mean,
+            draws.squares + (value - draws.mean) * (value - mean),
+            draws.log_weights.at[draws.num_batches % _TAIL_SAMPLE_BATCHES].set(log_weights),
+            draws.counts + cost,
+        )
+
+    zero, no_weights = jnp.zeros(()), jnp.full((_TAIL_SAMPLE_BATCHES, batch), -jnp.inf, float)
+    start = _Draws(jnp.int32(0), zero, zero, no_weights, Counts.zero())
+    return jax.lax.while_loop(wanted, extend, start)

@@ -1,0 +1,159 @@
+"""Kernels made of other kernels."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.checks import check_instance, check_positive
+from smcjax.core.noise import random_uniforms
+from smcjax.core.population import Population
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.weights import deviations, weighted_mean
+from smcjax.densities._protocol import Density
+from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Layout
+from smcjax.paths._protocol import Target
+
+_EVEN_SHARE = 0.4  # of the steps are shared evenly, since a kernel may matter in a small region
+_SCALE_SAMPLE = 1024
+
+
+def cycle(*kernels: Kernel) -> Kernel:
+    """One step is a step of each kernel in turn. It counts as accepted if any of them is."""
+    return Cycle(_check_kernels(kernels))
+
+
+def mixture(*kernels: Kernel, weights: Sequence[float] | None = None) -> Kernel:
+    """One step is a step of one kernel, chosen at random and shared by all chains.
+
+    Args:
+        *kernels: From `smcjax.kernels`.
+        weights: Their relative probabilities. By default, 60% of the steps are shared by the
+            squared jump per evaluation that each achieved in the stage before, and the rest evenly.
+    """
+    if weights is not None:
+        if np.ndim(weights) != 1 or len(weights) != len(kernels):
+            raise ValueError(
+                f"weights must hold one number for each of the {len(kernels)} kernels."
+            )
+        weights = tuple(check_positive("weights", weight) for weight in weights)
+    return Mixture(_check_kernels(kernels), weights)
+
+
+@pytree
+class _Composite:
+    kernels: tuple[Kernel, ...]
+
+    @property
+    def needs_gradient(self) -> bool:
+        return any(kernel.needs_gradient for kernel in self.kernels)
+
+    def chain_length(self, dimension: int) -> int:
+        return max(kernel.chain_length(dimension) for kernel in self.kernels)
+
+    def init(self, layout: Layout, num_particles: int) -> PyTree:
+        return tuple(kernel.init(layout, num_particles) for kernel in self.kernels)
+
+    def tune(self, tuning: Any, population: Population) -> PyTree:
+        return tuple(k.tune(own, population) for k, own in zip(self.kernels, tuning, strict=True))
+
+    def proposals(self, tuning: Any) -> tuple[Density, ...]:
+        return sum((k.proposals(own) for k, own in zip(self.kernels, tuning, strict=True)), ())
+
+    def step_with(
+        self, index: int, key: Array, chains: Chains, model: FlatModel, target: Target
+    ) -> Chains:
+        """Step one of the kernels, on chains that hold the tuning of all."""
+        tunings = list(chains.tuning)
+        alone = dataclasses.replace(chains, tuning=tunings[index])
+        moved = self.kernels[index].step(key, alone, model, target)
+        tunings[index] = moved.tuning
+        return dataclasses.replace(moved, tuning=tuple(tunings))
+
+
+@pytree
+class Cycle(_Composite):
+    reversible = False
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        num_steps, total, rejection = chains.num_steps, chains.total_acceptance, jnp.ones(())
+        for index, step_key in enumerate(jax.random.split(key, len(self.kernels))):
+            chains = dataclasses.replace(chains, num_steps=num_steps, total_acceptance=0 * total)
+            chains = self.step_with(index, step_key, chains, model, target)
+            rejection *= 1 - chains.total_acceptance
+        return dataclasses.replace(chains, total_acceptance=total + 1 - rejection)
+
+
+@pytree
+class Choice:
+    """The tuning of a mixture: that of its kernels, their odds, and how each has done."""
+
+    tunings: tuple[PyTree, ...]
+    probabilities: Array
+    scale: Array  # of each coordinate, the unit of jumps
+    jumps: Array
+    evaluations: Array
+
+
+@pytree
+class Mixture(_Composite):
+    weights: Sequence[float] | None
+
+    @property
+    def reversible(self) -> bool:
+        return all(kernel.reversible for kernel in self.kernels)
+
+    def init(self, layout: Layout, num_particles: int) -> Choice:
+        zeros, scale = jnp.zeros(len(self.kernels)), jnp.ones((layout.dimension, 1))
+        return Choice(super().init(layout, num_particles), zeros, scale, zeros, zeros)
+
+    def tune(self, tuning: Choice, population: Population) -> Choice:
+        if self.weights is None:
+            merits = tuning.jumps / tuning.evaluations
+            even = 1 / len(self.kernels)
+            earned = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * merits / jnp.sum(merits)
+            odds = jnp.where(jnp.isfinite(earned), earned, even)  # if a kernel is untried
+        else:
+            odds = jnp.array(self.weights, float)
+        position, weights = population.thinned(_SCALE_SAMPLE)
+        scale = weighted_mean(weights, jnp.abs(deviations(weights, position)))[:, None]
+        tunings, zeros = super().tune(tuning.tunings, population), jnp.zeros_like(odds)
+        return Choice(tunings, odds / jnp.sum(odds), scale, zeros, zeros)
+
+    def proposals(self, tuning: Choice) -> tuple[Density, ...]:
+        return super().proposals(tuning.tunings)
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        choice = chains.tuning
+        # Every kernel reads far fewer of its key's uniforms than this.
+        uniform = random_uniforms(key, (), skip=2**32 - 1)
+        chosen = jnp.sum(uniform > jnp.cumsum(choice.probabilities)[:-1])
+        steps = [
+            functools.partial(self.step_with, index, key, model=model, target=target)
+            for index in range(len(self.kernels))
+        ]
+        moved = jax.lax.switch(chosen, steps, dataclasses.replace(chains, tuning=choice.tunings))
+        shift = (moved.particles.position - chains.particles.position) / choice.scale
+        cost = (moved.counts.evaluations - chains.counts.evaluations).astype(float)
+        choice = dataclasses.replace(
+            choice,
+            tunings=moved.tuning,
+            jumps=choice.jumps.at[chosen].add(jnp.sum(shift**2)),
+            evaluations=choice.evaluations.at[chosen].add(cost),
+        )
+        return dataclasses.replace(moved, tuning=choice)
+
+
+def _check_kernels(kernels: tuple[Kernel, ...]) -> tuple[Kernel, ...]:
+    if not kernels:
+        raise ValueError("kernels is empty; pass at least one.")
+    for kernel in kernels:
+        check_instance("each kernel", kernel, Kernel, "smcjax.kernels.hmc()")
+    return kernels

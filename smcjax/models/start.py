@@ -1,0 +1,66 @@
+"""A start that the user gives as distributions over the model's own parameters."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from smcjax.core.pytree import PyTree, leaf_names, pytree
+from smcjax.models import prior as priors
+from smcjax.models import sites
+from smcjax.models.flat import FlatModel
+from smcjax.models.joint import latent_shapes
+
+
+@pytree
+class GivenStart:
+    """A draw outside the model's support comes out as NaN, and so gets no weight."""
+
+    factors: PyTree
+
+    @classmethod
+    def matching(cls, model: FlatModel, start: PyTree) -> Self:
+        """Check that `start` describes the model's parameters, and broadcast it to their shapes."""
+        priors.check_prior(start, argument="start")
+        wanted = latent_shapes(model.joint)
+        if isinstance(start, Distribution) and len(model.layout.names) == 1:
+            start = jax.tree.unflatten(model.layout.structure, [start])
+        shapes = dict(zip(model.layout.names, jax.tree.leaves(wanted), strict=True))
+        factors, structure = jax.tree.flatten(start, priors.is_factor)
+        factors = [
+            _broadcast(name, factor, shapes[name].shape if name in shapes else None)
+            for name, factor in zip(leaf_names(start, priors.is_factor), factors, strict=True)
+        ]
+        start = jax.tree.unflatten(structure, factors)
+        drawn = jax.eval_shape(priors.sample, start, jax.random.key(0))
+        if jax.tree.map(jnp.shape, drawn) != jax.tree.map(jnp.shape, wanted):
+            raise ValueError(
+                f"start draws {_describe(drawn)}, but the model's parameters are "
+                f"{_describe(wanted)}. Give a distribution for each, in the same structure."
+            )
+        return cls(start)
+
+    def prepare(self, key: Array, model: FlatModel) -> tuple[Self, Array, Array]:
+        return self, jnp.array(True), jnp.int32(0)
+
+    def draw(self, key: Array, model: FlatModel) -> Array:
+        return model.layout.flatten(model.joint.unconstrain(priors.sample(self.factors, key)))
+
+    def log_prob(self, position: Array, model: FlatModel) -> Array:
+        value, log_jacobian = model.joint.latent(model.layout.unflatten(position))
+        log_prob = priors.log_prob(self.factors, value) + log_jacobian
+        return jnp.where(priors.supports(self.factors, value), log_prob, -jnp.inf)
+
+
+def _broadcast(name: str, factor: Any, shape: tuple[int, ...] | None) -> Any:
+    if not isinstance(factor, Distribution):
+        return factor
+    if sites.is_improper(factor):
+        raise ValueError(f"The start of {name!r} is improper; a start must give draws.")
+    return factor.expand(shape) if shape and not factor.shape() else factor
+
+
+def _describe(tree: PyTree) -> dict[str, tuple[int, ...]]:
+    return dict(zip(leaf_names(tree), (leaf.shape for leaf in jax.tree.leaves(tree)), strict=True))
