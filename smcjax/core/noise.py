@@ -24,7 +24,8 @@ def normals_and_uniforms(
 def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
     """Draw uniforms on (0, 1), independent of the first `skip` that this key gives."""
     if jax.random.key_impl(key) != "threefry2x32":
-        return _open_unit(jax.random.bits(jax.random.fold_in(key, np.uint32(skip)), shape, jnp.uint32))
+        key = jax.random.fold_in(key, np.uint32(skip))
+        return _open_unit(jax.random.bits(key, shape, jnp.uint32))
     counters = np.uint32(skip) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return _open_unit(threefry(jax.random.key_data(key), counters))
 

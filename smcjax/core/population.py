@@ -69,7 +69,8 @@ class Population:
     @property
     def weights(self) -> Array:
         """Weights that sum to one."""
-        return jax.nn.softmax(self.log_weights)
+        weights = jnp.exp(self.log_weights)
+        return weights / jnp.sum(weights)
 
     def reweighted(self, log_increments: Array) -> tuple[Self, Array]:
         """The population with its weights multiplied, and the log of the mean increment."""

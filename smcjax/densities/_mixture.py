@@ -144,7 +144,7 @@ class Mixture:
 
 
 def _nearest_seed(points: Array, weights: Array, count: int) -> Array:
-    """Share the points among `count` of them, spread through the sample: (count, points), 0 or 1."""
+    """Share the points among `count` of them, spread through the sample: a row of 0/1 each."""
     seeds = jnp.sum(jnp.cumsum(weights) < (jnp.arange(count)[:, None] + 0.5) / count, axis=1)
     spread = jnp.sum(weights * jnp.abs(points), axis=1, keepdims=True)
     distances = jnp.sum(((points - points.T[seeds, :, None]) / spread) ** 2, axis=1)

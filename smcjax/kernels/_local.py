@@ -10,8 +10,8 @@ from smcjax.core.checks import check_choice, check_positive
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._preconditioner import KINDS, Preconditioner
-from smcjax.kernels._protocol import Chains, acceptance_probability
 from smcjax.densities._protocol import Density
+from smcjax.kernels._protocol import Chains, acceptance_probability
 from smcjax.models.joint import Layout
 
 _GAIN = 1.5  # near the reciprocal slope of acceptance against log step size

@@ -40,18 +40,37 @@ class StartRequest(Protocol):
 class Counts:
     """Evaluations of the likelihood, and how many were NaN, +inf, or cut off by a start."""
 
-    evaluations: Array
-    nans: Array
-    infinities: Array
-    uncovered: Array
+    totals: Array  # one array, since every array costs a step an operation
 
     @classmethod
     def zero(cls) -> Self:
         """No evaluations."""
-        return cls(*[jnp.int32(0)] * 4)
+        return cls(jnp.zeros(4, jnp.int32))
+
+    @classmethod
+    def of(cls, nans: Array, infinities: Array, uncovered: Array) -> Self:
+        """Count a batch of evaluations, given a mask of each fault."""
+        masks = jnp.stack([jnp.ones_like(nans), nans, infinities, uncovered])
+        return cls(jnp.sum(masks, axis=1, dtype=jnp.int32))
+
+    @property
+    def evaluations(self) -> Array:
+        return self.totals[0]
+
+    @property
+    def nans(self) -> Array:
+        return self.totals[1]
+
+    @property
+    def infinities(self) -> Array:
+        return self.totals[2]
+
+    @property
+    def uncovered(self) -> Array:
+        return self.totals[3]
 
     def __add__(self, other: Self) -> Self:
-        return jax.tree.map(jnp.add, self, other)
+        return type(self)(self.totals + other.totals)
 
 
 @pytree
@@ -108,12 +127,8 @@ class FlatModel:
             counted &= raw.log_prior > origin.log_prior - _PLAUSIBLE_DROP_FROM_START
             relevant = origin.log_prior + origin.log_likelihood - _RELEVANT_DROP
             uncovered = ~allowed & (raw.log_likelihood > relevant) & (relevant > -jnp.inf)
-        counts = Counts(
-            evaluations=jnp.int32(position.shape[-1]),
-            nans=jnp.sum(counted & jnp.isnan(raw.log_likelihood), dtype=jnp.int32),
-            infinities=jnp.sum(counted & jnp.isposinf(raw.log_likelihood), dtype=jnp.int32),
-            uncovered=jnp.sum(uncovered, dtype=jnp.int32),
-        )
+        nans, infinities = jnp.isnan(raw.log_likelihood), jnp.isposinf(raw.log_likelihood)
+        counts = Counts.of(counted & nans, counted & infinities, uncovered)
         possible = allowed & jnp.isfinite(raw.log_likelihood)
         particles = dataclasses.replace(
             raw,

@@ -15,6 +15,8 @@ from smcjax.core.roots import find_root
 from smcjax.core.weights import centre, weighted_mean
 from smcjax.paths._protocol import Path
 
+_TOLERANCE = 2e-5  # relative, in the step
+
 
 def tempering(
     ess_fraction: float | None = None, *, schedule: Sequence[float] | Array | None = None
@@ -112,8 +114,8 @@ def ess_step(
 
     smallest = jnp.log(jnp.full_like(limit, 2 * jnp.finfo(limit.dtype).tiny))
     largest = jnp.log(limit)
-    log_step = find_root(excess_loss, smallest, largest, -jnp.log(spread), tolerance=2e-5)
-    return jnp.where(excess_loss(largest) <= 0, limit, jnp.exp(log_step))
+    log_step = find_root(excess_loss, smallest, largest, -jnp.log(spread), _TOLERANCE)
+    return jnp.where(log_step >= largest - 2 * _TOLERANCE, limit, jnp.exp(log_step))
 
 
 def _check_schedule(schedule: Any) -> Array | np.ndarray:
