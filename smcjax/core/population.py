@@ -9,7 +9,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smcjax.core.pytree import pytree, static
@@ -80,15 +79,6 @@ class Population:
     def by_chain(self, values: Array) -> Array:
         """Split the particle axis into (state, chain)."""
         return values.reshape(*values.shape[:-1], self.chain_length, self.num_chains)
-
-    def of_chains(self, chains: np.ndarray) -> Self:
-        """The population of these chains alone."""
-
-        def select(values: Array) -> Array:
-            return self.by_chain(values)[..., chains].reshape(*values.shape[:-1], -1)
-
-        log_weights = jax.nn.log_softmax(select(self.log_weights))
-        return type(self)(jax.tree.map(select, self.particles), log_weights, len(chains))
 
     def draw_ancestors(self, key: Array, scheme: str) -> Array:
         """Resample one ancestor for each chain, and return their indices."""

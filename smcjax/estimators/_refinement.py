@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smcjax.core.chunks import chunked_map, default_chunk_size
@@ -25,13 +24,14 @@ from smcjax.estimators._errors import Errors
 from smcjax.estimators._pareto import pareto_k
 from smcjax.models.flat import Counts, FlatModel
 
-_HELD_OUT_STRIDE = 4  # one chain in this many is left out of the fit, which would flatter it
-_AUTOCORRELATION_TIME = 2  # assumed of the held-out particles
+_DRAWS_PER_CHAIN = 4  # what a chain is taken to be worth, at most, in choosing c
+_RESOLUTION = 4.0  # a region that should hold this many particles could escape them all
 _DRAWS_PER_EVALUATION = 2  # the budget, relative to the run before it
 _MAX_DRAWS = 2**20  # or four for each particle, if that is more
 _MIN_BATCHES = 32  # batches are the replicates that give the standard error
 _TAIL_SAMPLE_BATCHES = 128
 _TAIL_SIZE = 200
+_FINITE_VARIANCE_K = 0.5
 _MAX_PARETO_K = 0.7
 _MIN_OVERLAP = 0.5
 _MAX_DISAGREEMENT = 5.0  # in standard errors
@@ -66,9 +66,9 @@ def verdict(refinement: Refinement, log_evidence: Array, se: Array) -> tuple[Arr
     return reliable & agrees & (own_se < se), reliable & ~agrees
 
 
-def can_refine(num_particles: int, num_chains: int, dimension: int) -> bool:
-    """Whether the population is large enough to share between a fit and its check."""
-    return num_chains >= _HELD_OUT_STRIDE and num_particles >= max(100, 4 * dimension)
+def can_refine(num_particles: int, dimension: int) -> bool:
+    """Whether the population is large enough to fit a density and to check it."""
+    return num_particles >= max(100, 4 * dimension)
 
 
 def refine(
@@ -80,39 +80,44 @@ def refine(
     log_evidence: Array,
     evaluations: Array,
 ) -> tuple[Refinement, Counts]:
-    """Refine the `log_evidence` that a run reached in so many `evaluations`: 0 to do nothing."""
-    held = np.arange(population.num_chains) % _HELD_OUT_STRIDE == 0
-    density = density.refit(population.of_chains(np.flatnonzero(~held)))
-    held_out = population.of_chains(np.flatnonzero(held))
-    # A region with this share of the posterior could escape both the draws and the particles.
-    resolution = _AUTOCORRELATION_TIME / effective_sample_size(held_out.weights)
-    limit = max(_MAX_DRAWS, 4 * population.size)
-    budget = jnp.minimum(_DRAWS_PER_EVALUATION * evaluations, limit)
-    cap = jnp.maximum(budget * resolution, 1)
+    """Refine the `log_evidence` that a run reached in so many `evaluations`: 0 to do nothing.
 
-    particles = held_out.particles
+    The density was fitted before the last move. It flatters the particles that it was fitted to,
+    so only the later half of each chain is used.
+    """
+    skipped = population.chain_length // 2 * population.num_chains
+    particles = jax.tree.map(lambda x: x[..., skipped:], population.particles)
+    weights = population.weights[skipped:] * (population.size / (population.size - skipped))
+    size = effective_sample_size(weights)
+    budget = jnp.minimum(_DRAWS_PER_EVALUATION * evaluations, max(_MAX_DRAWS, 4 * population.size))
+    cap = jnp.maximum(budget / jnp.minimum(size, _DRAWS_PER_CHAIN * population.num_chains), 1)
+
     log_density = chunked_map(
         lambda x: density.log_prob(x[:, None])[0], particles.position, default_chunk_size()
     )
-    log_weights = particles.log_prior + particles.log_likelihood - log_density - log_evidence
-    covered = jax.nn.sigmoid(jnp.log(cap) - log_weights)
-    overlap = weighted_mean(held_out.weights, covered)
-
-    def in_population(values: Array) -> Array:
-        whole = population.by_chain(jnp.zeros(population.size))
-        return whole.at[:, ::_HELD_OUT_STRIDE].set(held_out.by_chain(values)).ravel()
-
-    overlap_se = errors.mean_se(in_population(held_out.weights), in_population(covered)) / overlap
-    sizes = jnp.abs(particles.log_prior) + jnp.abs(particles.log_likelihood) + jnp.abs(log_density)
-    rounding = jnp.finfo(sizes.dtype).eps * weighted_mean(held_out.weights, sizes)
-    floor = jnp.hypot(resolution, rounding)
+    terms = jnp.stack([particles.log_prior, particles.log_likelihood, -log_density])
+    missed = jax.nn.sigmoid(jnp.sum(terms, axis=0) - log_evidence - jnp.log(cap))
+    moments = jnp.stack([missed, missed**2, jnp.sum(jnp.abs(terms), axis=0)])
+    gap, gap_square, magnitude = weighted_mean(weights, moments)
+    overlap = 1 - gap
+    # Chains tend to stick just where the density fails, and one run seldom shows it. So the error
+    # is at least what it would be if each chain were a single draw.
+    overlap_se = jnp.maximum(
+        errors.mean_se(*(jnp.pad(x, (skipped, 0)) for x in (weights, missed))),
+        jnp.sqrt(jnp.maximum(gap_square - gap**2, 0) / population.num_chains),
+    )
+    floor = jnp.hypot(_RESOLUTION / size, jnp.finfo(weights.dtype).eps * magnitude)
 
     model = dataclasses.replace(model, with_gradient=False)
     draws = _draw(key, model, density, population, log_evidence, cap, budget, goal=floor / 2)
+    shape = pareto_k(draws.log_weights.ravel(), _TAIL_SIZE)
+    # Heavy tails mean that the posterior goes on past the draws, perhaps where no chain has been.
+    unseen = jnp.clip((shape - _FINITE_VARIANCE_K) / (_MAX_PARETO_K - _FINITE_VARIANCE_K), 0, 1)
+    parts = draws.relative_se, overlap_se / overlap, floor, unseen / population.num_chains
     refinement = Refinement(
         log_evidence=log_evidence + jnp.log(draws.mean / overlap),
-        log_evidence_se=jnp.sqrt(draws.relative_se**2 + overlap_se**2 + floor**2),
-        pareto_k=pareto_k(draws.log_weights.ravel(), _TAIL_SIZE),
+        log_evidence_se=jnp.linalg.norm(jnp.stack(parts)),
+        pareto_k=shape,
         overlap=overlap,
         num_draws=draws.counts.evaluations,
     )

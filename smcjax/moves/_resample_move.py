@@ -57,7 +57,7 @@ class ResampleMove:
     adaptive: bool = static()
 
     def default_num_particles(self, wanted: int, chain_length: int) -> int:
-        return wanted // 5  # each one takes several steps a stage
+        return wanted // 2  # each one takes several steps a stage
 
     def count_chains(self, num_particles: int, chain_length: int) -> int:
         return num_particles

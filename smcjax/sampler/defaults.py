@@ -5,13 +5,14 @@ from smcjax.densities._protocol import Family
 from smcjax.kernels._protocol import Kernel
 
 _NUM_PARTICLES = 12_800
+_MAX_ELEMENTS = 2**25  # particles x dimension
 _MAX_COMPONENTS = 6
 _PARTICLES_PER_PARAMETER = 10  # of a mixture component
 
 
 def num_particles(dimension: int) -> int:
     """The population to aim for. The move rounds it to whole chains."""
-    return _NUM_PARTICLES
+    return min(_NUM_PARTICLES, _MAX_ELEMENTS // dimension)
 
 
 def kernel(dimension: int, num_particles: int, differentiable: bool) -> Kernel:

@@ -65,9 +65,11 @@ class Loop:
             (all_zero, Status.ZERO_LIKELIHOOD),
         )
         target, tuning = self.path.start(), self.kernel.init(model.layout, self.num_particles)
-        recycler = self.recycling and self.recycling.begin(
-            particles, target, self.kernel.proposals(tuning), self.max_stages
-        )
+        proposals, refiner, recycler = self.kernel.proposals(tuning), None, None
+        if self.refiner is not None and not proposals:
+            refiner = self.refiner.init(model.layout, self.num_particles)
+        if self.recycling is not None:
+            recycler = self.recycling.begin(particles, target, proposals, self.max_stages)
         return SMCState(
             num_stages=jnp.int32(0),
             status=status,
@@ -84,6 +86,7 @@ class Loop:
             _start=start,
             _first_evaluations=searched + counts.evaluations,
             _recycler=recycler,
+            _refiner=refiner,
         )
 
     @jax.jit
@@ -97,6 +100,10 @@ class Loop:
         target, log_increments = self.path.advance(state._target, state._population)
         weighted, log_ratio = state._population.reweighted(log_increments)
         tuning = self.kernel.tune(state._tuning, weighted)
+        finished = self.path.finished(target)
+        refiner = state._refiner and jax.lax.cond(
+            finished, lambda density: density.refit(weighted), lambda same: same, state._refiner
+        )
         recorder = state._recycler and state._recycler.recorder_for(self.kernel.proposals(tuning))
         begin = functools.partial(Chains.start, tuning=tuning, recorder=recorder)
         step = functools.partial(self.kernel.step, model=self._model_of(state), target=target)
@@ -119,13 +126,13 @@ class Loop:
         )
         status = _first_status(
             (chains.counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
-            (self.path.finished(target), Status.SUCCESS),
+            (finished, Status.SUCCESS),
             (state.num_stages + 1 >= self.max_stages, Status.MAX_STAGES),
         )
         flags = _flags(
             (stuck & ~errors.remembers, Flag.POOR_MIXING),
             (diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS),
-            (self.path.finished(target) & (chains.counts.uncovered > 0), Flag.NARROW_START),
+            (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
         )
         recycler = state._recycler and state._recycler.after_move(
             chains.recorder, population, target, log_evidence
@@ -144,6 +151,7 @@ class Loop:
             _counts=state._counts + chains.counts,
             _flags=state._flags | flags,
             _recycler=recycler,
+            _refiner=refiner,
         )
 
     @jax.jit
@@ -194,10 +202,7 @@ class Loop:
     def _refine(self, state: SMCState) -> tuple[Refinement | None, Counts]:
         if self.refiner is None:
             return None, Counts.zero()
-        proposals = self.kernel.proposals(state._tuning)
-        density = (
-            proposals[0] if proposals else self.refiner.init(self.model.layout, self.num_particles)
-        )
+        density = state._refiner or self.kernel.proposals(state._tuning)[0]
         spent = state._first_evaluations + jnp.sum(state.history.num_evaluations, dtype=float)
         run = state._population, state._errors, state._log_evidence
         evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)

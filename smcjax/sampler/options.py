@@ -61,7 +61,7 @@ def build_loop(
     num_particles = num_particles or move.default_num_particles(wanted, chain_length)
     num_chains = move.count_chains(num_particles, chain_length)
 
-    refine = check_flag("refine", refine) and can_refine(num_particles, num_chains, flat.dimension)
+    refine = check_flag("refine", refine) and can_refine(num_particles, flat.dimension)
     loop = Loop(
         model=dataclasses.replace(flat, with_gradient=kernel.needs_gradient),
         path=path,

@@ -8,6 +8,7 @@ from jax import Array
 
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
+from smcjax.densities._protocol import Density
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._recycling import Recycler
 from smcjax.models.flat import Counts, Start
@@ -74,3 +75,4 @@ class SMCState:
     _start: Start | None
     _first_evaluations: Array  # before the first stage
     _recycler: Recycler | None
+    _refiner: Density | None  # fitted in the last stage, if the kernel has no proposal to use
