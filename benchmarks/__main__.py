@@ -17,6 +17,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "efficiency": sonar.efficiency,
     "factors": factors.factors,
     "defaults": defaults.defaults,
+    "choices": defaults.choices,
 }
 
 

@@ -1,46 +1,78 @@
-"""`smcjax.sample(key, model)` with no options, against known answers."""
+"""`smcjax.sample(key, model)` with no options: against known answers, and against other choices."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 import smcjax
 from benchmarks.harness import Contender, Row, interleave
 from benchmarks.problems import PROBLEMS, Problem
+from smcjax import kernels, moves
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "unrefined": {"refine": False},
+    "hmc": {"kernel": kernels.hmc()},
+    "random_walk": {"kernel": kernels.random_walk()},
+    "copula": {"kernel": kernels.copula()},
+    "resample_move": {"move": moves.resample_move()},
+    "quarter": {"num_particles": 3200},
+    "fourfold": {"num_particles": 51_200},
+}
 
 
-def defaults(runs: int = 10, problems: Sequence[str] = tuple(PROBLEMS)) -> list[Row]:
-    """Run with no options, and report the worst errors over the runs."""
+def defaults(runs: int = 50, problems: Sequence[str] = tuple(PROBLEMS)) -> list[Row]:
+    """Run with no options, and report the errors and how often the error bars cover them."""
+    return choices(runs, problems, ["default"])
+
+
+def choices(
+    runs: int = 20,
+    problems: Sequence[str] = tuple(PROBLEMS),
+    variants: Sequence[str] = tuple(VARIANTS),
+) -> list[Row]:
+    """Change one choice of the default at a time, and compare the efficiency of log Z."""
     loaded = {name: PROBLEMS[name]() for name in problems}
-    return [_measure(name, problem, runs) for name, problem in loaded.items()]
+    return [row for item in loaded.items() for row in _compare(*item, variants, runs)]
 
 
-def worst_mean_error(result: smcjax.Result, problem: Problem) -> float:
-    """The largest error among the known means, in posterior standard deviations."""
-    summary = result.summary()
-    errors = (
-        abs(summary[n]["mean"] - mean) / summary[n]["sd"] for n, mean in problem.means.items()
-    )
-    return max(errors, default=0.0)
-
-
-def _measure(name: str, problem: Problem, runs: int) -> Row:
+def _compare(name: str, problem: Problem, variants: Sequence[str], runs: int) -> list[Row]:
     def figures(result: smcjax.Result) -> list[float]:
-        values = result.log_evidence, result.log_evidence_se, result.trusted
-        return [*map(float, values), worst_mean_error(result, problem)]
+        values = result.log_evidence, result.log_evidence_se, result.trusted, result.refined
+        return [*map(float, (*values, result.num_stages)), problem.worst_mean_error(result)]
 
-    contender = Contender.compiled(name, smcjax.sample, problem.model)
-    interleave([contender], runs, keep=figures)
-    estimates, errors, trusted, mean_errors = np.transpose(contender.outputs)
-    truth = problem.log_evidence
-    return {
-        "problem": name,
+    contenders = []
+    for variant in variants:
+        if variant != "hmc" or not name.startswith("no_gradient"):
+            run = functools.partial(problem.run, **VARIANTS[variant])
+            contenders.append(Contender.compiled(variant, run, problem.model))
+    interleave(contenders, runs, keep=figures)
+    jax.clear_caches()
+    return [{"problem": name} | _row(contender, problem) for contender in contenders]
+
+
+def _row(contender: Contender, problem: Problem) -> Row:
+    estimates, errors, trusted, refined, stages, mean_errors = np.transpose(contender.outputs)
+    row = {
+        "variant": contender.name,
         "log_evidence": estimates.mean(),
         "sd": estimates.std(ddof=1),
         "mean_se": errors.mean(),
-        "worst_error": None if truth is None else np.abs(estimates - truth).max(),
+        "refined": refined.mean(),
+        "flagged": 1 - trusted.mean(),
+        "most_stages": int(stages.max()),
         "worst_mean_error": mean_errors.max() if problem.means else None,
-        "trusted": trusted.mean(),
         "seconds": contender.median_seconds,
         "compile_seconds": contender.compile_seconds,
+    }
+    if problem.log_evidence is None:
+        return row
+    misses = np.abs(estimates - problem.log_evidence)
+    return row | {
+        "worst_error": misses.max(),
+        "covered": np.mean(misses < 2 * np.hypot(errors, problem.reference_se)),
+        "efficiency": 1 / (np.mean(misses**2) * contender.median_seconds),
     }

@@ -12,6 +12,7 @@ from benchmarks.problems.real import factor_analysis
 from smcjax import estimators, kernels, moves
 
 FACTORS = ("1", "2", "3")
+_CANDIDATES_PER_PARTICLE = 200  # DeMix costs candidates x stages, and early ones have no weight
 
 
 def factors(runs: int = 20, particles: int = 5000, models: Sequence[str] = FACTORS) -> list[Row]:
@@ -37,10 +38,14 @@ def _table(num_factors: int, runs: int, num_particles: int) -> list[Row]:
 
         return Contender.compiled(name, run, problem.model)
 
+    capacity = _CANDIDATES_PER_PARTICLE * num_particles
     contenders = [
         contender("random walk", kernels.random_walk(step_size=2.38 / dimension**0.5), 0),
-        contender("copula", kernels.copula(), 1000 * num_particles),
+        contender("copula", kernels.copula(), capacity),
     ]
+    if num_factors == 3:  # where the paper finds that its proposal misses the tails
+        wide = kernels.copula(16, degrees_of_freedom=12, defensive=0.2)
+        contenders.append(contender("wide copula", wide, capacity))
     interleave(contenders, runs, keep=jax.device_get)
     rows: list[Row] = []
     for each in contenders:

@@ -1,6 +1,7 @@
 """Models and statistical assertions that several test files use."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 import smcjax
+from smcjax.core.population import Particles, Population
+from smcjax.models.joint import Layout
 
 KEY = jax.random.key(0)
+PLAIN = {"kernel": smcjax.kernels.hmc(), "refine": False}  # compiles twice as fast as the default
 GAUSSIAN_LOG_EVIDENCE = -0.25 - np.log(4 * np.pi) / 2
 
 
@@ -35,6 +39,20 @@ def gaussian_copies(count, scale=1.0):
     """Independent copies of `gaussian`, and their log evidence."""
     model = smcjax.Model(dist.Normal(jnp.zeros(count)), normal_terms, (1.0, scale))
     return model, count * float(normal_terms(0.0, 1.0, np.hypot(1, scale)))
+
+
+def fitted(family, points, log_weights=None, bounded=False):
+    """A density fitted to the columns of `points`."""
+    dimension, size = points.shape
+    layout = Layout(None, ("x",), ((dimension,),), (bounded,), ())
+    log_weights = jax.nn.log_softmax(np.zeros(size) if log_weights is None else log_weights)
+    population = Population(Particles(jnp.array(points), *jnp.zeros((2, size))), log_weights, size)
+    return _fit(family, population, layout)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _fit(family, population, layout):
+    return family.init(layout, population.size).refit(population)
 
 
 def many_runs(model, count, *args, **options):

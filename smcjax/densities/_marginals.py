@@ -52,9 +52,13 @@ class Margins:
     def to_scores(self, position: Array) -> tuple[Array, Array]:
         """The inverse of `from_scores`, and the log of its Jacobian."""
         position = position - self.centre
-        cell = jnp.zeros(position.shape, jnp.int32)
-        for level in reversed(range(_LEVELS)):  # written out, the search fuses into one pass
-            cell += 2**level * (position >= self._knot(cell + 2**level))
+
+        def halve(level: Array, cell: Array) -> Array:
+            stride = 2 ** (_LEVELS - 1) >> level
+            return cell + stride * (position >= self._knot(cell + stride))
+
+        first = jnp.zeros(position.shape, jnp.int32)
+        cell = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_LEVELS), halve, first)
         left, width = self._cell(cell)
         scores = SCORES[0] + _SPACING * (cell + (position - left) / width)
         return scores, -jnp.sum(jnp.log(width / _SPACING), axis=0)

@@ -1,14 +1,14 @@
 """The reference problems, against their known answers."""
 
+import jax
 import numpy as np
 import pytest
 
 import smcjax
 from benchmarks import sonar
 from benchmarks.data import MissingInput
-from benchmarks.defaults import worst_mean_error
 from benchmarks.problems import PROBLEMS
-from tests.support import KEY, assert_evidence
+from tests.support import KEY, PLAIN, assert_evidence
 
 
 def load(name):
@@ -18,23 +18,24 @@ def load(name):
         pytest.skip(str(error))
 
 
-@pytest.mark.parametrize("name", ["sir", "eight_schools"])
-def test_means_with_a_small_population(name):
-    problem = load(name)
-    result = smcjax.sample(KEY, problem.model, 10_000)
-    assert worst_mean_error(result, problem) < 0.1
-    if problem.log_evidence is not None:
-        assert_evidence(result, problem.log_evidence)
+def test_the_demo_model_with_a_small_population():
+    problem = load("sir")
+    result = smcjax.sample(KEY, problem.model, 10_000, **PLAIN)
+    assert problem.worst_mean_error(result) < 0.1
+    assert_evidence(result, problem.log_evidence)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_options(name):
     problem = load(name)
-    result = smcjax.sample(KEY, problem.model)
-    assert worst_mean_error(result, problem) < 0.1
+    result = jax.jit(problem.run)(KEY, problem.model)
+    assert result.ok and problem.worst_mean_error(result) < 0.1
     if problem.log_evidence is not None:
-        assert result.log_evidence == pytest.approx(problem.log_evidence, abs=0.1)
+        error = np.hypot(result.log_evidence_se, problem.reference_se)
+        assert abs(result.log_evidence - problem.log_evidence) < min(4 * error, 0.1)
+    if name == "eeg":
+        assert result.num_stages <= 3
 
 
 @pytest.mark.slow

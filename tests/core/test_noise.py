@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcjax.core.noise import normals_and_uniforms, threefry
+from smcjax.core.noise import normals_and_uniforms, sobol_uniforms, threefry
 
 
 def test_threefry_gives_the_bits_of_jax():
@@ -23,3 +23,12 @@ def test_draws_have_their_laws_and_are_uncorrelated(generator, x64):
     assert stats.kstest(uniforms, "uniform").pvalue > 1e-4
     correlation = np.corrcoef(np.vstack([normals, uniforms]))
     np.testing.assert_allclose(correlation, np.eye(4), atol=4 / np.sqrt(50_000))
+
+
+def test_sobol_sets_fill_every_stratum_and_each_point_is_uniform():
+    keys = jax.random.split(jax.random.key(0), 2000)
+    sets = np.asarray(jax.jit(jax.vmap(lambda key: sobol_uniforms(key, (5, 64))))(keys))
+    assert np.all(np.sort(np.floor(64 * sets), axis=-1) == np.arange(64))
+    assert len(np.unique(np.floor(8 * sets[0, :2]), axis=1).T) == 64
+    assert stats.kstest(sets[:, :, 3].ravel(), "uniform").pvalue > 1e-4
+    np.testing.assert_allclose(np.corrcoef(sets[:, :, 3].T), np.eye(5), atol=4 / np.sqrt(2000))

@@ -9,7 +9,7 @@ import smcjax
 from smcjax import estimators, kernels, moves
 from smcjax.estimators._chains import autocovariances, initial_monotone_sum
 from smcjax.estimators._genealogy import Lineage
-from tests.support import assert_unbiased, gaussian_copies, many_runs, normal_terms
+from tests.support import PLAIN, assert_unbiased, gaussian_copies, many_runs, normal_terms
 
 RUNS = 300
 
@@ -64,7 +64,7 @@ def test_a_lag_sets_how_far_back_families_go(lag, families):
 def test_single_run_variances_match_those_across_runs(num_particles, move, estimator):
     model, log_evidence = gaussian_copies(2, scale=0.25)
     options = {"move": move, "kernel": kernels.random_walk(), "variance_estimator": estimator}
-    runs = many_runs(model, RUNS, num_particles, **options)
+    runs = many_runs(model, RUNS, num_particles, refine=False, **options)
     assert_unbiased(np.exp(runs.log_evidence - log_evidence), 1)
     assert_calibrated(runs.log_evidence, runs.log_evidence_se)
     assert_calibrated(runs.mean(jnp.exp), runs.mean_se(jnp.exp))
@@ -72,7 +72,8 @@ def test_single_run_variances_match_those_across_runs(num_particles, move, estim
 
 def test_errors_allow_for_chains_that_never_change_mode():
     model = smcjax.Model(dist.Normal(0.0, 10.0), lambda x: normal_terms(jnp.abs(x), 3.0, 1e-4))
-    runs = many_runs(model, RUNS, 4000, move=moves.waste_free(400), kernel=kernels.random_walk())
+    options = {"move": moves.waste_free(400), "kernel": kernels.random_walk(), "refine": False}
+    runs = many_runs(model, RUNS, 4000, **options)
     signs, errors = runs.mean(jnp.sign), runs.mean_se(jnp.sign)
     assert_calibrated(signs, errors)
     by_chains_alone = jax.vmap(type(runs._errors.tracker).mean_variance)(
@@ -84,4 +85,4 @@ def test_errors_allow_for_chains_that_never_change_mode():
 def test_a_collapsed_genealogy_warns():
     model, _ = gaussian_copies(2, scale=1e-4)
     with pytest.warns(smcjax.SamplingWarning, match="too few ancestors"):
-        smcjax.sample(jax.random.key(0), model, 100, move=moves.resample_move())
+        smcjax.sample(jax.random.key(0), model, 100, move=moves.resample_move(), **PLAIN)

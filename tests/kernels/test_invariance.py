@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import smcjax
-from smcjax import kernels
+from smcjax import densities, kernels
 from smcjax.core.population import Population
 from smcjax.kernels._leapfrog import Phase
 from smcjax.kernels._protocol import Chains
@@ -28,6 +28,10 @@ KERNELS = {
     "mala": kernels.mala(),
     "hmc": kernels.hmc(),
     "fixed hmc": kernels.hmc(step_size=0.5, num_leapfrog_steps=3, preconditioner="diagonal"),
+    "copula": kernels.copula(),
+    "quasi-random t": kernels.independent(densities.student_t(), quasi_random=True),
+    "cycle": kernels.cycle(kernels.random_walk(), kernels.independent(densities.gaussian())),
+    "mixture": kernels.mixture(kernels.mala(), kernels.independent(densities.mixture(3))),
 }
 # At temperature one half: a skewed, a bounded and a two-mode marginal, and a correlated one.
 MARGINALS = {
@@ -62,7 +66,7 @@ def evolve(kernel):
         free = {name: sites.unconstrain(prior[name], draws[name]) for name in prior}
         particles, _ = model.evaluate(jax.vmap(model.layout.flatten, out_axes=1)(free))
         population = Population.equally_weighted(particles, NUM_CHAINS)
-        tuning = kernel.tune(kernel.init(model.dimension, NUM_CHAINS), population)
+        tuning = kernel.tune(kernel.init(model.layout, NUM_CHAINS), population)
         step = functools.partial(kernel.step, model=model, target=Tempered(jnp.array(0.5)))
         chains = jax.lax.fori_loop(
             0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)

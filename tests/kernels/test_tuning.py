@@ -68,7 +68,8 @@ def test_kernels_tune_themselves_to_a_banana(kernel, low, high):
     # The covariance is far wider than the ridge, so the Gaussian step size is far too large.
     prior = dist.Normal(jnp.zeros(2), jnp.array([1.0, 100.0]))
     model = smcjax.Model(prior, lambda x: normal_terms(x[1], x[0] ** 2, 0.3))
-    result = smcjax.sample(KEY, model, 30_000, move=smcjax.moves.waste_free(100), kernel=kernel)
+    move = smcjax.moves.waste_free(100)
+    result = smcjax.sample(KEY, model, 30_000, move=move, kernel=kernel, refine=False)
     assert low < result.history.acceptance[result.num_stages - 1] < high
     assert_evidence(result, float(normal_terms(0, np.sqrt(3), 100.0)))
     assert_mean(result, [0, 1], max_se=0.2)

@@ -9,7 +9,14 @@ import pytest
 
 import smcjax
 from smcjax.models.bound import Bound
-from tests.support import GAUSSIAN_LOG_EVIDENCE, KEY, assert_evidence, assert_mean, normal_terms
+from tests.support import (
+    GAUSSIAN_LOG_EVIDENCE,
+    KEY,
+    PLAIN,
+    assert_evidence,
+    assert_mean,
+    normal_terms,
+)
 
 OFFSET = 1.0
 
@@ -20,13 +27,15 @@ class Pair(NamedTuple):
 
 
 def test_particles_are_the_priors_pytree_in_the_constrained_space():
-    custom = smcjax.Prior(lambda key: {"x": jax.random.normal(key)}, lambda v: -(v["x"] ** 2) / 2)
+    custom = smcjax.Prior(
+        lambda key: {"x": jax.random.normal(key)}, lambda v: normal_terms(v["x"], 0)
+    )
     prior = Pair(dist.Gamma(2.0, 1.0), [custom, dist.Beta(2.0, 1.0).expand((2, 1))])
 
     def log_likelihood(p):
         return normal_terms(p.rest[0]["x"], 1.0) + dist.Poisson(p.rate).log_prob(3)
 
-    result = smcjax.sample(KEY, smcjax.Model(prior, log_likelihood), 20_000)
+    result = smcjax.sample(KEY, smcjax.Model(prior, log_likelihood), 20_000, **PLAIN)
     shapes = jax.tree.map(lambda x: x.shape[1:], result.particles)
     assert shapes == Pair((), [{"x": ()}, (2, 1)])
     assert_evidence(result, GAUSSIAN_LOG_EVIDENCE + np.log(1 / 8))

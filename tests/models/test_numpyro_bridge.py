@@ -11,14 +11,28 @@ from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import smcjax
-from tests.support import GAUSSIAN_LOG_EVIDENCE, KEY, assert_evidence, assert_mean, compilations
+from tests.support import (
+    GAUSSIAN_LOG_EVIDENCE,
+    KEY,
+    PLAIN,
+    assert_evidence,
+    assert_mean,
+    compilations,
+)
 
 
-def fit(model_fn, *args, **kwargs):
-    return smcjax.sample(KEY, smcjax.from_numpyro(model_fn, *args, **kwargs), 20_000)
+@pytest.fixture(params=["plain", pytest.param("default", marks=pytest.mark.slow)])
+def fit(request):
+    options = PLAIN if request.param == "plain" else {}
+
+    def fit(model_fn, *args, **kwargs):
+        model = smcjax.from_numpyro(model_fn, *args, **kwargs)
+        return smcjax.sample(KEY, model, 20_000, **options)
+
+    return fit
 
 
-def test_a_support_that_depends_on_another_site():
+def test_a_support_that_depends_on_another_site(fit):
     def model():
         a = numpyro.sample("a", dist.Uniform(0, 1))
         numpyro.factor("likelihood", jnp.log(numpyro.sample("b", dist.Uniform(0, a))))
@@ -29,7 +43,7 @@ def test_a_support_that_depends_on_another_site():
     assert_mean(result, [2 / 3, 4 / 9], lambda x: jnp.stack([x["a"], x["b"]]))
 
 
-def test_a_simplex_and_idle_sites_keep_their_shapes():
+def test_a_simplex_and_idle_sites_keep_their_shapes(fit):
     shapes = {"scalar": (), "single": (1,), "matrix": (2, 3)}
 
     def model():
@@ -45,7 +59,7 @@ def test_a_simplex_and_idle_sites_keep_their_shapes():
     assert_mean(result, 1.0, lambda x: x["matrix"], max_se=0.05)
 
 
-def test_lkj_ordered_and_truncated_sites():
+def test_lkj_ordered_and_truncated_sites(fit):
     def model():
         root = numpyro.sample("root", dist.LKJCholesky(2, 1.0))
         numpyro.factor("tilt", jnp.log1p(root[1, 0]))  # the correlation is uniform a priori
@@ -64,7 +78,7 @@ def test_lkj_ordered_and_truncated_sites():
     assert_mean(result, 0.7890, lambda x: x["x"])
 
 
-def test_nested_plates_and_reparam():
+def test_nested_plates_and_reparam(fit):
     y = np.array([[0.5, -1.0, 2.0], [1.5, 0.0, 1.0]])
 
     @handlers.reparam(config={"effect": LocScaleReparam(0)})
@@ -79,7 +93,7 @@ def test_nested_plates_and_reparam():
     assert_mean(result, (4 * y + mu) / 5, lambda x: x["effect"])
 
 
-def test_scan_with_constrained_latent_sites():
+def test_scan_with_constrained_latent_sites(fit):
     y = np.array([0.3, 1.0, -0.5, 2.0])
 
     def model(y):
@@ -112,7 +126,7 @@ def handled(scale, factor):
         (1.0, 3.0, 1.4845, 1 / 2, 1 / 2),
     ],
 )
-def test_mask_scale_factor_and_deterministic(scale, factor, log_evidence, mean, variance):
+def test_mask_scale_factor_and_deterministic(fit, scale, factor, log_evidence, mean, variance):
     result = fit(handled, scale, factor=factor)
     assert result.particles.keys() == {"x", "double"}
     np.testing.assert_allclose(result.particles["double"], 2 * result.particles["x"])
@@ -121,7 +135,7 @@ def test_mask_scale_factor_and_deterministic(scale, factor, log_evidence, mean, 
     assert_mean(result, variance, lambda x: (x["x"] - mean) ** 2)
 
 
-def test_scaled_and_masked_latent_sites():
+def test_scaled_and_masked_latent_sites(fit):
     def model():
         with handlers.scale(scale=2.0):
             numpyro.sample("scaled", dist.Normal())
@@ -142,7 +156,7 @@ def regression(group, num_groups, y, weights=None):
 
 
 @pytest.mark.parametrize("convert", [np.array, list, lambda x: pd.Series(x, index=[7, 5, 6])])
-def test_arguments_as_people_pass_them(convert):
+def test_arguments_as_people_pass_them(fit, convert):
     group, y = [0, 1, 1], [1.0, 2.0, 4.0]
     expected = fit(regression, jnp.array(group), 2, y=jnp.array(y))
     assert_mean(expected, [0.5, 2.0], lambda x: x["level"])
@@ -151,7 +165,7 @@ def test_arguments_as_people_pass_them(convert):
     assert result.log_evidence == expected.log_evidence
 
 
-def test_new_data_compile_nothing():
+def test_new_data_compile_nothing(fit):
     fit(regression, np.array([0, 1, 1]), 2, y=np.array([1.0, 2.0, 4.0]))
     with compilations() as compiled:
         result = fit(regression, np.array([1, 0, 0]), 2, y=np.array([2.0, 3.0, 0.0]))
@@ -159,14 +173,14 @@ def test_new_data_compile_nothing():
     assert_mean(result, [1.0, 1.0], lambda x: x["level"])
 
 
-def test_a_model_that_reads_its_data_with_numpy():
+def test_a_model_that_reads_its_data_with_numpy(fit):
     def model(group, y):
         regression(group, len(np.unique(group)), y)
 
     assert_mean(fit(model, [0, 1, 1], [1.0, 2.0, 4.0]), [0.5, 2.0], lambda x: x["level"])
 
 
-def test_draws_go_into_predictive():
+def test_draws_go_into_predictive(fit):
     result = fit(regression, np.array([0, 1, 1]), 2, y=np.array([1.0, 2.0, 4.0]))
     draw_key, predict_key = jax.random.split(KEY)
     predictive = numpyro.infer.Predictive(regression, result.resample(draw_key, 1000))
@@ -179,7 +193,7 @@ def test_draws_go_into_predictive():
     [
         (dist.DiscreteUniform(1, 12), "'culprit' is discrete.*Sum it out"),
         (dist.Bernoulli(0.5).expand([2]), "'culprit' is discrete"),
-        (dist.ImproperUniform(dist.constraints.real, (), ()), "'culprit' is improper.*proper"),
+        (dist.ImproperUniform(dist.constraints.real, (), ()), "'culprit' is improper.*start="),
         (dist.Normal().mask(False), "'culprit' is improper"),
         (dist.Delta(1.0), "'culprit' is a point mass"),
     ],
@@ -190,7 +204,7 @@ def test_a_site_that_cannot_be_sampled_is_refused_by_name(prior, words):
         numpyro.sample("y", dist.Normal(x), obs=1.0)
 
     with pytest.raises(ValueError, match=words):
-        smcjax.from_numpyro(model)
+        smcjax.Sampler(smcjax.from_numpyro(model))
 
 
 def test_a_subsampled_plate_is_refused_by_name():

@@ -19,6 +19,10 @@ def population_of(weights, num_chains):
     return Population(Particles(indices[None], indices, indices), jnp.log(weights), num_chains)
 
 
+def begin(particles):
+    return Chains.start(particles, tuning=None)
+
+
 def shift(by, acceptance=0.25):
     """A kernel that adds to the position, and reports the given acceptance."""
 
@@ -32,7 +36,7 @@ def shift(by, acceptance=0.25):
 
 def test_waste_free_keeps_every_state_of_chains_from_resampled_ancestors():
     weights = jnp.zeros(12).at[jnp.array([4, 11])].set(jnp.array([2 / 3, 1 / 3]))
-    renewal = moves.waste_free(3).renew(KEY, population_of(weights, 3), shift(100), None)
+    renewal = moves.waste_free(3).renew(KEY, population_of(weights, 3), begin, shift(100))
     assert renewal.ancestors.tolist() == [4, 4, 11]
     expected = np.add.outer([0, 100, 200, 300], [4, 4, 11])
     np.testing.assert_array_equal(renewal.population.particles.position[0], expected.ravel())
@@ -50,7 +54,7 @@ def test_systematic_ancestors_spread_over_the_chains():
 )
 def test_resample_move_keeps_the_last_state(options, num_steps):
     population = population_of(jnp.array([0, 0.5, 0, 0.5]), 4)
-    renewal = moves.resample_move(**options).renew(KEY, population, shift(100), None)
+    renewal = moves.resample_move(**options).renew(KEY, population, begin, shift(100))
     assert renewal.chains.num_steps == num_steps
     assert (renewal.population.particles.log_prior - 100 * num_steps).tolist() == [1, 1, 3, 3]
 
@@ -70,7 +74,7 @@ def test_evidence_does_not_depend_on_the_threshold(scheme):
         for stage_key in jax.random.split(key):
             potential = 1 + 2 * population.particles.position[0]
             population, log_ratio = population.reweighted(jnp.log(potential))
-            population = move.renew(stage_key, population, shift(0), None).population
+            population = move.renew(stage_key, population, begin, shift(0)).population
             log_evidence += log_ratio
         return jnp.exp(log_evidence)
 
@@ -85,7 +89,9 @@ def test_evidence_does_not_depend_on_the_threshold(scheme):
 def test_resample_move_is_right_at_any_threshold(threshold):
     model, log_evidence = gaussian_copies(3, scale=0.5)
     path, move = smcjax.paths.tempering(0.9), moves.resample_move(threshold=threshold)
-    result = smcjax.sample(KEY, model, 5000, path=path, move=move, kernel=kernels.mala())
+    result = smcjax.sample(
+        KEY, model, 5000, path=path, move=move, kernel=kernels.mala(), refine=False
+    )
     assert_evidence(result, log_evidence)
     assert_mean(result, 0.8)
     assert (result.history.num_roots[result.num_stages - 1] == 5000) == (threshold == 0)
@@ -95,4 +101,4 @@ def test_resample_move_is_right_at_any_threshold(threshold):
 def test_moves_that_are_too_short_warn(move):
     model, _ = gaussian_copies(10, scale=0.2)
     with pytest.warns(smcjax.SamplingWarning, match="Poor mixing"):
-        smcjax.sample(KEY, model, 4000, move=move, kernel=kernels.random_walk())
+        smcjax.sample(KEY, model, 4000, move=move, kernel=kernels.random_walk(), refine=False)

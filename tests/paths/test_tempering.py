@@ -8,7 +8,7 @@ from scipy.special import log_softmax, softmax
 
 import smcjax
 from smcjax.paths._tempering import ess_step
-from tests.support import KEY, assert_evidence, gaussian, gaussian_copies, normal_terms
+from tests.support import KEY, PLAIN, assert_evidence, gaussian, gaussian_copies, normal_terms
 
 search = jax.jit(ess_step)
 vectors = st.lists(st.floats(-1, 1, width=16), min_size=16, max_size=16).map(np.array)
@@ -34,7 +34,7 @@ def test_the_step_keeps_the_fraction_or_reaches_the_limit(logits, values, expone
 @pytest.mark.parametrize("fraction", [0.5, 0.9])
 def test_every_stage_but_the_last_keeps_the_fraction(fraction):
     model, log_evidence = gaussian_copies(3, scale=0.1)
-    result = smcjax.sample(KEY, model, 10_000, path=smcjax.paths.tempering(fraction))
+    result = smcjax.sample(KEY, model, 10_000, path=smcjax.paths.tempering(fraction), **PLAIN)
     *earlier, last = result.history.ess[: result.num_stages] / 10_000
     assert len(earlier) > 3 and last > fraction
     np.testing.assert_allclose(earlier, fraction, rtol=1e-3)
@@ -44,7 +44,7 @@ def test_every_stage_but_the_last_keeps_the_fraction(fraction):
 def test_a_schedule_is_followed_and_each_stage_has_its_evidence():
     schedule = np.array([0, 0.01, 0.1, 0.4, 1])
     path = smcjax.paths.tempering(schedule=schedule)
-    result = smcjax.sample(KEY, gaussian(scale=0.2), 10_000, path=path)
+    result = smcjax.sample(KEY, gaussian(scale=0.2), 10_000, path=path, **PLAIN)
     assert result.num_stages == 4
     history, powers = jax.tree.map(lambda x: x[:4], result.history), schedule[1:]
     np.testing.assert_allclose(history.temperature, powers, rtol=1e-6)
@@ -57,4 +57,4 @@ def test_a_schedule_is_followed_and_each_stage_has_its_evidence():
 def test_a_schedule_that_is_too_coarse_warns():
     path = smcjax.paths.tempering(schedule=[0, 0.25, 0.5, 0.75, 1])
     with pytest.warns(smcjax.SamplingWarning, match="A few particles carried"):
-        smcjax.sample(KEY, gaussian(scale=1e-3), 10_000, path=path)
+        smcjax.sample(KEY, gaussian(scale=1e-3), 10_000, path=path, **PLAIN)

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax
-from smcjax import Status, estimators, kernels, moves, paths
+from smcjax import Status, densities, estimators, kernels, moves, paths
 from tests.support import KEY, assert_evidence, gaussian, gaussian_copies, normal_terms
 
 MODEL, LOG_EVIDENCE = gaussian_copies(2, scale=0.2)
@@ -57,14 +57,14 @@ def test_the_history_describes_each_stage(result):
     assert np.all(np.diff(history.temperature) > 0) and history.temperature[-1] == 1
     assert np.all(np.diff(history.num_roots) <= 0) and 1 < history.num_roots[0] <= 100
     assert np.all((history.acceptance > 0.2) & (history.acceptance < 0.5))
-    assert history.log_evidence[-1] == result.log_evidence
-    assert history.log_evidence_se[-1] == result.log_evidence_se
+    assert history.log_evidence[-1] == result.smc_log_evidence
+    assert history.log_evidence_se[-1] == result.smc_log_evidence_se
     assert np.all(np.isnan(result.history.temperature[count:]))
 
 
 @pytest.mark.parametrize(
     ("move", "kernel"),
-    [(moves.waste_free(20), kernels.hmc()), (moves.resample_move(), kernels.random_walk())],
+    [(moves.waste_free(20), None), (moves.resample_move(), kernels.random_walk())],
 )
 def test_each_point_is_evaluated_once_counted_and_in_a_bounded_batch(move, kernel):
     batches = []
@@ -137,6 +137,19 @@ def test_a_bad_key_is_refused(key, error, words):
         ({"kernel": kernels.hmc}, TypeError, "kernel must be made by a call"),
         ({"move": kernels.hmc()}, TypeError, "move must be made by a call"),
         ({"path": "tempering"}, TypeError, "path must be made by a call"),
+        ({"refine": "yes"}, TypeError, "refine must be True or False"),
+        ({"recycle": True}, TypeError, r"recycle must be made by .*recycling\(\)"),
+        ({"recycle": estimators.recycling(max_particles=9)}, ValueError, "cannot hold one stage"),
+        (
+            {"recycle": estimators.recycling(max_candidates=10**5), **OPTIONS},
+            ValueError,
+            "one independent proposal",
+        ),
+        ({"start": "mode"}, ValueError, "start='mode' is unknown; use one of 'laplace'"),
+        ({"start": np.zeros(2)}, TypeError, "start must be a NumPyro distribution"),
+        ({"start": dist.Normal(jnp.zeros(3))}, ValueError, r"draws .*\(3,\).* are .*\(2,\)"),
+        ({"start": {"y": dist.Normal()}}, ValueError, "start draws {'y'"),
+        ({"start": dist.Normal().mask(False)}, ValueError, "start of 'x' is improper"),
         ({"particles": 10}, TypeError, "particles"),
         ({"num_particles": 1000, "move": moves.waste_free(64)}, ValueError, "use 960 or 1024"),
         ({"num_particles": 100, "move": moves.waste_free(100)}, ValueError, "no room to move"),
@@ -168,7 +181,14 @@ def test_a_bad_option_is_refused_before_the_run(options, error, words):
         (kernels.random_walk, "step_size", np.ones(2)),
         (kernels.mala, "preconditioner", "full"),
         (kernels.hmc, "num_leapfrog_steps", 0),
+        (kernels.copula, "defensive", 1.0),
+        (kernels.copula, "num_components", 0),
+        (kernels.copula, "bounded_marginals", "gamma"),
+        (kernels.copula, "quasi_random", 1),
+        (kernels.independent, "density", dist.Normal()),
+        (densities.student_t, "degrees_of_freedom", 2.5),
         (estimators.genealogy, "lag", 0),
+        (estimators.recycling, "max_particles", -1),
     ],
 )
 def test_a_bad_argument_of_a_part_is_refused_by_name(part, name, value):

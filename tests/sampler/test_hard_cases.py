@@ -13,6 +13,7 @@ from smcjax import Flag, SamplingError, SamplingWarning, Status
 from tests.support import (
     GAUSSIAN_LOG_EVIDENCE,
     KEY,
+    PLAIN,
     assert_evidence,
     assert_mean,
     compilations,
@@ -158,13 +159,14 @@ def test_error_bars_cover():
     runs = many_runs(model, 200, 2500)
     evidence = np.abs(runs.log_evidence - log_evidence) < 2 * runs.log_evidence_se
     means = np.abs(runs.mean() - 0.5) < 2 * runs.mean_se()
-    for covered in (evidence, means):
+    plain = np.abs(runs.smc_log_evidence - log_evidence) < 2 * runs.smc_log_evidence_se
+    for covered in (evidence, plain, means):
         assert covered.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / covered.size))
     assert runs.trusted.all()
 
 
 def test_a_run_cut_short_is_not_ok():
-    error = failure(gaussian_copies(10, scale=0.3)[0], num_particles=2500, max_stages=2)
+    error = failure(gaussian_copies(10, scale=0.3)[0], num_particles=2500, max_stages=2, **PLAIN)
     assert error.result.status == Status.MAX_STAGES and error.result.num_stages == 2
     assert np.isnan(error.result.log_evidence) and np.isnan(error.result.log_evidence_se)
     assert 0 < error.result.history.temperature[1] < 1
@@ -190,8 +192,8 @@ def test_new_keys_data_and_parts_compile_nothing():
     def fit(seed):
         y = 1.0 + seed / 50
         model = smcjax.Model(dist.Normal(0.0, 1.0), lambda x, y: -((y - x) ** 2) / 2, args=(y,))
-        path, kernel = smcjax.paths.tempering(0.5 + seed / 1000), smcjax.kernels.random_walk()
-        result = smcjax.sample(jax.random.key(seed), model, 5000, path=path, kernel=kernel)
+        path = smcjax.paths.tempering(0.5 + seed / 1000)
+        result = smcjax.sample(jax.random.key(seed), model, 5000, path=path)
         return float(result.mean() - y / 2)
 
     with compilations() as first:
