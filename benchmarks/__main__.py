@@ -15,6 +15,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "evidence": sonar.evidence,
     "scaling": sonar.scaling,
     "efficiency": sonar.efficiency,
+    "compilation": sonar.compilation,
     "factors": factors.factors,
     "defaults": defaults.defaults,
     "choices": defaults.choices,

@@ -53,7 +53,7 @@ def _table(num_factors: int, runs: int, num_particles: int) -> list[Row]:
         for name in ("smc", "cis_pp", "demix_pp", "cis_ip", "demix_ip"):
             if name in each.outputs[0]:
                 estimates = np.array([output[name] for output in each.outputs], np.float64)
-                errors = estimates - problem.log_evidence
+                errors = estimates - np.asarray(problem.log_evidence)
                 rows.append(
                     {
                         "kernel": each.name,

@@ -114,6 +114,28 @@ def efficiency(runs: int = 20) -> list[Row]:
     return [row | {"ratio": row["efficiency"] / rows[0]["efficiency"]} for row in rows]
 
 
+def compilation(runs: int = 5) -> list[Row]:
+    """Time tracing and compiling `sample` with no options, beside hand-tuned BlackJAX."""
+    data = Logistic.load("sonar")
+    builds = {
+        "BlackJAX": lambda: blackjax_smc.hand_tuned(data),
+        "smcjax": lambda: Contender.compiled("smcjax", smcjax.sample, data.model()),
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in builds}
+    for _ in range(runs):
+        for name, build in builds.items():
+            jax.clear_caches()
+            seconds[name].append(build().compile_seconds)
+    return [
+        {
+            "contender": name,
+            "compile_seconds": np.median(times),
+            "ratio": np.median(np.divide(times, seconds["BlackJAX"])),
+        }
+        for name, times in seconds.items()
+    ]
+
+
 def _smcjax(problem: Logistic, num_particles: int, num_chains: int) -> Contender:
     def run(key: jax.Array, model: smcjax.Model) -> smcjax.Result:
         move, kernel = smcjax.moves.waste_free(num_chains), smcjax.kernels.random_walk()

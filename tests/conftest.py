@@ -33,3 +33,11 @@ def _release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=["plain", pytest.param("default", marks=pytest.mark.slow)])
+def options(request):
+    """A sampler that is quick to compile, and in the long runs the default one."""
+    from tests.support import PLAIN  # starts JAX, which must wait for the flags above
+
+    return PLAIN if request.param == "plain" else {}

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.chunks import chunked_map
+from smcjax.core.linalg import cholesky, inverse_factor, product
 from smcjax.core.noise import random_uniforms
 from smcjax.core.pytree import pytree
 from smcjax.densities._mixture import Components
-from smcjax.densities._preconditioner import inverse_factor, product
 from smcjax.densities._radial import Radial
 from smcjax.models.flat import FlatModel
 
@@ -117,7 +117,7 @@ def _polish(
             lambda x: jax.value_and_grad(depth)(x)[::-1], position, has_aux=True
         )
         hessian = chunked_map(lambda row: pull_back(row)[0], jnp.eye(position.size), chunk_size)
-        root = jnp.linalg.cholesky(hessian)
+        root = cholesky(hessian)
         inverse = inverse_factor(root)
         white = product(inverse, slope)
         distance = jnp.linalg.norm(white)

@@ -40,7 +40,9 @@ class Margins:
     def of(cls, centre: Array, scale: Array, quantiles: Array) -> Self:
         """Make standardised quantiles increase strictly, and put them in place."""
         slope = _MIN_GAP * (1 + jnp.abs(quantiles).max(axis=1, keepdims=True)) / _SPACING
-        return cls(centre, scale * (jax.lax.cummax(quantiles, axis=1) + slope * SCORES))
+        return cls(
+            centre, scale * (jax.lax.cummax(quantiles - slope * SCORES, axis=1) + slope * SCORES)
+        )
 
     def from_scores(self, scores: Array) -> Array:
         """Q(Phi(x)) in each coordinate."""
@@ -120,8 +122,10 @@ def fit_beta(logits: Array, weights: Array) -> tuple[Array, Array]:
 
     def improve(_: Array, shapes: Array) -> Array:
         slope = logs - digamma(shapes) + digamma(jnp.sum(shapes))
-        curvature = jnp.diag(polygamma(1, shapes)) - polygamma(1, jnp.sum(shapes))
-        return jnp.maximum(shapes + jnp.linalg.solve(curvature, slope), shapes / 2)
+        # The curvature is diag(own) less `shared` in every entry.
+        own, shared = polygamma(1, shapes), polygamma(1, jnp.sum(shapes))
+        step = (slope + jnp.sum(slope / own) / (1 / shared - jnp.sum(1 / own))) / own
+        return jnp.maximum(shapes + step, shapes / 2)
 
     start = means * jnp.maximum(jnp.prod(means) / variance - 1, 1e-2)
     a, b = jax.lax.fori_loop(0, 10, improve, start)

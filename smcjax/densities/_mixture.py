@@ -1,6 +1,5 @@
 """Mixtures of Gaussians or Student t's, fitted by regularised EM."""
 
-import dataclasses
 from typing import Self
 
 import jax
@@ -8,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_count
+from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.weights import effective_sample_size
-from smcjax.densities._preconditioner import inverse_factor, product
 from smcjax.densities._protocol import Family
 from smcjax.densities._radial import Radial
 from smcjax.models.joint import Layout
@@ -119,7 +118,7 @@ class Mixture:
         """Run EM on weighted points. A fit that fails leaves the mixture as it was."""
         centre = points[:, jnp.argmax(weights), None]
         points = jnp.where(weights > 0, points, centre)
-        local = jax.scipy.linalg.solve_triangular(self.frame, points - centre, lower=True)
+        local = solve_lower(self.frame, points - centre)
         counts = weights * effective_sample_size(weights)
         cells = _nearest_seed(local, weights, len(self.components.locations))
 
@@ -135,7 +134,7 @@ class Mixture:
             log_weights = jnp.log((sizes + 1) / jnp.sum(sizes + 1))
             locations = (centre + product(self.frame, means.T)).T
             components = Components.of(log_weights, locations, factors[1:], old.components.radial)
-            return dataclasses.replace(old, components=components, frame=factors[0], fitted=True)
+            return type(self)(components, frame=factors[0], fitted=jnp.array(True))
 
         iterations = jnp.where(self.fitted, _LATER_ITERATIONS, _FIRST_ITERATIONS)
         new = jax.lax.fori_loop(0, iterations, improve, self)
@@ -164,4 +163,4 @@ def _maximise(points: Array, shares: Array, precisions: Array) -> tuple[Array, A
     pooled += jnp.diag(_JITTER**2 * between)
     shrunk = (scatters + (dimension + 2) * pooled) / (sizes + dimension + 2)[:, None, None]
     covariances = jnp.concatenate([pooled[None], shrunk]) * (1 + _JITTER * jnp.eye(dimension))
-    return sizes, means, jnp.linalg.cholesky(covariances)
+    return sizes, means, cholesky(covariances)

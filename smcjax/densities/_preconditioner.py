@@ -2,10 +2,10 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
 from smcjax.core.weights import deviations, weighted_mean
@@ -50,7 +50,7 @@ class Preconditioner:
     def whiten(self, displacement: Array) -> Array:
         """The inverse of `colour`."""
         if self.dense:
-            return jax.scipy.linalg.solve_triangular(self.factor, displacement, lower=True)
+            return solve_lower(self.factor, displacement)
         return displacement / self.factor[:, None]
 
     def whiten_gradient(self, gradient: Array) -> Array:
@@ -80,7 +80,7 @@ class Preconditioner:
         norm = jnp.linalg.norm(white, axis=1, keepdims=True)
         scale = (bound * norm)[:, 0]
         if self.dense:
-            root = jnp.linalg.cholesky(_shrunk_correlation(white / norm, weights))
+            root = cholesky(_shrunk_correlation(white / norm, weights))
             factor = product(self.factor * scale, root)
         else:
             factor = self.factor * scale
@@ -102,14 +102,3 @@ def _shrunk_correlation(rows: Array, weights: Array) -> Array:
     noise = jnp.sum((first / first_mass - second / second_mass) ** 2) * first_mass * second_mass
     shrinkage = jnp.nan_to_num(noise / jnp.sum((first + second) ** 2), nan=1.0)
     return identity + (1 - jnp.clip(shrinkage, _MIN_SHRINKAGE, 1)) * (first + second)
-
-
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision, which accelerators do not give by default."""
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-
-
-def inverse_factor(factor: Array) -> Array:
-    """The inverse of a lower triangular matrix, or of each of a stack."""
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
-    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)

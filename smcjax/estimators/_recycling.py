@@ -1,7 +1,7 @@
 """Estimators that reuse the particles, or the candidates, of every stage."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -111,7 +111,7 @@ class Recycler:
         return self.candidates and self.candidates.next_stage(_Proposal(proposals[0]))
 
     def after_move(
-        self, recorder: Archive | None, population: Population, target: Target, log_evidence: Array
+        self, recorder: Any, population: Population, target: Target, log_evidence: Array
     ) -> Self:
         """Take the recorder back, and add the moved particles."""
         source, moved = _Power(target, log_evidence), population.particles

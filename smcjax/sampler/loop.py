@@ -104,7 +104,8 @@ class Loop:
         refiner = state._refiner and jax.lax.cond(
             finished, lambda density: density.refit(weighted), lambda same: same, state._refiner
         )
-        recorder = state._recycler and state._recycler.recorder_for(self.kernel.proposals(tuning))
+        recycler = state._recycler
+        recorder = recycler.recorder_for(self.kernel.proposals(tuning)) if recycler else None
         begin = functools.partial(Chains.start, tuning=tuning, recorder=recorder)
         step = functools.partial(self.kernel.step, model=self._model_of(state), target=target)
         population, ancestors, chains = self.move.renew(move_key, weighted, begin, step)
@@ -134,9 +135,8 @@ class Loop:
             (diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS),
             (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
         )
-        recycler = state._recycler and state._recycler.after_move(
-            chains.recorder, population, target, log_evidence
-        )
+        if recycler is not None:
+            recycler = recycler.after_move(chains.recorder, population, target, log_evidence)
         return dataclasses.replace(
             state,
             num_stages=state.num_stages + 1,

@@ -91,7 +91,7 @@ def test_evidence_needs_no_buffer_and_a_full_buffer_is_reported():
         full = smcjax.sample(KEY, MODEL, SIZE, recycle=small, **OPTIONS)
     cis, demix = full.recycled["cis_ip"], full.recycled["demix_ip"]
     assert cis.log_evidence == pytest.approx(float(lean.recycled["cis_ip"].log_evidence), abs=1e-5)
-    assert demix.log_evidence == pytest.approx(LOG_EVIDENCE, abs=4 / np.sqrt(demix.ess))
+    assert demix.log_evidence == pytest.approx(LOG_EVIDENCE, abs=4 / float(demix.ess) ** 0.5)
 
 
 def test_particles_are_recycled_with_any_kernel_and_move():

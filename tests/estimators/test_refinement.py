@@ -55,8 +55,8 @@ def test_the_result_keeps_both_estimates_and_says_which_it_reports():
 
 
 def test_a_density_that_misses_the_tails_does_not_give_a_low_estimate():
-    """A Gaussian covers little of a Cauchy posterior, and importance sampling alone comes out low."""
-    problem = synthetic.cauchy()
+    """A Gaussian misses the ends of a banana, so importance sampling alone comes out low."""
+    problem = synthetic.banana()
     sampler = smcjax.Sampler(problem.model, 7500, kernel=GAUSSIAN_PROPOSALS)
     runs = jax.lax.map(sampler.run, jax.random.split(KEY, 40))
     assert np.median(runs.refinement.pareto_k) > 0.7
@@ -66,9 +66,8 @@ def test_a_density_that_misses_the_tails_does_not_give_a_low_estimate():
 
 
 def test_a_hopeless_density_falls_back_to_plain_smc():
-    model = smcjax.Model(dist.Normal(jnp.zeros(60)), lambda x: normal_terms(x[1:], x[:-1], 0.2))
-    kernel = kernels.hmc(preconditioner="diagonal")
-    result = jax.jit(smcjax.Sampler(model, 240, kernel=kernel).run)(KEY)
+    model = smcjax.Model(dist.Normal(jnp.zeros(30)), lambda x: normal_terms(jnp.abs(x), 1.0, 0.1))
+    result = jax.jit(smcjax.Sampler(model, 2500).run)(KEY)  # 2^30 modes
     assert result.refinement.pareto_k > 0.7 and not result.refined
     assert result.log_evidence == result.smc_log_evidence
     assert result.log_evidence_se == result.smc_log_evidence_se

@@ -14,17 +14,14 @@ import smcjax
 from tests.support import (
     GAUSSIAN_LOG_EVIDENCE,
     KEY,
-    PLAIN,
     assert_evidence,
     assert_mean,
     compilations,
 )
 
 
-@pytest.fixture(params=["plain", pytest.param("default", marks=pytest.mark.slow)])
-def fit(request):
-    options = PLAIN if request.param == "plain" else {}
-
+@pytest.fixture
+def fit(options):
     def fit(model_fn, *args, **kwargs):
         model = smcjax.from_numpyro(model_fn, *args, **kwargs)
         return smcjax.sample(KEY, model, 20_000, **options)

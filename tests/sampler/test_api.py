@@ -96,6 +96,16 @@ def test_the_program_is_one_loop_in_32_bits_without_callbacks():
     assert products and all("HIGHEST" in line for line in products)
 
 
+def test_a_batch_of_runs_makes_no_batched_lapack_call():
+    """Two of them at once can deadlock XLA's thread pool."""
+    model = smcjax.Model(dist.Uniform(jnp.zeros(3), 1.0), normal_terms, (1.0,))
+    kernel = kernels.mixture(kernels.hmc(), kernels.copula())
+    run = smcjax.Sampler(model, 1000, kernel=kernel, start="laplace").run
+    text = jax.jit(jax.vmap(run)).lower(jax.random.split(KEY)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack_" in line]
+    assert calls and all("(tensor<3x3xf32>" in line for line in calls)
+
+
 def test_an_error_can_cross_to_another_process():
     with pytest.raises(smcjax.SamplingError) as caught:
         smcjax.sample(KEY, gaussian(offset=-np.inf), **OPTIONS)

@@ -61,9 +61,9 @@ def test_an_infinite_likelihood_beyond_the_prior_draws_fails_once_it_is_met():
     assert result.status == Status.INFINITE_LIKELIHOOD and result.num_stages > 0
 
 
-def test_zero_likelihood_on_most_of_the_prior():
+def test_zero_likelihood_on_most_of_the_prior(options):
     model = smcjax.Model(dist.Normal(), lambda x: jnp.where(x > 1, 0.0, -jnp.inf))
-    result = smcjax.sample(KEY, model)
+    result = smcjax.sample(KEY, model, **options)
     assert result.particles.min() > 1
     assert_evidence(result, -1.8410)
     assert_mean(result, 1.5251)
@@ -81,8 +81,8 @@ def test_nan_gradient_where_the_value_is_finite():
 
 
 @pytest.mark.usefixtures("x64")
-def test_very_sharp_likelihood_in_64_bits():
-    result = smcjax.sample(KEY, gaussian(y=0.3, scale=1e-9))
+def test_very_sharp_likelihood_in_64_bits(options):
+    result = smcjax.sample(KEY, gaussian(y=0.3, scale=1e-9), **options)
     assert result.log_evidence.dtype == result.particles.dtype == jnp.float64
     assert_evidence(result, -0.9639)
     assert_mean(result, 1.0, lambda x: ((x - 0.3) / 1e-9) ** 2)
@@ -102,9 +102,9 @@ def test_far_from_the_origin():
     assert result.summary()["x"]["sd"] == pytest.approx(0.5**0.5, rel=0.02)
 
 
-def test_singular_covariance():
+def test_singular_covariance(options):
     model = smcjax.Model(dist.Normal(jnp.zeros(2)), lambda x: normal_terms(x[0] - x[1], 0, 1e-4))
-    result = smcjax.sample(KEY, model)
+    result = smcjax.sample(KEY, model, **options)
     assert_evidence(result, -1.2655)
     assert_mean(result, 2.0, lambda x: x.sum() ** 2, max_se=0.05)
 
@@ -120,8 +120,8 @@ def test_fewer_particles_than_dimensions():
         smcjax.sample(KEY, gaussian_copies(50)[0], 20)
 
 
-def test_leaving_the_support():
-    result = smcjax.sample(KEY, smcjax.Model(dist.Uniform(), normal_terms, (5.0,)))
+def test_leaving_the_support(options):
+    result = smcjax.sample(KEY, smcjax.Model(dist.Uniform(), normal_terms, (5.0,)), **options)
     assert result.particles.min() >= 0 and result.particles.max() <= 1
     assert_evidence(result, -10.3692)
     assert_mean(result, 0.7832)
@@ -137,9 +137,11 @@ def test_leaving_the_support_of_a_prior_without_a_constraint():
     assert_mean(result, 0.7832)
 
 
-def test_prior_draws_that_underflow_name_the_site():
+def test_prior_draws_that_underflow_name_the_site(options):
     prior = {"mu": dist.Normal(), "tau": dist.Gamma(0.001, 0.001)}
-    error = failure(smcjax.Model(prior, lambda x: normal_terms(0.0, 1.0, x["tau"] ** -0.5)))
+    error = failure(
+        smcjax.Model(prior, lambda x: normal_terms(0.0, 1.0, x["tau"] ** -0.5)), **options
+    )
     assert error.result.status == Status.BAD_PRIOR_DRAWS
     assert "'tau'" in str(error) and "'mu'" not in str(error)
 
@@ -154,9 +156,9 @@ def test_separated_modes():
     assert_mean(result, 0.9, lambda x: x[0] > 0)
 
 
-def test_error_bars_cover():
+def test_error_bars_cover(options):
     model, log_evidence = gaussian_copies(10)
-    runs = many_runs(model, 200, 2500)
+    runs = many_runs(model, 200, 2500, **options)
     evidence = np.abs(runs.log_evidence - log_evidence) < 2 * runs.log_evidence_se
     means = np.abs(runs.mean() - 0.5) < 2 * runs.mean_se()
     plain = np.abs(runs.smc_log_evidence - log_evidence) < 2 * runs.smc_log_evidence_se
@@ -173,9 +175,9 @@ def test_a_run_cut_short_is_not_ok():
     assert "Raise max_stages" in str(error)
 
 
-def test_one_bad_member_of_a_batch():
+def test_one_bad_member_of_a_batch(options):
     def run(scale, nan_below):
-        return smcjax.sample(KEY, gaussian(scale=scale, nan_below=nan_below), 4000)
+        return smcjax.sample(KEY, gaussian(scale=scale, nan_below=nan_below), 4000, **options)
 
     members = jnp.array([1e12, 1e-3, 1.0]), jnp.array([-np.inf, -np.inf, np.inf])
     batch = jax.vmap(run)(*members)
@@ -188,12 +190,12 @@ def test_one_bad_member_of_a_batch():
         np.testing.assert_allclose(together.log_evidence, solo.log_evidence, atol=tolerance)
 
 
-def test_new_keys_data_and_parts_compile_nothing():
+def test_new_keys_data_and_parts_compile_nothing(options):
     def fit(seed):
         y = 1.0 + seed / 50
         model = smcjax.Model(dist.Normal(0.0, 1.0), lambda x, y: -((y - x) ** 2) / 2, args=(y,))
         path = smcjax.paths.tempering(0.5 + seed / 1000)
-        result = smcjax.sample(jax.random.key(seed), model, 5000, path=path)
+        result = smcjax.sample(jax.random.key(seed), model, 5000, path=path, **options)
         return float(result.mean() - y / 2)
 
     with compilations() as first:
