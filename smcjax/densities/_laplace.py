@@ -22,6 +22,7 @@ _MAX_LBFGS_STEPS = 1000
 _MAX_NEWTON_STEPS = 30
 _MAX_NEWTON_LENGTH = 3.0  # in standard deviations
 _TOLERANCE = 0.2  # how far from the mode a search may end, in standard deviations
+_MIN_RISE = 0.01  # in depth, a standard deviation on; it is 0.3 or more for a Gaussian
 _MIN_DEGREES_OF_FREEDOM = 8
 
 
@@ -112,7 +113,7 @@ def _polish(
     """Finish by Newton's method, which goes on where rounding in the depth stops a line search."""
 
     def advance(carry: tuple[_Mode, Array]) -> tuple[_Mode, Array]:
-        mode, position = carry
+        mode, position = carry[0], carry[0].position + carry[1]
         slope, pull_back, value = jax.vjp(
             lambda x: jax.value_and_grad(depth)(x)[::-1], position, has_aux=True
         )
@@ -122,7 +123,7 @@ def _polish(
         white = product(inverse, slope)
         distance = jnp.linalg.norm(white)
         step = product(inverse.T, white) * jnp.minimum(1, _MAX_NEWTON_LENGTH / distance)
-        return _Mode(position, value, root, distance, mode.evaluations + 1), position - step
+        return _Mode(position, value, root, distance, mode.evaluations + 1), -step
 
     def searching(carry: tuple[_Mode, Array]) -> Array:
         mode = carry[0]
@@ -130,4 +131,8 @@ def _polish(
 
     far = jnp.full((), jnp.inf, position.dtype)
     start = _Mode(position, far, jnp.eye(position.size), far, evaluations)
-    return jax.lax.while_loop(searching, advance, (start, position))[0]
+    mode, step = jax.lax.while_loop(searching, advance, (start, jnp.zeros_like(position)))
+    # A depth that falls for ever, as with separable classes, also has a short Newton step.
+    rise = depth(mode.position + step / mode.distance) - mode.depth
+    distance = jnp.where(rise < _MIN_RISE, jnp.inf, mode.distance)
+    return mode._replace(distance=distance, evaluations=mode.evaluations + 1)

@@ -21,15 +21,36 @@ class Source(Protocol):
 
 @pytree
 class Totals:
-    """For each stage, the number of draws and the logs of the sums of w and of w^2."""
+    """For each stage, the number of draws and the sums of w and of w^2.
+
+    The sums are in units of the largest weight. Kept as logarithms near log Z, they would round
+    away each small addition.
+    """
 
     counts: Array
-    log_sums: Array
-    log_squares: Array
+    log_peaks: Array
+    sums: Array
+    squares: Array
+
+    def including(self, stage: Array, log_weights: Array) -> Self:
+        """Add weights to one stage."""
+        peak = jnp.maximum(self.log_peaks[stage], jnp.max(log_weights))
+        unit = jnp.where(peak > -jnp.inf, peak, 0)
+        shrink, weights = jnp.exp(self.log_peaks[stage] - unit), jnp.exp(log_weights - unit)
+        return type(self)(
+            self.counts.at[stage].add(weights.size),
+            self.log_peaks.at[stage].set(peak),
+            self.sums.at[stage].set(shrink * self.sums[stage] + jnp.sum(weights)),
+            self.squares.at[stage].set(shrink**2 * self.squares[stage] + jnp.sum(weights**2)),
+        )
+
+    @property
+    def log_means(self) -> Array:
+        return self.log_peaks + jnp.log(self.sums / jnp.maximum(self.counts, 1))
 
     @property
     def ess(self) -> Array:
-        return jnp.where(self.log_sums > -jnp.inf, jnp.exp(2 * self.log_sums - self.log_squares), 0)
+        return jnp.where(self.sums > 0, self.sums**2 / self.squares, 0)
 
 
 @pytree
@@ -61,8 +82,8 @@ class Archive:
         cls, draws: Particles, source: Source, max_stages: int, capacity: int
     ) -> Self:
         """Begin with a run's first draws. `source` gives the shape of the later sources."""
-        nothing = jnp.full(max_stages + 1, -jnp.inf, float)
-        totals, buffer = Totals(jnp.zeros_like(nothing), nothing, nothing), None
+        nothing = jnp.zeros(max_stages + 1)
+        totals, buffer = Totals(nothing, nothing - jnp.inf, nothing, nothing), None
         if capacity:
             # Few stages add under a tenth as many draws as there are particles.
             slots = min(max_stages + 1, 10 * capacity // draws.log_prior.size)
@@ -88,18 +109,9 @@ class Archive:
 
     def add(self, draws: Particles, log_density: Array, log_shares: Array | float = 0.0) -> Self:
         """Record draws, given their source's log density. Their shares must average 1."""
-        size, stage, totals, buffer = log_density.size, self.stage, self.totals, self.buffer
+        size, stage, buffer = log_density.size, self.stage, self.buffer
         log_weights = _over(draws, log_density)
-        terms = log_weights + log_shares
-
-        def include(column: Array, terms: Array) -> Array:
-            return column.at[stage].set(jnp.logaddexp(column[stage], jax.nn.logsumexp(terms)))
-
-        totals = Totals(
-            totals.counts.at[stage].add(size),
-            include(totals.log_sums, terms),
-            include(totals.log_squares, 2 * terms),
-        )
+        totals = self.totals.including(stage, log_weights + log_shares)
         if buffer is not None:
             places = (buffer.written + jnp.arange(size)) % buffer.stages.size
             kept = Particles(draws.position, draws.log_prior, draws.log_likelihood)
@@ -121,8 +133,7 @@ class Archive:
     def combined(self) -> tuple[Array, Array, Array | None]:
         """CIS, which weights each stage's estimate by its ESS: log Z, the ESS and the weights."""
         ess, buffer = self.totals.ess, self.buffer
-        log_means = self.totals.log_sums - jnp.log(jnp.maximum(self.totals.counts, 1))
-        log_evidence = jax.nn.logsumexp(log_means + jnp.log(ess / jnp.sum(ess)))
+        log_evidence = jax.nn.logsumexp(self.totals.log_means + jnp.log(ess / jnp.sum(ess)))
         if buffer is None:
             return log_evidence, jnp.sum(ess), None
         # A stage that is partly overwritten counts by what is left of it.
@@ -138,7 +149,7 @@ class Archive:
         first = jnp.maximum(self.stage + 1 - buffer.num_sources, 0)
         shares = jnp.where(buffer.stages >= first, jnp.exp(buffer.log_shares), 0)
         log_counts = jnp.log(jax.ops.segment_sum(shares, buffer.stages, self.totals.counts.size))
-        oldest = jnp.maximum(jnp.argmax(log_counts > -jnp.inf), 1)
+        oldest = jnp.maximum(jnp.argmax(log_counts > -jnp.inf), 1).astype(jnp.int32)
         size = min(default_chunk_size(), shares.size)
 
         def weigh_block(block: Array, terms: Array) -> Array:

@@ -131,13 +131,31 @@ class Mixture(_Composite):
         return super().proposals(tuning.tunings)
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        odds, trial = chains.tuning.probabilities, chains.num_steps == 0
+        choice_key, *keys = jax.random.split(key, 1 + len(self.kernels))
+        chosen = jnp.sum(random_uniforms(choice_key, ()) > jnp.cumsum(odds)[:-1])
+        if not chains.first_step_is_trial:
+            return self._scored_step(chosen, keys, chains, model, target)
+
+        # A trial tries every kernel, so that its acceptance is the mixture's and not one's.
+        def include(index: Array, before: Chains) -> Chains:
+            fresh = dataclasses.replace(
+                before, num_steps=chains.num_steps, total_acceptance=jnp.zeros(())
+            )
+            after = self._scored_step(index, keys, fresh, model, target)
+            gained = jnp.where(trial, odds[index], 1) * after.total_acceptance
+            return dataclasses.replace(after, total_acceptance=before.total_acceptance + gained)
+
+        first, last = jnp.where(trial, 0, chosen), jnp.where(trial, odds.size - 1, chosen)
+        return jax.lax.fori_loop(first, last + 1, include, chains)
+
+    def _scored_step(
+        self, chosen: Array, keys: list[Array], chains: Chains, model: FlatModel, target: Target
+    ) -> Chains:
         choice = chains.tuning
-        # Every kernel reads far fewer of its key's uniforms than this.
-        uniform = random_uniforms(key, (), skip=2**32 - 1)
-        chosen = jnp.sum(uniform > jnp.cumsum(choice.probabilities)[:-1])
         steps = [
             functools.partial(self.step_with, index, key, model=model, target=target)
-            for index in range(len(self.kernels))
+            for index, key in enumerate(keys)
         ]
         moved = jax.lax.switch(chosen, steps, dataclasses.replace(chains, tuning=choice.tunings))
         shift = (moved.particles.position - chains.particles.position) / choice.scale

@@ -1,11 +1,12 @@
 """A start that the user gives as distributions over the model's own parameters."""
 
+import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, biject_to
 
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.models import prior as priors
@@ -27,10 +28,11 @@ class GivenStart:
         wanted = latent_shapes(model.joint)
         if isinstance(start, Distribution) and len(model.layout.names) == 1:
             start = jax.tree.unflatten(model.layout.structure, [start])
-        shapes = dict(zip(model.layout.names, jax.tree.leaves(wanted), strict=True))
+        sizes = zip(jax.tree.leaves(wanted), model.layout.sizes, strict=True)
+        known = dict(zip(model.layout.names, sizes, strict=True))
         factors, structure = jax.tree.flatten(start, priors.is_factor)
         factors = [
-            _broadcast(name, factor, shapes[name].shape if name in shapes else None)
+            _conform(name, factor, *known[name]) if name in known else factor
             for name, factor in zip(leaf_names(start, priors.is_factor), factors, strict=True)
         ]
         start = jax.tree.unflatten(structure, factors)
@@ -54,12 +56,19 @@ class GivenStart:
         return jnp.where(priors.supports(self.factors, value), log_prob, -jnp.inf)
 
 
-def _broadcast(name: str, factor: Any, shape: tuple[int, ...] | None) -> Any:
+def _conform(name: str, factor: Any, value: jax.ShapeDtypeStruct, free_size: int) -> Any:
     if not isinstance(factor, Distribution):
         return factor
     if sites.is_improper(factor):
         raise ValueError(f"The start of {name!r} is improper; a start must give draws.")
-    return factor.expand(shape) if shape and not factor.shape() else factor
+    factor = factor.expand(value.shape) if value.shape and not factor.shape() else factor
+    own_size = math.prod(biject_to(factor.support).inverse_shape(factor.shape()))
+    if factor.shape() == value.shape and own_size != free_size:
+        raise ValueError(
+            f"The start of {name!r} varies in {own_size} dimensions, but the parameter in "
+            f"{free_size}. Use a distribution with its support, such as a Dirichlet for a simplex."
+        )
+    return factor
 
 
 def _describe(tree: PyTree) -> dict[str, tuple[int, ...]]:

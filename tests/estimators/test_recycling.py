@@ -102,3 +102,11 @@ def test_particles_are_recycled_with_any_kernel_and_move():
     for answer in runs.recycled.values():
         assert_unbiased(answer.log_evidence, LOG_EVIDENCE)
         assert_unbiased(answer.mean(), 21 / 1.02)
+
+
+def test_many_small_additions_far_from_zero_are_not_rounded_away():
+    draws = Particles(jnp.zeros((1, 2)), jnp.zeros(2), jnp.full(2, -1e4))
+    archive = Archive.starting_with(draws, Shifted(0.0), 1, 0)
+    archive = jax.lax.fori_loop(1, 10_000, lambda _, a: a.add(draws, draws.log_prior), archive)
+    log_evidence, ess, _ = archive.combined()
+    assert log_evidence == pytest.approx(-1e4, abs=2e-3) and ess == pytest.approx(20_000)

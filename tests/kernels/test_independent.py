@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import smcjax
 from smcjax import densities, kernels, moves
+from smcjax.core.population import Particles, Population
 from smcjax.densities._elliptical import Elliptical
 from smcjax.densities._preconditioner import Preconditioner
 from smcjax.kernels._independent import pairwise_acceptance
@@ -118,6 +119,20 @@ def test_a_mixture_follows_its_weights_or_favours_the_kernel_that_moves(weights,
     assert choice.probabilities[0] == pytest.approx(share, abs=1e-3)
     used = choice.evaluations[0] / choice.evaluations.sum()
     assert used == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / 999))
+
+
+def test_nested_mixtures_choose_independently_and_a_trial_tries_all():
+    still, wild = (kernels.random_walk(step_size=size) for size in (1e-6, 1e6))
+    kernel = kernels.mixture(kernels.mixture(still, wild, weights=[1, 1]), wild, weights=[1, 1])
+    positions = jnp.linspace(-1, 1, SIZE)
+    population = Population.equally_weighted(Particles(positions[None], positions, positions), 1)
+
+    def tune(tuning):
+        return kernel.tune(tuning, population)
+
+    assert after_steps(kernel, tune, 400).acceptance == pytest.approx(0.25, abs=4 * 0.433 / 20)
+    trial = after_steps(kernel, tune, 1, first_step_is_trial=True)
+    assert trial.acceptance == pytest.approx(0.25, abs=1e-3) and trial.num_steps == 1
 
 
 def test_bad_compositions_are_refused():

@@ -106,6 +106,23 @@ def test_a_batch_of_runs_makes_no_batched_lapack_call():
     assert calls and all("(tensor<3x3xf32>" in line for line in calls)
 
 
+@pytest.mark.parametrize("bits", [32, 64])
+def test_every_option_traces_together(bits):
+    with jax.enable_x64(bits == 64):
+        model = smcjax.Model(dist.Beta(jnp.ones(2), 2.0), normal_terms, (1.0,))
+        sampler = smcjax.Sampler(
+            model,
+            500,
+            move=moves.resample_move(threshold=0.5),
+            kernel=kernels.mixture(kernels.hmc(), kernels.copula(quasi_random=True)),
+            start="laplace",
+            recycle=estimators.recycling(max_particles=1500, max_candidates=1500),
+        )
+        result = jax.eval_shape(sampler.run, jax.random.key(0, impl="rbg"))
+    reals = {x.dtype.itemsize for x in jax.tree.leaves(result) if x.dtype.kind == "f"}
+    assert reals == {bits // 8}
+
+
 def test_an_error_can_cross_to_another_process():
     with pytest.raises(smcjax.SamplingError) as caught:
         smcjax.sample(KEY, gaussian(offset=-np.inf), **OPTIONS)

@@ -87,3 +87,18 @@ def test_laplace_needs_gradients():
     model = smcjax.Model(dist.Normal(), lambda x: jax.lax.while_loop(jnp.isnan, jnp.sin, x))
     with pytest.raises(ValueError, match=r'start="laplace" needs gradients.*a distribution'):
         smcjax.Sampler(model, start="laplace")
+
+
+def test_separable_classes_have_no_mode():
+    signed = jnp.array([[1.0, 0.2], [0.5, -0.4], [0.8, 1.0]])
+    model = smcjax.Model(FLAT.expand([2]), lambda x: jax.nn.log_sigmoid(signed @ x))
+    with pytest.raises(smcjax.SamplingError, match="found no mode"):
+        smcjax.sample(KEY, model, start="laplace", **QUICK)
+
+
+def test_a_start_on_a_simplex_must_lie_on_it():
+    model = smcjax.Model(dist.Dirichlet(jnp.ones(3)), lambda p: jnp.log(p[0]))
+    with pytest.raises(ValueError, match="'x' varies in 3 dimensions, but the parameter in 2"):
+        smcjax.Sampler(model, start=dist.Uniform())
+    result = smcjax.sample(KEY, model, start=dist.Dirichlet(jnp.array([1.5, 0.8, 1.0])), **QUICK)
+    assert_evidence(result, np.log(1 / 3))
