@@ -51,6 +51,15 @@ def normal_quantile(uniforms: Array) -> Array:
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1)
 
 
+def nearly_normal(uniforms: Array) -> Array:
+    """A rational stand-in for `normal_quantile`, where exact symmetry is all that is needed.
+
+    It is a least-squares fit, within 0.01 of the normal in distribution, and needs no logarithm.
+    """
+    centred = 2 * uniforms - 1
+    return centred * (1.331 - 1.051 * centred**2) / (1 - 0.905 * centred**2)
+
+
 def threefry(words: Array, counters: Array) -> Array:
     """The bits that `jax.random.bits` gives at these counters, for the key with these two words.
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from smcjax.core.noise import normals_and_uniforms
+from smcjax.core.noise import nearly_normal, random_uniforms
 from smcjax.core.pytree import pytree
 from smcjax.kernels._local import LocalKernel
 from smcjax.kernels._protocol import Chains, Kernel
@@ -11,9 +11,10 @@ from smcjax.paths._protocol import Target
 
 
 def random_walk(*, step_size: float | None = None, preconditioner: str = "auto") -> Kernel:
-    """Propose x + step_size L z, with z standard normal and L L^T the population's covariance.
+    """Propose x + step_size L z, with L L^T the population's covariance.
 
-    It needs no gradient, and takes a number of steps proportional to the dimension d to mix.
+    The noise z is exactly symmetric and very nearly standard normal. The kernel needs no gradient,
+    and takes a number of steps proportional to the dimension d to mix.
 
     Args:
         step_size: By default it starts at 2.38 / sqrt(d), and adapts toward an acceptance rate
@@ -36,7 +37,8 @@ class RandomWalk(LocalKernel):
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         current, tuning = chains.particles, chains.tuning
         dimension, num_chains = current.position.shape
-        noise, uniforms = normals_and_uniforms(key, (dimension, num_chains), num_chains)
+        noise = nearly_normal(random_uniforms(key, (dimension, num_chains)))
+        uniforms = random_uniforms(key, (num_chains,), skip=noise.size)
         position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
         proposal, cost = model.evaluate(position, current)
         log_ratio = target.log_density(proposal) - target.log_density(current)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcjax.core.noise import normals_and_uniforms, sobol_uniforms, threefry
+from smcjax.core.noise import nearly_normal, normals_and_uniforms, sobol_uniforms, threefry
 
 
 def test_threefry_gives_the_bits_of_jax():
@@ -32,3 +32,10 @@ def test_sobol_sets_fill_every_stratum_and_each_point_is_uniform():
     assert len(np.unique(np.floor(8 * sets[0, :2]), axis=1).T) == 64
     assert stats.kstest(sets[:, :, 3].ravel(), "uniform").pvalue > 1e-4
     np.testing.assert_allclose(np.corrcoef(sets[:, :, 3].T), np.eye(5), atol=4 / np.sqrt(2000))
+
+
+def test_nearly_normal_noise_is_exactly_symmetric():
+    uniforms = (jnp.arange(2**16) + 0.5) / 2**16
+    noise = np.asarray(jax.jit(nearly_normal)(uniforms))
+    np.testing.assert_array_equal(noise, -noise[::-1])
+    assert stats.kstest(noise, "norm").statistic < 0.01
