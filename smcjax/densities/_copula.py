@@ -12,9 +12,9 @@ from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.weights import accurate_mean, weighted_mean
 from smcjax.densities._marginals import (
-    SCORES,
     Margins,
     fit_beta,
+    knot_scores,
     logit_beta_quantiles,
     mixture_quantiles,
 )
@@ -65,7 +65,7 @@ class CopulaFamily:
         marginal = Mixture.unfitted(self.num_marginal_components, Radial(1, None))
         return Copula(
             jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), marginal),
-            Margins(jnp.zeros((size, 1)), jnp.tile(jnp.asarray(SCORES), (size, 1))),
+            Margins(jnp.zeros((size, 1)), jnp.tile(knot_scores(), (size, 1))),
             self.dependence.init(layout, num_particles),
             layout.bounded_coordinates if self.use_beta else (),
         )

@@ -10,7 +10,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, digamma, log_ndtr, polygamma
 
@@ -19,14 +18,20 @@ from smcjax.core.roots import find_root
 from smcjax.core.weights import weighted_mean
 
 _LEVELS = 7  # of the binary search through the table
-_SPACING = 12 / 2**_LEVELS
-SCORES = np.linspace(-6, 6, 2**_LEVELS + 1)
+_REACH = 6.0  # of the table, in scores
+_NUM_KNOTS = 2**_LEVELS + 1
+_SPACING = 2 * _REACH / 2**_LEVELS
 _MIN_GAP = 1e-6  # between knots, in standard deviations
 _LOGIT_RANGE = 1e4
 _LOGIT_TAIL = -30.0  # below it, the beta CDF is its leading term to working precision
 
 # log_tail(x, sign) is log P(sign X < x).
 LogTail = Callable[[Array, Array], Array]
+
+
+def knot_scores() -> Array:
+    """The scores at which margins are tabulated."""
+    return _SPACING * jnp.arange(_NUM_KNOTS, dtype=float) - _REACH
 
 
 @pytree
@@ -39,15 +44,18 @@ class Margins:
     @classmethod
     def of(cls, centre: Array, scale: Array, quantiles: Array) -> Self:
         """Make standardised quantiles increase strictly, and put them in place."""
-        slope = _MIN_GAP * (1 + jnp.abs(quantiles).max(axis=1, keepdims=True)) / _SPACING
-        return cls(
-            centre, scale * (jax.lax.cummax(quantiles - slope * SCORES, axis=1) + slope * SCORES)
+        ramp = (
+            _MIN_GAP
+            * (1 + jnp.abs(quantiles).max(axis=1, keepdims=True))
+            * knot_scores()
+            / _SPACING
         )
+        return cls(centre, scale * (jax.lax.cummax(quantiles - ramp, axis=1) + ramp))
 
     def from_scores(self, scores: Array) -> Array:
         """Q(Phi(x)) in each coordinate."""
-        place = (scores - SCORES[0]) / _SPACING
-        cell = jnp.clip(jnp.floor(place), 0, SCORES.size - 2).astype(jnp.int32)
+        place = (scores + _REACH) / _SPACING
+        cell = jnp.clip(jnp.floor(place), 0, _NUM_KNOTS - 2).astype(jnp.int32)
         left, width = self._cell(cell)
         return self.centre + (left + (place - cell) * width)
 
@@ -62,19 +70,19 @@ class Margins:
         first = jnp.zeros(position.shape, jnp.int32)
         cell = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_LEVELS), halve, first)
         left, width = self._cell(cell)
-        scores = SCORES[0] + _SPACING * (cell + (position - left) / width)
+        scores = -_REACH + _SPACING * (cell + (position - left) / width)
         return scores, -jnp.sum(jnp.log(width / _SPACING), axis=0)
 
     def _cell(self, cell: Array) -> tuple[Array, Array]:
         return self._knot(cell), self._knot(cell + 1) - self._knot(cell)
 
     def _knot(self, index: Array) -> Array:
-        offsets = SCORES.size * jnp.arange(len(self.knots), dtype=jnp.int32)[:, None]
+        offsets = _NUM_KNOTS * jnp.arange(len(self.knots), dtype=jnp.int32)[:, None]
         return jnp.take(self.knots.ravel(), offsets + index, mode="clip")
 
 
 def quantiles(log_tail: LogTail, reach: Array | float) -> Array:
-    """The quantiles at `SCORES`, which lie within `reach` of zero.
+    """The quantiles at `knot_scores`, which lie within `reach` of zero.
 
     Each is solved for in its own tail and in logarithms, where 32 bits lose nothing.
     """
@@ -84,7 +92,7 @@ def quantiles(log_tail: LogTail, reach: Array | float) -> Array:
         low, high, guess = -jnp.asarray(reach, float), jnp.asarray(reach, float), -jnp.abs(score)
         return sign * find_root(lambda x: log_tail(x, sign) - goal, low, high, guess, 1e-5)
 
-    return jax.vmap(solve)(jnp.asarray(SCORES))
+    return jax.vmap(solve)(knot_scores())
 
 
 def mixture_quantiles(log_weights: Array, means: Array, scales: Array) -> Array:
@@ -93,7 +101,7 @@ def mixture_quantiles(log_weights: Array, means: Array, scales: Array) -> Array:
     def log_tail(x: Array, sign: Array) -> Array:
         return jax.nn.logsumexp(log_weights + log_ndtr((x - sign * means) / scales))
 
-    return quantiles(log_tail, jnp.max(jnp.abs(means) + (SCORES[-1] + 1) * scales))
+    return quantiles(log_tail, jnp.max(jnp.abs(means) + (_REACH + 1) * scales))
 
 
 def logit_beta_quantiles(a: Array, b: Array) -> Array:

@@ -74,8 +74,14 @@ class Independent:
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         current, density = chains.particles, chains.tuning
-        source = sobol_uniforms if self.quasi_random else random_uniforms
-        uniforms = source(key, (density.noise_size + 1, current.log_prior.size))
+        shape = density.noise_size + 1, current.log_prior.size
+        uniforms = random_uniforms(key, shape)
+        if self.quasi_random:
+            # Were a chain to keep its place in the set, it would stay in step with the others.
+            points = sobol_uniforms(
+                jax.random.fold_in(key, uniforms.size), (shape[0] - 1, shape[1])
+            )
+            uniforms = uniforms.at[:-1].set(points[:, jnp.argsort(uniforms[0])])
         proposal, cost = model.evaluate(density.draw(uniforms[:-1]), current)
         both = jnp.hstack([current.position, proposal.position])
         current_density, proposal_density = jnp.split(density.log_prob(both), 2)

@@ -9,11 +9,17 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from smcjax.densities._copula import Copula
-from smcjax.densities._marginals import SCORES, Margins, logit_beta_quantiles, mixture_quantiles
+from smcjax.densities._marginals import (
+    Margins,
+    knot_scores,
+    logit_beta_quantiles,
+    mixture_quantiles,
+)
 from smcjax.densities._mixture import Components, Mixture
 from smcjax.densities._radial import Radial
 
 of_mixture, of_beta = jax.jit(mixture_quantiles), jax.jit(logit_beta_quantiles)
+SCORES = np.float64(knot_scores())
 SIGNS, LOG_TAILS = np.where(SCORES > 0, -1, 1), special.log_ndtr(-np.abs(SCORES))
 
 

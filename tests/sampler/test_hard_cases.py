@@ -85,7 +85,7 @@ def test_very_sharp_likelihood_in_64_bits(options):
     result = smcjax.sample(KEY, gaussian(y=0.3, scale=1e-9), **options)
     assert result.log_evidence.dtype == result.particles.dtype == jnp.float64
     assert_evidence(result, -0.9639)
-    assert_mean(result, 1.0, lambda x: ((x - 0.3) / 1e-9) ** 2)
+    assert_mean(result, 1.0, lambda x: ((x - 0.3) / 1e-9) ** 2, max_se=0.05)
 
 
 @pytest.mark.parametrize("changes", [{"offset": -1e8}, {"y": 0.3, "scale": 1e-9}])
