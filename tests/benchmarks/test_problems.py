@@ -41,7 +41,8 @@ def test_no_options(name):
 @pytest.mark.slow
 def test_waste_free_random_walk_on_sonar():
     load("sonar")
-    runs = 30
+    runs = 50
     (row,) = sonar.evidence(runs)
+    print(row)
     assert abs(row["bias"]) < 0.15
     assert abs(np.log(row["ratio"])) < 4 * np.sqrt(2 / runs)
