@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -m slow -n auto --maxprocesses 8
+	$(BIN)/python -m pytest -m slow --dist worksteal -n auto --maxprocesses 8
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -26,6 +26,16 @@ def test_the_demo_model_with_a_small_population():
 
 
 @pytest.mark.slow
+def test_waste_free_random_walk_on_sonar():
+    load("sonar")
+    runs = 50
+    (row,) = sonar.evidence(runs)
+    print(row)
+    assert abs(row["bias"]) < 0.15
+    assert abs(np.log(row["ratio"])) < 4 * np.sqrt(2 / runs)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_options(name):
     problem = load(name)
@@ -36,13 +46,3 @@ def test_no_options(name):
         assert abs(result.log_evidence - problem.log_evidence) < min(4 * error, 0.1)
     if name == "eeg":
         assert result.num_stages <= 3
-
-
-@pytest.mark.slow
-def test_waste_free_random_walk_on_sonar():
-    load("sonar")
-    runs = 50
-    (row,) = sonar.evidence(runs)
-    print(row)
-    assert abs(row["bias"]) < 0.15
-    assert abs(np.log(row["ratio"])) < 4 * np.sqrt(2 / runs)
