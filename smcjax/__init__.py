@@ -5,6 +5,7 @@ from smcjax.core.status import Flag, Status
 from smcjax.models.model import Model
 from smcjax.models.numpyro_bridge import from_numpyro
 from smcjax.models.prior import Prior
+from smcjax.orthant.probability import orthant_probability
 from smcjax.sampler.api import Sampler, SamplingError, SamplingWarning, sample
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import History, SMCState
@@ -27,6 +28,7 @@ __all__ = [
     "from_numpyro",
     "kernels",
     "moves",
+    "orthant_probability",
     "paths",
     "sample",
 ]

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 import smcjax
 from smcjax.core.population import Particles, Population
-from smcjax.models.joint import Layout
+from smcjax.models.joint import Layout, Site
 
 KEY = jax.random.key(0)
 PLAIN = {"kernel": smcjax.kernels.hmc(), "refine": False}  # compiles twice as fast as the default
@@ -44,7 +44,7 @@ def gaussian_copies(count, scale=1.0):
 def fitted(family, points, log_weights=None, bounded=False):
     """A density fitted to the columns of `points`."""
     dimension, size = points.shape
-    layout = Layout(None, ("x",), ((dimension,),), (bounded,), ())
+    layout = Layout(None, (Site("x", (dimension,), bounded=bounded),))
     log_weights = jax.nn.log_softmax(np.zeros(size) if log_weights is None else log_weights)
     population = Population(Particles(jnp.array(points), *jnp.zeros((2, size))), log_weights, size)
     return _fit(family, population, layout)

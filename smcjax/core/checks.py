@@ -60,6 +60,20 @@ def check_positive(name: str, value: Any) -> Any:
     return value
 
 
+def check_finite(name: str, value: Any) -> Any:
+    """Return a finite number. A traced one passes unseen."""
+    value = _check_real(name, value)
+    if not is_traced(value) and not np.isfinite(value):
+        raise ValueError(f"{name}={value} must be finite.")
+    return value
+
+
+def check_function(name: str, value: Any) -> None:
+    """Refuse anything that cannot be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {_show(value)}.")
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return one of a few names."""
     if not isinstance(value, str) or value not in choices:

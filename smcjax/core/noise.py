@@ -30,6 +30,17 @@ def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
     return _open_unit(threefry(jax.random.key_data(key), counters))
 
 
+def keys_at(key: Array, indices: Array) -> Array:
+    """An independent key for each index, as from `jax.random.fold_in` but without its loop."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices.ravel())
+        return keys.reshape(indices.shape)
+    # Counting down from the top keeps clear of the counters that `random_uniforms` takes.
+    counters = ~(2 * indices.astype(jnp.uint32)[..., None] + jnp.arange(2, dtype=jnp.uint32))
+    words = threefry(jax.random.key_data(key), counters)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
     """Randomised quasi-Monte Carlo: a scrambled Sobol point in each column, digitally shifted.
 

@@ -4,8 +4,9 @@ The particle axis is the last one of every array. Model code then vectorises acr
 and a mask with one entry a particle broadcasts against any field.
 """
 
+import dataclasses
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,43 @@ from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import reweight
 
 
+class Point(NamedTuple):
+    """The unconstrained real coordinates and the integer ones, of one particle or of many."""
+
+    position: Array
+    discrete: Array | None = None
+
+
 @pytree
 class Particles:
-    """Points of the unconstrained space, with all that the model said about them."""
+    """Points, with all that the model said about them."""
 
     position: Array  # (dimension, particles)
     log_prior: Array  # includes the Jacobian of the constraints
     log_likelihood: Array
     prior_gradient: Array | None = None  # kept only for kernels that use gradients
     likelihood_gradient: Array | None = None
+    discrete: Array | None = None  # (integer coordinates, particles)
+
+    @property
+    def point(self) -> Point:
+        """Where they are."""
+        return Point(self.position, self.discrete)
+
+    def without_gradients(self) -> Self:
+        """The same particles, in less memory."""
+        return dataclasses.replace(self, prior_gradient=None, likelihood_gradient=None)
+
+    def like(self, others: Self) -> Self:
+        """These particles, with gradients only if the others carry them."""
+        return self.without_gradients() if others.prior_gradient is None else self
+
+    def agrees_with(self, others: Self) -> Array:
+        """For each particle, whether prior x likelihood is the same but for rounding."""
+        own, theirs = (x.log_prior + x.log_likelihood for x in (self, others))
+        size = 1 + jnp.abs(self.log_prior) + jnp.abs(self.log_likelihood)
+        close = jnp.abs(own - theirs) < 0.01 + 256 * jnp.finfo(own.dtype).eps * size
+        return (own == theirs) | close
 
     def take(self, indices: Array) -> Self:
         """The particles at these indices."""
@@ -71,6 +100,10 @@ class Population:
         weights = jnp.exp(self.log_weights)
         return weights / jnp.sum(weights)
 
+    def holding(self, particles: Particles) -> Self:
+        """Other particles with the same weights."""
+        return type(self)(particles, self.log_weights, self.num_chains)
+
     def reweighted(self, log_increments: Array) -> tuple[Self, Array]:
         """The population with its weights multiplied, and the log of the mean increment."""
         log_weights, log_ratio = reweight(self.log_weights, log_increments)
@@ -87,13 +120,14 @@ class Population:
         chain, state = jnp.divmod(drawn, self.chain_length)
         return state * self.num_chains + chain
 
-    def thinned(self, size: int) -> tuple[Array, Array]:
-        """Positions and weights of about `size` particles or more, ordered chain by chain."""
+    def thin(self, values: Array, size: int) -> Array:
+        """The values of about `size` particles or more, ordered chain by chain."""
         stride = max(1, self.size // size)
         along = min(stride, self.chain_length)
+        kept = self.by_chain(values)[..., along - 1 :: along, :: stride // along]
+        return kept.mT.reshape(*values.shape[:-1], math.prod(kept.shape[-2:]))
 
-        def thin(values: Array) -> Array:
-            kept = self.by_chain(values)[..., along - 1 :: along, :: stride // along]
-            return kept.mT.reshape(*values.shape[:-1], -1)
-
-        return thin(self.particles.position), jax.nn.softmax(thin(self.log_weights))
+    def thinned(self, size: int) -> tuple[Array, Array]:
+        """The positions and weights of those particles."""
+        log_weights = self.thin(self.log_weights, size)
+        return self.thin(self.particles.position, size), jax.nn.softmax(log_weights)

@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """How a run ended. `result.status` is an integer array that compares equal to one of these."""
@@ -14,6 +17,9 @@ class Status(enum.IntEnum):
     INFINITE_LIKELIHOOD = 5
     BAD_PRIOR_DRAWS = 6
     NO_MODE = 7
+    UNREACHABLE_LEVEL = 8
+    WRONG_END = 9
+    CHANGED_DATA = 10
 
 
 class Flag(enum.IntFlag):
@@ -27,6 +33,20 @@ class Flag(enum.IntFlag):
     DISAGREEMENT = 32
     NARROW_START = 64
     FULL_BUFFER = 128
+    SHORT_CHAINS = 256
+
+
+def first_status(*cases: tuple[Array, Status]) -> Array:
+    """The status of the first case that holds, or else `RUNNING`."""
+    status = jnp.int32(Status.RUNNING)
+    for condition, outcome in reversed(cases):
+        status = jnp.where(condition, jnp.int32(outcome), status)
+    return status
+
+
+def flags_of(*cases: tuple[Array | bool, Flag]) -> Array:
+    """The bits of the cases that hold."""
+    return sum((raised * jnp.int32(flag) for raised, flag in cases), start=jnp.int32(0))
 
 
 _USE_64_BITS = 'jax.config.update("jax_enable_x64", True)'
@@ -35,15 +55,15 @@ STATUS_ADVICE = {
     Status.SUCCESS: "The run finished.",
     Status.RUNNING: "The run has not finished; call step until done is true.",
     Status.MAX_STAGES: (
-        "The run reached max_stages at temperature {temperature:.3g}, short of the posterior. "
-        "Raise max_stages, or lower ess_fraction."
+        "The run reached max_stages at {temperature:.6g} on its path, short of the end. Raise "
+        "max_stages, or lower ess_fraction. With levels, check that the threshold can be reached."
     ),
     Status.ZERO_LIKELIHOOD: (
-        "Every prior draw has zero likelihood. Check that the data lie in the support of the "
+        "Every particle has zero likelihood. Check that the data lie in the support of the "
         "model and hold no NaN, widen the prior, or raise num_particles."
     ),
     Status.NAN_LIKELIHOOD: (
-        "The log-likelihood is NaN or -inf at every prior draw. Check the data for NaN, and the "
+        "The log-likelihood is NaN or -inf at every particle. Check the data for NaN, and the "
         "model for logarithms, roots or scales of negative numbers."
     ),
     Status.INFINITE_LIKELIHOOD: (
@@ -59,6 +79,20 @@ STATUS_ADVICE = {
         'start="laplace" found no mode with a definite Hessian. The posterior may be improper, '
         "unbounded, flat in some direction or not smooth. Start from the prior, or give start a "
         "distribution."
+    ),
+    Status.UNREACHABLE_LEVEL: (
+        "The threshold cannot be reached: the score stopped rising at {score:.6g}, where every "
+        "particle ties. If that is its maximum, lower the threshold. If it is a plateau, raise "
+        "num_particles, or use a score that keeps rising toward the event."
+    ),
+    Status.WRONG_END: (
+        "The path does not end at the model: model_at(1.0) has another density than the model "
+        "that was given to the sampler. Make the two the same."
+    ),
+    Status.CHANGED_DATA: (
+        "The run given as start did not reach the posterior of this model's first observations. "
+        "It must have finished, with the same prior, and the model must hold its data unchanged, "
+        "followed by new data."
     ),
 }
 
@@ -95,5 +129,10 @@ FLAG_ADVICE = {
     Flag.FULL_BUFFER: (
         "A recycling buffer was full, so DeMix and recycled expectations leave out the earliest "
         "stages. Raise max_particles or max_candidates to use them all."
+    ),
+    Flag.SHORT_CHAINS: (
+        "max_length stopped the chains before they were kappa autocorrelation times long, so the "
+        "standard errors may be too small. history.num_steps shows in which stages. Raise "
+        "max_length in smcjax.moves.waste_free, or use another kernel."
     ),
 }

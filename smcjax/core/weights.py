@@ -26,6 +26,11 @@ def centre(log_weights: Array, log_values: Array) -> tuple[Array, Array]:
     return log_values - shift, shift
 
 
+def log_importance(log_target: Array, log_proposal: Array) -> Array:
+    """Log importance weights. Where the target is zero so is the weight, whatever the proposal."""
+    return jnp.where(log_target > -jnp.inf, log_target - log_proposal, -jnp.inf)
+
+
 def effective_sample_size(weights: Array) -> Array:
     """(sum w)^2 / sum w^2."""
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
@@ -41,6 +46,11 @@ def deviations(weights: Array, values: Array) -> Array:
     # Measuring from one of the values first keeps the mean accurate far from the origin.
     values = values - values[..., jnp.argmax(weights), None]
     return jnp.where(weights > 0, values - weighted_mean(weights, values)[..., None], 0)
+
+
+def mean_deviation(weights: Array, values: Array) -> Array:
+    """The weighted mean distance from the mean, over the last axis."""
+    return weighted_mean(weights, jnp.abs(deviations(weights, values)))
 
 
 def accurate_mean(weights: Array, values: Array) -> Array:

@@ -1,6 +1,5 @@
 """A start fitted to the curvature at the posterior's modes (Dai et al. S7)."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array
 from smcjax.core.chunks import chunked_map
 from smcjax.core.linalg import cholesky, inverse_factor, product
 from smcjax.core.noise import random_uniforms
+from smcjax.core.population import Point
 from smcjax.core.pytree import pytree
 from smcjax.densities._mixture import Components
 from smcjax.densities._radial import Radial
@@ -32,13 +32,13 @@ class Laplace:
 
     def prepare(self, key: Array, model: FlatModel) -> tuple["LaplaceStart", Array, Array]:
         """Search from several points, and mix the modes found by their Laplace evidence."""
-        model = dataclasses.replace(model, with_gradient=False)
+        model = model.without_gradient()
         draws, counts = model.evaluate(model.draw(key, _NUM_SEARCHES * _DRAWS_PER_SEARCH))
         heights = (draws.log_prior + draws.log_likelihood).reshape(_NUM_SEARCHES, -1)
         best = jnp.argmax(heights, axis=1) + _DRAWS_PER_SEARCH * jnp.arange(_NUM_SEARCHES)
 
         def depth(position: Array) -> Array:
-            return -sum(model.log_densities(position), start=jnp.zeros(()))
+            return -sum(model.log_densities(Point(position)), start=jnp.zeros(()))
 
         def search(position: Array) -> _Mode:
             return _polish(depth, *_descend(depth, position), model.chunk_size)
@@ -65,11 +65,11 @@ class LaplaceStart:
 
     mixture: Components
 
-    def draw(self, key: Array, model: FlatModel) -> Array:
-        return self.mixture.draw(random_uniforms(key, (self.mixture.noise_size, 1)))[:, 0]
+    def draw(self, key: Array, model: FlatModel) -> Point:
+        return Point(self.mixture.draw(random_uniforms(key, (self.mixture.noise_size, 1)))[:, 0])
 
-    def log_prob(self, position: Array, model: FlatModel) -> Array:
-        return self.mixture.log_prob(position[:, None])[0]
+    def log_prob(self, point: Point, model: FlatModel) -> Array:
+        return self.mixture.log_prob(point.position[:, None])[0]
 
 
 class _Mode(NamedTuple):

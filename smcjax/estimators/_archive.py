@@ -10,6 +10,7 @@ from jax import Array
 from smcjax.core.chunks import default_chunk_size
 from smcjax.core.population import Particles
 from smcjax.core.pytree import pytree
+from smcjax.core.weights import log_importance
 
 
 class Source(Protocol):
@@ -174,5 +175,4 @@ class Archive:
 
 def _over(draws: Particles, log_density: Array) -> Array:
     """The log of the unnormalised posterior over a density."""
-    log_target = draws.log_prior + draws.log_likelihood
-    return jnp.where(log_target > -jnp.inf, log_target - log_density, -jnp.inf)
+    return log_importance(draws.log_prior + draws.log_likelihood, log_density)

@@ -3,16 +3,13 @@
 import dataclasses
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.autocovariance import autocovariances, initial_monotone_sum, tukey_hanning_sum
 from smcjax.core.pytree import pytree, static
 from smcjax.core.weights import deviations
 from smcjax.estimators._protocol import VarianceEstimator
-
-# At this width, the window loses 5% of the variance of a slowly mixing autoregression.
-_WINDOW_IN_AUTOCORRELATION_TIMES = 5
 
 
 def geyer() -> VarianceEstimator:
@@ -27,9 +24,10 @@ def geyer() -> VarianceEstimator:
 
 
 def tukey_hanning() -> VarianceEstimator:
-    """Sum the chains' autocovariances under a Tukey-Hanning window five autocorrelation times wide.
+    """Sum the chains' autocovariances under a Tukey-Hanning window.
 
-    It suits the waste-free move with any kernel, reversible or not.
+    The window spans five autocorrelation times, or N / 100 lags if that is more. It suits
+    the waste-free move with any kernel, reversible or not.
 
     Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", section 4.3.
     """
@@ -64,31 +62,10 @@ class ChainVariance:
     def _variance_of_sum(self, terms: Array) -> Array:
         # Terms near 1 keep their squares clear of underflow.
         covariances = autocovariances(terms.size * terms.reshape(-1, self.num_chains))
-        total = initial_monotone_sum if self.method == "geyer" else tukey_hanning_sum
+        if self.method == "geyer":
+            total = initial_monotone_sum(covariances)
+        else:
+            total = tukey_hanning_sum(covariances, self.num_chains)
         # Noise can make either sum negative when the chains are short.
         floor = covariances[0] / jnp.log10(max(terms.size, 10))
-        return jnp.maximum(total(covariances), floor) / terms.size
-
-
-def autocovariances(chains: Array) -> Array:
-    """gamma_q for q < P, pooled over the columns of a centred (P, M) array, with divisor M P."""
-    length = len(chains)
-    padded = 1 << (2 * length - 1).bit_length()
-    power = jnp.mean(jnp.abs(jnp.fft.rfft(chains.T, padded)) ** 2, axis=0)
-    return jnp.fft.irfft(power, padded)[:length] / length
-
-
-def initial_monotone_sum(covariances: Array) -> Array:
-    """Sum over all lags, with gamma_2k + gamma_2k+1 made decreasing and cut off at zero."""
-    pairs = jnp.pad(covariances, (0, covariances.size % 2)).reshape(-1, 2).sum(axis=1)
-    return 2 * jnp.sum(jnp.maximum(jax.lax.cummin(pairs), 0)) - covariances[0]
-
-
-def tukey_hanning_sum(covariances: Array) -> Array:
-    """Sum over all lags, with weights (1 + cos(pi q / b)) / 2 up to a bandwidth b."""
-    lags = jnp.arange(covariances.size)
-    times = 2 * jnp.cumsum(jnp.abs(covariances)) / covariances[0] - 1
-    wide_enough = lags >= _WINDOW_IN_AUTOCORRELATION_TIMES * times
-    bandwidth = jnp.min(lags, where=wide_enough, initial=covariances.size)
-    window = (1 + jnp.cos(jnp.pi * jnp.minimum(lags / bandwidth, 1))) / 2
-    return 2 * jnp.sum(window * covariances) - covariances[0]
+        return jnp.maximum(total, floor) / terms.size

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.population import Particles, Population
-from smcjax.core.weights import deviations, effective_sample_size, weighted_mean
+from smcjax.core.weights import deviations, effective_sample_size, mean_deviation, weighted_mean
+from smcjax.paths._protocol import Target
 
 # A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
 # correlation of tau / P with its ancestor, and the M-chain estimators need P above 5 tau or so.
@@ -14,20 +15,20 @@ _MAX_END_CORRELATION = 0.5
 _MIN_ESS = 50
 _SAMPLE_SIZE = 8192  # checks of every coordinate look at about this many particles
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
-_MAX_LOG_LIKELIHOOD_ROUNDING = 0.1
+_MAX_LOG_DENSITY_ROUNDING = 0.1
 _MIN_SPREAD_IN_ROUNDINGS = 2
 
 
-def mixing(origins: Particles, population: Population) -> tuple[Array, Array]:
+def mixing(origins: Particles, population: Population, target: Target) -> tuple[Array, Array]:
     """How much a moved population remembers its ancestors, and whether that is too much.
 
-    The measure is the correlation between a particle and the start of its chain, in
-    log-likelihood or in log prior, whichever is higher.
+    The measure is the correlation between a particle and the start of its chain, in the
+    worst of the statistics that the target watches.
     """
     moved, weights = population.particles, population.weights
     chain_weights = population.by_chain(weights).sum(axis=0)
-    before = deviations(chain_weights, jnp.stack([origins.log_likelihood, origins.log_prior]))
-    after = deviations(weights, jnp.stack([moved.log_likelihood, moved.log_prior]))
+    before = deviations(chain_weights, target.watched(origins))
+    after = deviations(weights, target.watched(moved))
     variances = weighted_mean(chain_weights, before**2), weighted_mean(weights, after**2)
     scale = (jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]))[:, None]
     products = jnp.where(scale > 0, before * population.by_chain(after).mean(axis=1) / scale, 0)
@@ -44,14 +45,14 @@ def uneven_weights(population: Population) -> Array:
     return effective_sample_size(population.weights) < floor
 
 
-def lost_precision(population: Population) -> Array:
-    """Whether rounding blurs the log-likelihood, or leaves a coordinate only a few values."""
+def lost_precision(population: Population, target: Target) -> Array:
+    """Whether rounding blurs the log density, or leaves a coordinate only a few values."""
     position, weights = population.thinned(_SAMPLE_SIZE)
     rounding = jnp.finfo(weights.dtype).eps
-    log_likelihood = weighted_mean(population.weights, population.particles.log_likelihood)
-    spread = weighted_mean(weights, jnp.abs(deviations(weights, position)))
+    log_density = weighted_mean(population.weights, target.log_density(population.particles))
+    spread = mean_deviation(weights, position)
     resolution = rounding * jnp.abs(weighted_mean(weights, position))
-    blurred = rounding * jnp.abs(log_likelihood) > _MAX_LOG_LIKELIHOOD_ROUNDING
+    blurred = rounding * jnp.abs(log_density) > _MAX_LOG_DENSITY_ROUNDING
     return blurred | jnp.any(spread < _MIN_SPREAD_IN_ROUNDINGS * resolution)
 
 
@@ -68,7 +69,6 @@ def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     finite = jnp.isfinite(position) | excused
     lost = jnp.sum(~finite | (position == low) | (position == high), axis=1)
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
-    in_coordinate = jnp.max(lost) > allowed
+    worst = jnp.argmax(jnp.append(allowed, lost)).astype(jnp.int32) - 1
     without_density = jnp.sum((log_prior == -jnp.inf) & ~excused) > allowed
-    coordinate = jnp.where(in_coordinate, jnp.argmax(lost), -1).astype(jnp.int32)
-    return in_coordinate | without_density, coordinate
+    return (worst >= 0) | without_density, worst

@@ -8,12 +8,14 @@ the prior draws sees that, as long as enough of them have descendants.
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.pytree import pytree
 from smcjax.estimators._genealogy import Lineage
 from smcjax.estimators._protocol import Tracker, VarianceEstimator
+from smcjax.moves._protocol import Renewal
 
 # The effective number of families that can stand in for mixing. They must also outnumber the
 # dimension, since a kernel fitted to a few families biases the run.
@@ -29,40 +31,51 @@ class Errors:
     tracker: Tracker
     roots: Lineage
     remembers: Array  # whether the last move failed to mix, and the roots account for that
-    variance: Array  # of the log evidence, by the estimator
-    inherited_variance: Array  # what the roots add to it, in stages after such a move
-    independent_variance: Array  # what it would be if every move mixed perfectly
+    blind: Array  # whether it failed to mix, and they do not
+    # Each holds three variances of the log evidence: by the estimator; what the roots add to that
+    # after a move that failed to mix; and what it would be if every move mixed perfectly.
+    settled: Array
+    pending: Array  # since the last resampling
 
     @classmethod
     def start(cls, estimator: VarianceEstimator, num_particles: int, num_chains: int) -> Self:
         """Independent particles, and no error yet."""
-        tracker, zero = estimator.track(num_particles, num_chains), jnp.zeros(())
-        return cls(tracker, Lineage.of_founders(num_particles), jnp.array(False), zero, zero, zero)
+        tracker, zeros = estimator.track(num_particles, num_chains), jnp.zeros(3)
+        roots, no = Lineage.of_founders(num_particles), jnp.array(False)
+        return cls(tracker, roots, no, no, zeros, zeros)
 
-    def reweighted(self, before: Array, after: Array) -> Self:
-        """Add the error of one ratio of normalising constants."""
-        variance = self.tracker.log_ratio_variance(before, after)
-        excess = self.roots.log_ratio_variance(before, after) - variance
-        return dataclasses.replace(
-            self,
-            variance=self.variance + variance,
-            inherited_variance=self.inherited_variance + jnp.where(self.remembers, excess, 0),
-            independent_variance=self.independent_variance + jnp.sum((after - before) ** 2),
-        )
+    def reweighted(self, weights: Array) -> Self:
+        """Find the error of all the reweightings since the last resampling.
 
-    def moved(self, ancestors: Array, weights: Array, stuck: Array, dimension: int) -> Self:
+        They fall on the same particles, so their errors are not independent and cannot be added.
+        """
+        equal = jnp.full_like(weights, jnp.mean(weights))
+        variance = self.tracker.log_ratio_variance(equal, weights)
+        excess = self.roots.log_ratio_variance(equal, weights) - variance
+        parts = [variance, jnp.where(self.remembers, excess, 0), jnp.sum((weights - equal) ** 2)]
+        return dataclasses.replace(self, pending=jnp.stack(parts))
+
+    def moved(self, renewal: Renewal, stuck: Array, dimension: int) -> Self:
         """Follow a move, which was `stuck` if the particles stayed close to their ancestors."""
-        roots = self.roots.descend(ancestors)
+        roots = self.roots.descend(renewal.ancestors)
         needed = max(_MIN_FAMILIES, _MIN_FAMILIES_PER_DIMENSION * dimension)
-        remembers = stuck & (roots.effective_families(weights) >= needed)
-        tracker = self.tracker.descend(ancestors)
-        return dataclasses.replace(self, tracker=tracker, roots=roots, remembers=remembers)
+        remembers = stuck & (roots.effective_families(renewal.population.weights) >= needed)
+        closed = jnp.where(renewal.resampled, self.pending, 0)
+        tracker = self.tracker.descend(renewal.ancestors)
+        variances = self.settled + closed, self.pending - closed
+        return type(self)(tracker, roots, remembers, stuck & ~remembers, *variances)
+
+    def continued_from(self, earlier: Self) -> Self:
+        """The errors of an earlier run on the same particles, with this run's estimator."""
+        shapes = [jax.tree.flatten(jax.tree.map(jax.typeof, x.tracker)) for x in (self, earlier)]
+        same = shapes[0] == shapes[1]
+        return earlier if same else dataclasses.replace(earlier, tracker=self.tracker)
 
     @property
     def log_evidence_se(self) -> Array:
         """Noise can push the estimated variance below that of perfect mixing, or below zero."""
-        variance = self.variance + jnp.maximum(self.inherited_variance, 0)
-        return jnp.sqrt(jnp.maximum(variance, self.independent_variance))
+        variance, inherited, independent = self.settled + self.pending
+        return jnp.sqrt(jnp.maximum(variance + jnp.maximum(inherited, 0), independent))
 
     def mean_se(self, weights: Array, values: Array) -> Array:
         """The standard error of the weighted mean of one number for each particle."""

@@ -131,7 +131,7 @@ class Recycler:
             answers, particles = {"cis": archive.combined()}, None
             if archive.buffer is not None:
                 answers["demix"] = archive.mixed(archive.buffer)
-                particles = model.constrain(archive.buffer.particles.position)
+                particles = model.constrain(archive.buffer.particles.point)
             for method, (log_evidence, ess, weights) in answers.items():
                 estimates[f"{method}_{kind}"] = Recycled(
                     jnp.where(ok, log_evidence, jnp.nan), ess, particles, weights, model.chunk_size

@@ -6,7 +6,6 @@ posterior particles, the mass that the cap and the gaps in q leave out. Meng and
 Z times the ratio of the two sample sizes, and the SMC estimate of Z is close enough for that.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -18,11 +17,13 @@ from smcjax.core.chunks import chunked_map, default_chunk_size
 from smcjax.core.noise import sobol_uniforms
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
-from smcjax.core.weights import effective_sample_size, weighted_mean
+from smcjax.core.weights import effective_sample_size, log_importance, weighted_mean
 from smcjax.densities._protocol import Density
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._pareto import pareto_k
 from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.joint import Layout
+from smcjax.paths._protocol import Target
 
 _DRAWS_PER_CHAIN = 4  # what a chain is taken to be worth, at most, in choosing c
 _RESOLUTION = 4.0  # a region that should hold this many particles could escape them all
@@ -66,14 +67,15 @@ def verdict(refinement: Refinement, log_evidence: Array, se: Array) -> tuple[Arr
     return reliable & agrees & (own_se < se), reliable & ~agrees
 
 
-def can_refine(num_particles: int, dimension: int) -> bool:
-    """Whether the population is large enough to fit a density and to check it."""
-    return num_particles >= max(100, 4 * dimension)
+def can_refine(num_particles: int, layout: Layout) -> bool:
+    """Whether the parameters are real, and the particles enough to fit a density and check it."""
+    return not layout.discrete_sites and num_particles >= max(100, 4 * layout.dimension)
 
 
 def refine(
     key: Array,
     model: FlatModel,
+    target: Target,
     density: Density,
     population: Population,
     errors: Errors,
@@ -95,7 +97,8 @@ def refine(
     log_density = chunked_map(
         lambda x: density.log_prob(x[:, None])[0], particles.position, default_chunk_size()
     )
-    terms = jnp.stack([particles.log_prior, particles.log_likelihood, -log_density])
+    log_prior = particles.log_prior
+    terms = jnp.stack([log_prior, target.log_density(particles) - log_prior, -log_density])
     missed = jax.nn.sigmoid(jnp.sum(terms, axis=0) - log_evidence - jnp.log(cap))
     moments = jnp.stack([missed, missed**2, jnp.sum(jnp.abs(terms), axis=0)])
     gap, gap_square, magnitude = weighted_mean(weights, moments)
@@ -108,8 +111,8 @@ def refine(
     )
     floor = jnp.hypot(_RESOLUTION / size, jnp.finfo(weights.dtype).eps * magnitude)
 
-    model = dataclasses.replace(model, with_gradient=False)
-    draws = _draw(key, model, density, population, log_evidence, cap, budget, goal=floor / 2)
+    plain = model.without_gradient()
+    draws = _draw(key, plain, target, density, population, log_evidence, cap, budget, floor / 2)
     shape = pareto_k(draws.log_weights.ravel(), _TAIL_SIZE)
     # Heavy tails mean that the posterior goes on past the draws, perhaps where no chain has been.
     unseen = jnp.clip((shape - _FINITE_VARIANCE_K) / (_MAX_PARETO_K - _FINITE_VARIANCE_K), 0, 1)
@@ -141,6 +144,7 @@ class _Draws(NamedTuple):
 def _draw(
     key: Array,
     model: FlatModel,
+    target: Target,
     density: Density,
     population: Population,
     log_evidence: Array,
@@ -160,8 +164,8 @@ def _draw(
         batch_key = jax.random.fold_in(key, draws.num_batches)
         position = density.draw(sobol_uniforms(batch_key, (density.noise_size, batch)))
         drawn, cost = model.evaluate(position, typical)
-        target = drawn.log_prior + drawn.log_likelihood - log_evidence
-        log_weights = jnp.where(target > -jnp.inf, target - density.log_prob(position), -jnp.inf)
+        log_target = target.log_density(drawn) - log_evidence
+        log_weights = log_importance(log_target, density.log_prob(position))
         value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))
         mean = draws.mean + (value - draws.mean) / (draws.num_batches + 1)
         return _Draws(

@@ -14,7 +14,7 @@ from smcjax.core.checks import check_instance, check_positive
 from smcjax.core.noise import random_uniforms
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.weights import deviations, weighted_mean
+from smcjax.core.weights import mean_deviation
 from smcjax.densities._protocol import Density
 from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.models.flat import FlatModel
@@ -55,8 +55,12 @@ class _Composite:
     def needs_gradient(self) -> bool:
         return any(kernel.needs_gradient for kernel in self.kernels)
 
-    def chain_length(self, dimension: int) -> int:
-        return max(kernel.chain_length(dimension) for kernel in self.kernels)
+    @property
+    def moves_discrete(self) -> bool:
+        return any(kernel.moves_discrete for kernel in self.kernels)
+
+    def chain_length(self, layout: Layout) -> int:
+        return max(kernel.chain_length(layout) for kernel in self.kernels)
 
     def init(self, layout: Layout, num_particles: int) -> PyTree:
         return tuple(kernel.init(layout, num_particles) for kernel in self.kernels)
@@ -123,7 +127,7 @@ class Mixture(_Composite):
         else:
             odds = jnp.array(self.weights, float)
         position, weights = population.thinned(_SCALE_SAMPLE)
-        scale = weighted_mean(weights, jnp.abs(deviations(weights, position)))[:, None]
+        scale = mean_deviation(weights, position)[:, None]
         tunings, zeros = super().tune(tuning.tunings, population), jnp.zeros_like(odds)
         return Choice(tunings, odds / jnp.sum(odds), scale, zeros, zeros)
 
@@ -158,12 +162,15 @@ class Mixture(_Composite):
             for index, key in enumerate(keys)
         ]
         moved = jax.lax.switch(chosen, steps, dataclasses.replace(chains, tuning=choice.tunings))
-        shift = (moved.particles.position - chains.particles.position) / choice.scale
+        old, new = chains.particles, moved.particles
+        jump = jnp.sum(((new.position - old.position) / choice.scale) ** 2)
+        if old.discrete is not None:
+            jump += jnp.sum(new.discrete != old.discrete)
         cost = (moved.counts.evaluations - chains.counts.evaluations).astype(float)
         choice = dataclasses.replace(
             choice,
             tunings=moved.tuning,
-            jumps=choice.jumps.at[chosen].add(jnp.sum(shift**2)),
+            jumps=choice.jumps.at[chosen].add(jump),
             evaluations=choice.evaluations.at[chosen].add(cost),
         )
         return dataclasses.replace(moved, tuning=choice)

@@ -84,16 +84,16 @@ class Hmc(LocalKernel):
 
     needs_gradient = True
 
-    def chain_length(self, dimension: int) -> int:
+    def chain_length(self, layout: Layout) -> int:
         return 50
 
     def gaussian_step_size(self, dimension: int) -> float:
         return dimension ** (-1 / 6)
 
     def init(self, layout: Layout, num_particles: int) -> Tuning:
+        tuning = super().init(layout, num_particles)
         length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(layout.dimension))
-        trajectory = Trajectory.untried(length, self.limit)
-        return dataclasses.replace(super().init(layout, num_particles), trajectory=trajectory)
+        return dataclasses.replace(tuning, trajectory=Trajectory.untried(length, self.limit))
 
     def tune(self, tuning: Any, population: Population) -> Tuning:
         trajectory = tuning.trajectory.improved()

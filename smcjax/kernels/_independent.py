@@ -13,7 +13,7 @@ from smcjax.core.noise import random_uniforms, sobol_uniforms
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.densities._protocol import Density, Family
-from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.kernels._protocol import Chains, Kernel, real_dimension
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
@@ -59,11 +59,13 @@ class Independent:
 
     needs_gradient = False
     reversible = True
+    moves_discrete = False
 
-    def chain_length(self, dimension: int) -> int:
+    def chain_length(self, layout: Layout) -> int:
         return 50
 
     def init(self, layout: Layout, num_particles: int) -> Density:
+        real_dimension(layout)
         return self.family.init(layout, num_particles)
 
     def tune(self, tuning: Density, population: Population) -> Density:

@@ -11,7 +11,7 @@ from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._preconditioner import KINDS, Preconditioner
 from smcjax.densities._protocol import Density
-from smcjax.kernels._protocol import Chains, acceptance_probability
+from smcjax.kernels._protocol import Chains, acceptance_probability, real_dimension
 from smcjax.models.joint import Layout
 
 _GAIN = 1.5  # near the reciprocal slope of acceptance against log step size
@@ -36,6 +36,7 @@ class LocalKernel:
 
     needs_gradient: ClassVar[bool]
     reversible = True
+    moves_discrete = False
 
     def __post_init__(self) -> None:
         check_choice("preconditioner", self.preconditioner, KINDS)
@@ -47,7 +48,7 @@ class LocalKernel:
         raise NotImplementedError
 
     def init(self, layout: Layout, num_particles: int) -> Tuning:
-        dimension = layout.dimension
+        dimension = real_dimension(layout)
         step_size = self.gaussian_step_size(dimension) if self.step_size is None else self.step_size
         preconditioner = Preconditioner.identity(self.preconditioner, dimension, num_particles)
         return Tuning(preconditioner, jnp.asarray(step_size, jnp.result_type(float)))

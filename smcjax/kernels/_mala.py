@@ -8,6 +8,7 @@ from smcjax.kernels._leapfrog import Phase
 from smcjax.kernels._local import LocalKernel
 from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 
@@ -27,8 +28,8 @@ def mala(*, step_size: float | None = None, preconditioner: str = "auto") -> Ker
 class Mala(LocalKernel):
     needs_gradient = True
 
-    def chain_length(self, dimension: int) -> int:
-        return 50 * round(dimension ** (1 / 3))
+    def chain_length(self, layout: Layout) -> int:
+        return 50 * round(layout.size ** (1 / 3))
 
     def gaussian_step_size(self, dimension: int) -> float:
         return 1.65 / dimension ** (1 / 6)

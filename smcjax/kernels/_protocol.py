@@ -65,6 +65,16 @@ def acceptance_probability(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
+def real_dimension(layout: Layout) -> int:
+    """The dimension in which a kernel for real parameters moves. Raises if there is none."""
+    if not layout.dimension:
+        raise ValueError(
+            "kernel moves real parameters, but the model has only discrete ones. Leave kernel "
+            "out, or use smcjax.kernels.metropolis or smcjax.kernels.gibbs."
+        )
+    return layout.dimension
+
+
 @runtime_checkable
 class Kernel(Protocol):
     """A Markov kernel that steps many chains at once and tunes itself."""
@@ -77,7 +87,11 @@ class Kernel(Protocol):
     def reversible(self) -> bool:
         """Whether it obeys detailed balance, which Geyer's estimator needs."""
 
-    def chain_length(self, dimension: int) -> int:
+    @property
+    def moves_discrete(self) -> bool:
+        """Whether it can change integer parameters."""
+
+    def chain_length(self, layout: Layout) -> int:
         """A chain length that spans several autocorrelation times on a typical target."""
 
     def init(self, layout: Layout, num_particles: int) -> PyTree:

@@ -7,6 +7,7 @@ from smcjax.core.pytree import pytree
 from smcjax.kernels._local import LocalKernel
 from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 
@@ -28,8 +29,8 @@ def random_walk(*, step_size: float | None = None, preconditioner: str = "auto")
 class RandomWalk(LocalKernel):
     needs_gradient = False
 
-    def chain_length(self, dimension: int) -> int:
-        return 25 * (dimension + 1)
+    def chain_length(self, layout: Layout) -> int:
+        return 25 * (layout.dimension + 1)
 
     def gaussian_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5

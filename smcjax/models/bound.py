@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from smcjax.core.checks import check_function
 from smcjax.core.pytree import pytree, static
 from smcjax.models.fingerprint import Constant
 
@@ -43,6 +44,14 @@ class Bound:
         leaves = [constant.value if constant else leaf for leaf, constant in pairs]
         function, args, kwargs = jax.tree.unflatten(self.structure, leaves)
         return function(*leading, *args, **kwargs)
+
+
+def bind(name: str, function: Any, args: Any) -> Bound:
+    """Check a user's function, and bind its `args`."""
+    check_function(name, function)
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple; for a single argument write args=(data,).")
+    return Bound.of(function, *args)
 
 
 def _is_number_list(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A model as kernels see it: a function of many flat unconstrained vectors at once."""
+"""A model as kernels see it: a function of many flat points at once."""
 
 import dataclasses
 from typing import Protocol, Self
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.chunks import chunked_map
-from smcjax.core.population import Particles
+from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.models.joint import Joint, Layout
 
@@ -20,13 +20,20 @@ _RELEVANT_DROP = 10.0  # in log posterior, within which a start must not exclude
 
 
 class Start(Protocol):
-    """A normalised density of positions, from which a run begins in place of the prior."""
+    """A normalised density of points, from which a run begins in place of the prior."""
 
-    def draw(self, key: Array, model: "FlatModel") -> Array:
-        """One position."""
+    def draw(self, key: Array, model: "FlatModel") -> Point:
+        """One point."""
 
-    def log_prob(self, position: Array, model: "FlatModel") -> Array:
-        """The log density of one position."""
+    def log_prob(self, point: Point, model: "FlatModel") -> Array:
+        """The log density of one point."""
+
+
+class View(Protocol):
+    """How a path's target reads the model."""
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        """What a particle is to carry as its log prior and its log-likelihood."""
 
 
 class StartRequest(Protocol):
@@ -86,39 +93,59 @@ class FlatModel:
     chunk_size: int = static()
     with_gradient: bool = static()
     start: Start | None = None
+    view: View | None = None
 
     @property
     def dimension(self) -> int:
         """The length of a position."""
         return self.layout.dimension
 
-    def draw(self, key: Array, count: int) -> Array:
-        """Positions drawn from the start, or else from the prior."""
+    def seen_by(self, view: View) -> Self:
+        """The model as a target reads it."""
+        return dataclasses.replace(self, view=view)
 
-        def draw_one(key: Array) -> Array:
+    def without_gradient(self) -> Self:
+        """The model for work that needs only values."""
+        return dataclasses.replace(self, with_gradient=False)
+
+    def draw(self, key: Array, count: int) -> Point:
+        """Points drawn from the start, or else from the prior."""
+
+        def draw_one(key: Array) -> Point:
             if self.start is None:
                 return self.layout.flatten(self.joint.draw(key)[0])
             return self.start.draw(key, self)
 
         return chunked_map(draw_one, jax.random.split(key, count), self.chunk_size)
 
-    def constrain(self, position: Array) -> PyTree:
-        """The user's view of positions, with particles on the first axis."""
+    def constrain(self, points: Point) -> PyTree:
+        """The user's view of points, with particles on the first axis."""
         return chunked_map(
-            lambda x: self.joint.constrain(self.layout.unflatten(x)),
-            position,
+            lambda point: self.joint.constrain(self.layout.unflatten(point)),
+            points,
             self.chunk_size,
             out_axis=0,
         )
 
-    def evaluate(
-        self, position: Array, origin: Particles | None = None
-    ) -> tuple[Particles, Counts]:
-        """Evaluate the model at positions, which were proposed from `origin` or are prior draws.
+    def latent(self, point: Point) -> tuple[PyTree, Array]:
+        """One point as the user's functions take it, and the log Jacobian."""
+        return self.joint.latent(self.layout.unflatten(point))
 
-        A density that is not finite comes back as zero, so that kernels reject the point.
+    def locate(self, value: PyTree) -> Point:
+        """The inverse of `latent`."""
+        return self.layout.flatten(self.joint.unconstrain(value))
+
+    def evaluate(
+        self, points: Point | Array, origin: Particles | None = None
+    ) -> tuple[Particles, Counts]:
+        """Evaluate the model at points, which were proposed from `origin` or are prior draws.
+
+        Bare positions keep the integers of their origin. A density that is not finite comes back
+        as zero, so that kernels reject the point.
         """
-        raw: Particles = chunked_map(self._evaluate_one, position, self.chunk_size)
+        if not isinstance(points, Point):
+            points = Point(points, origin.discrete if origin else None)
+        raw: Particles = chunked_map(self._evaluate_one, points, self.chunk_size)
         allowed = jnp.isfinite(raw.log_prior)
         counted, uncovered = allowed, jnp.zeros_like(allowed)
         if origin is not None and self.start is None:
@@ -132,26 +159,32 @@ class FlatModel:
         possible = allowed & jnp.isfinite(raw.log_likelihood)
         particles = dataclasses.replace(
             raw,
-            position=position,
+            position=points.position,
+            discrete=points.discrete,
             log_prior=jnp.where(allowed, raw.log_prior, -jnp.inf),
             log_likelihood=jnp.where(possible, raw.log_likelihood, -jnp.inf),
         )
         return particles, counts
 
-    def log_densities(self, position: Array) -> tuple[Array, Array]:
-        """The raw log prior and log-likelihood of one position."""
-        log_prior, log_likelihood = self.joint.log_densities(self.layout.unflatten(position))
+    def log_densities(self, point: Point) -> tuple[Array, Array]:
+        """The raw log prior and log-likelihood of one point."""
+        joint, free = self.joint, self.layout.unflatten(point)
+        read = joint.log_densities(free) if self.view is None else self.view.read(joint, free)
+        log_prior, log_likelihood = read
         if self.start is not None:
             log_target = jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood, -jnp.inf)
-            log_prior = self.start.log_prob(position, self)
+            log_prior = self.start.log_prob(point, self)
             # Where the start rules a point out, the posterior shows whether that matters.
             log_likelihood = log_target - jnp.where(jnp.isfinite(log_prior), log_prior, 0)
         return log_prior.astype(float), log_likelihood.astype(float)
 
-    def _evaluate_one(self, position: Array) -> Particles:
+    def _evaluate_one(self, point: Point) -> Particles:
+        position = point.position
         if not self.with_gradient:
-            return Particles(position, *self.log_densities(position))
-        (log_prior, log_likelihood), forward = jax.linearize(self.log_densities, position)
+            return Particles(position, *self.log_densities(point))
+        (log_prior, log_likelihood), forward = jax.linearize(
+            lambda x: self.log_densities(Point(x, point.discrete)), position
+        )
 
         def gradient(term: int) -> Array:
             # Transposing one output at a time leaves the other's backward pass out entirely.

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, cached_by_shape, leaf_names
 from smcjax.models.bound import Bound
-from smcjax.models.sites import Traits, discrete_error
+from smcjax.models.sites import Traits
 
 
 class Joint(Protocol):
-    """A prior and a likelihood over `free`, a pytree of unconstrained arrays."""
+    """A prior and a likelihood over `free`, a pytree of unconstrained or integer arrays."""
 
     @property
     def function(self) -> Bound:
@@ -26,6 +26,9 @@ class Joint(Protocol):
     def log_densities(self, free: PyTree) -> tuple[Array, Array]:
         """The log prior, Jacobian included, and the log-likelihood."""
 
+    def log_terms(self, free: PyTree) -> tuple[Array, Array]:
+        """The same with a term for each observation, or a scalar if the model has no such terms."""
+
     def constrain(self, free: PyTree) -> PyTree:
         """The point as the user sees it."""
 
@@ -36,42 +39,80 @@ class Joint(Protocol):
         """The inverse of `latent`."""
 
 
+class Site(NamedTuple):
+    """One array of `free`."""
+
+    name: str
+    shape: tuple[int, ...]
+    integer_type: Any = None  # None if it is real
+    bounded: bool = False
+    proper: bool = True
+
+    @property
+    def size(self) -> int:
+        """The number of its coordinates."""
+        return math.prod(self.shape)
+
+
 class Layout(NamedTuple):
-    """Where each unconstrained array lies in one flat vector."""
+    """Where each array lies in two flat vectors, one real and one of integers."""
 
     structure: Any
-    names: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    bounded: tuple[bool, ...]
-    improper: tuple[str, ...]  # names
+    sites: tuple[Site, ...]
+    num_observations: int | None = None  # None if the log-likelihood is a scalar
+
+    @property
+    def names(self) -> list[str]:
+        """Those of all sites."""
+        return [site.name for site in self.sites]
+
+    @property
+    def real_coordinates(self) -> list[Site]:
+        """The site of each coordinate of a position."""
+        return [site for site in self.sites if site.integer_type is None for _ in range(site.size)]
+
+    @property
+    def discrete_sites(self) -> list[Site]:
+        """Those that hold integers or booleans."""
+        return [site for site in self.sites if site.integer_type is not None and site.size]
 
     @property
     def dimension(self) -> int:
-        """The length of the vector."""
-        return sum(self.sizes)
+        """The length of a position."""
+        return self.size - sum(site.size for site in self.discrete_sites)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates of both kinds."""
+        return sum(site.size for site in self.sites)
 
     @property
     def bounded_coordinates(self) -> tuple[int, ...]:
         """Those that are the logit of a parameter with two bounds."""
-        return tuple(np.flatnonzero(np.repeat(self.bounded, self.sizes)).tolist())
+        return tuple(index for index, site in enumerate(self.real_coordinates) if site.bounded)
 
-    @property
-    def sizes(self) -> list[int]:
-        """The number of coordinates of each site."""
-        return [math.prod(shape) for shape in self.shapes]
+    def flatten(self, free: PyTree) -> Point:
+        """Join the arrays. Integers take the narrowest type that holds every site's."""
+        pairs = list(zip(self.sites, map(jnp.ravel, jax.tree.leaves(free)), strict=True))
+        reals = [leaf for site, leaf in pairs if site.integer_type is None]
+        position = jnp.concatenate(reals or [jnp.zeros(0)], dtype=float)
+        if not self.discrete_sites:
+            return Point(position)
+        integers = [leaf for site, leaf in pairs if site.integer_type is not None]
+        dtype = jnp.result_type(jnp.int8, *(site.integer_type for site in self.discrete_sites))
+        dtype = dtype if jnp.issubdtype(dtype, jnp.integer) else jnp.result_type(int)
+        return Point(position, jnp.concatenate([leaf.astype(dtype) for leaf in integers]))
 
-    def flatten(self, free: PyTree) -> Array:
-        """Join the arrays into a vector."""
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(free)], dtype=float)
-
-    def unflatten(self, position: Array) -> PyTree:
+    def unflatten(self, point: Point) -> PyTree:
         """The inverse of `flatten`."""
-        parts = jnp.split(position, np.cumsum(self.sizes[:-1], dtype=int))
-        return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
-
-    def site_at(self, coordinate: int) -> str:
-        """The name of the site that holds a coordinate."""
-        return self.names[np.searchsorted(np.cumsum(self.sizes), coordinate, side="right")]
+        vectors = point.position, jnp.zeros(0) if point.discrete is None else point.discrete
+        used, leaves = [0, 0], []
+        for site in self.sites:
+            kind = site.integer_type is not None
+            leaf = vectors[kind][used[kind] : used[kind] + site.size].reshape(site.shape)
+            leaves.append(leaf.astype(site.integer_type) if kind else leaf)
+            used[kind] += site.size
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 @cached_by_shape
@@ -79,27 +120,29 @@ def layout_of(joint: Joint) -> Layout:
     """Trace the model without running it, which also brings out mistakes in its definition."""
     free, traits = _draw_shapes(joint)
     leaves, structure = jax.tree.flatten(free)
-    names, traits = leaf_names(free), jax.tree.leaves(traits, lambda node: isinstance(node, Traits))
-    layout = Layout(
-        structure,
-        tuple(names),
-        shapes=tuple(leaf.shape for leaf in leaves),
-        bounded=tuple(site.bounded for site in traits),
-        improper=tuple(name for name, site in zip(names, traits, strict=True) if not site.proper),
+    traits = jax.tree.leaves(traits, lambda node: isinstance(node, Traits))
+    sites = tuple(
+        Site(name, leaf.shape, _integer_type(name, leaf.dtype), own.bounded, own.proper)
+        for name, leaf, own in zip(leaf_names(free), leaves, traits, strict=True)
     )
-    for name, leaf in zip(layout.names, leaves, strict=True):
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise discrete_error(name)
-    if not layout.dimension:
+    if not any(site.size for site in sites):
         raise ValueError("The model has no parameter to sample; give its prior at least one.")
-    jax.eval_shape(lambda joint, free: joint.log_densities(free), joint, free)
-    return layout
+    _, terms = jax.eval_shape(lambda joint, free: joint.log_terms(free), joint, free)
+    return Layout(structure, sites, terms.size if terms.ndim else None)
+
+
+def _integer_type(name: str, dtype: Any) -> Any:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return None
+    if not jnp.issubdtype(dtype, jnp.integer) and dtype != jnp.bool_:
+        raise TypeError(f"{name!r} has type {dtype}; parameters must be real, integer or boolean.")
+    return dtype
 
 
 @cached_by_shape
 def gradient_obstacle(joint: Joint) -> str | None:
     """Why JAX cannot differentiate the model in reverse mode, or None if it can."""
-    gradient = jax.grad(lambda free, joint: sum(joint.log_densities(free)))
+    gradient = jax.grad(lambda free, joint: sum(joint.log_densities(free)), allow_int=True)
     try:
         jax.eval_shape(gradient, _draw_shapes(joint)[0], joint)
     except Exception as error:  # each primitive without a rule raises a type of its own

@@ -10,7 +10,7 @@ from jax import Array
 
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
-from smcjax.models.bound import Bound
+from smcjax.models.bound import Bound, bind
 from smcjax.models.joint import Joint, layout_of
 
 _NEEDS_VALUES = (
@@ -44,11 +44,8 @@ class Model:
         self, prior: PyTree, log_likelihood: Callable[..., Array], args: Sequence[Any] = ()
     ) -> None:
         priors.check_prior(prior)
-        if not callable(log_likelihood):
-            raise TypeError(f"log_likelihood must be a function, not {log_likelihood!r}.")
-        if not isinstance(args, tuple | list):
-            raise TypeError("args must be a tuple; for a single argument write args=(data,).")
-        vars(self).update(_joint=_traceable(_Explicit(prior, Bound.of(log_likelihood, *args))))
+        function = bind("log_likelihood", log_likelihood, args)
+        vars(self).update(_joint=_traceable(_Explicit(prior, function)))
 
 
 def model_of(joint: Joint) -> Model:
@@ -87,6 +84,10 @@ class _Explicit:
         return priors.unconstrain(self.prior, value)
 
     def log_densities(self, free: PyTree) -> tuple[Array, Array]:
+        log_prior, terms = self.log_terms(free)
+        return log_prior, jnp.sum(terms)
+
+    def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         value, log_jacobian = self.latent(free)
         log_prior = priors.log_prob(self.prior, value) + log_jacobian
         terms = self.function(value)
@@ -104,4 +105,4 @@ class _Explicit:
                 f"log_likelihood returned {terms.dtype}; it must return real numbers. For a "
                 "constraint, use jnp.where(condition, 0.0, -jnp.inf)."
             )
-        return log_prior, jnp.sum(terms, dtype=float)
+        return log_prior, terms.astype(float)

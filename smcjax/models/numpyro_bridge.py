@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
@@ -66,17 +67,38 @@ class _Program:
         }
 
     def log_densities(self, free: dict[str, Array]) -> tuple[Array, Array]:
-        log_prior = log_likelihood = jnp.zeros(())
+        log_prior, observed, others = self._parts(free)
+        return log_prior, sum((jnp.sum(terms) for terms, _ in observed), start=others)
+
+    def log_terms(self, free: dict[str, Array]) -> tuple[Array, Array]:
+        """Observation i is row i of every site. What belongs to no row joins the first."""
+        log_prior, observed, others = self._parts(free)
+        rows = [x.sum(axis=tuple(range(1, x.ndim))) for x, _ in observed if x.ndim and len(x)]
+        singles = [x for x, site in observed if not x.ndim and not _is_factor(site)]
+        others += sum(x for x, site in observed if not x.ndim and _is_factor(site))
+        if rows:
+            length = max(map(len, rows))
+            terms = jnp.stack([jnp.pad(x, (0, length - len(x))) for x in rows]).sum(axis=0)
+            return log_prior, terms.astype(float).at[0].add(sum(singles, start=others))
+        # Without rows each site is an observation, unless a lone one holds all the data at once.
+        if len(singles) > 1 or any(jnp.ndim(site["value"]) == 0 for _, site in observed):
+            return log_prior, jnp.stack(singles).astype(float).at[0].add(others)
+        return log_prior, sum(singles, start=others)
+
+    def _parts(self, free: dict[str, Array]) -> tuple[Array, list[tuple[Array, Site]], Array]:
+        """The log prior, each observed site with its terms, and the rest of the log-likelihood."""
+        log_prior, observed, others = jnp.zeros(()), [], jnp.zeros(())
         for name, site in self._trace(free).items():
             if _is_latent(site):
                 log_density = sites.log_density(site["fn"], site["value"])
                 log_prior += log_density + sites.log_jacobian(site["fn"], free[name])
                 if site["scale"] is not None:
                     # Draws come from the plain prior, so the path must bring in the scaling.
-                    log_likelihood += _log_prob(site, site["scale"] - 1)
+                    others += jnp.sum(_log_prob(site, site["scale"] - 1))
             elif _is_observed(site):
-                log_likelihood += _log_prob(site, 1 if site["scale"] is None else site["scale"])
-        return log_prior, log_likelihood
+                scale = 1 if site["scale"] is None else site["scale"]
+                observed.append((_log_prob(site, scale), site))
+        return log_prior, observed, others
 
     def _trace(
         self, points: dict[str, Array], convert: Callable[..., Array] = sites.constrain
@@ -121,7 +143,12 @@ def _check(site: Site) -> Array | None:
 
 
 def _log_prob(site: Site, scale: Any) -> Array:
-    return jnp.sum(scale * site["fn"].log_prob(site["value"]))
+    # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
+    return jnp.asarray(scale * site["fn"].log_prob(jax.tree.map(jnp.asarray, site["value"])))
+
+
+def _is_factor(site: Site) -> bool:
+    return jnp.size(site["value"]) == 0
 
 
 def _is_latent(site: Site) -> bool:

@@ -17,11 +17,12 @@ from smcjax.models.bound import Bound
 class Prior:
     """A prior given by two functions of one particle.
 
-    Particles move in the space that `sample` draws from, so it must have no equality
-    constraint, such as a sum of one. Bounds are fine: return -inf outside them.
+    The built-in kernels move in the space that `sample` draws from, so its real arrays must have
+    no equality constraint, such as a sum of one. `log_prob` must be -inf outside the support.
 
     Args:
-        sample: `sample(key)` draws one value, which may be any pytree of real arrays.
+        sample: `sample(key)` draws one value, which may be any pytree of real, integer or
+            boolean arrays.
         log_prob: `log_prob(value)` is its normalised log density, a scalar.
 
     Example:
@@ -64,7 +65,7 @@ def sample(prior: PyTree, key: Array) -> PyTree:
     """One draw."""
     factors, structure = jax.tree.flatten(prior, is_factor)
     keys = jax.tree.unflatten(structure, list(jax.random.split(key, len(factors))))
-    return _each(prior, keys, sites.sample, lambda factor, key: factor.sample(key))
+    return _each(prior, keys, sites.sample, _custom_sample)
 
 
 def traits(prior: PyTree, value: PyTree) -> PyTree:
@@ -97,6 +98,10 @@ def supports(prior: PyTree, value: PyTree) -> Array:
     """Whether a value lies in the support of every NumPyro distribution."""
     outside = _each(prior, value, lambda factor, x: ~jnp.all(factor.support(x)), lambda *_: 0)
     return _total(outside) == 0
+
+
+def _custom_sample(factor: Prior, key: Array) -> PyTree:
+    return jax.tree.map(jnp.asarray, factor.sample(key))
 
 
 def _custom_log_prob(factor: Prior, value: PyTree) -> Array:

@@ -25,8 +25,10 @@ def check_site(name: str, distribution: dist.Distribution) -> None:
             f"The prior of {name!r} is a point mass. Pass the value as an argument, or record it "
             "with numpyro.deterministic."
         )
-    if distribution.support.is_discrete:
-        raise discrete_error(name)
+    if is_discrete(distribution):
+        if is_improper(distribution):
+            raise ValueError(f"The discrete prior of {name!r} is improper; give it a proper one.")
+        return
     try:
         dist.biject_to(distribution.support)
     except NotImplementedError:
@@ -36,12 +38,9 @@ def check_site(name: str, distribution: dist.Distribution) -> None:
         ) from None
 
 
-def discrete_error(name: str) -> ValueError:
-    """The refusal of a discrete parameter."""
-    return ValueError(
-        f"{name!r} is discrete, and only continuous parameters can be sampled. Sum it out of the "
-        "likelihood, or pass its observed value if it is data."
-    )
+def is_discrete(distribution: dist.Distribution) -> bool:
+    """Whether its values are integers, which have no unconstrained form and stay as they are."""
+    return distribution.support.is_discrete
 
 
 def is_improper(distribution: dist.Distribution) -> bool:
@@ -69,23 +68,31 @@ def sample(distribution: dist.Distribution, key: Array, shape: tuple[int, ...] =
 
 def constrain(distribution: dist.Distribution, free: Array) -> Array:
     """Map an unconstrained array into the support."""
-    return dist.biject_to(distribution.support)(free)
+    return free if is_discrete(distribution) else dist.biject_to(distribution.support)(free)
 
 
 def unconstrain(distribution: dist.Distribution, value: Array) -> Array:
     """The inverse of `constrain`."""
-    return dist.biject_to(distribution.support).inv(value)
+    if not is_discrete(distribution):
+        return dist.biject_to(distribution.support).inv(value)
+    # Some distributions, such as the geometric, draw their integers as floats.
+    return value.astype(int) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
 def log_density(distribution: dist.Distribution, value: Array) -> Array:
     """The log density from which the site is drawn, which no array mask changes."""
     if is_improper(distribution):
         return jnp.zeros(())
-    return jnp.sum(_layers(distribution)[-1].log_prob(value))
+    core = _layers(distribution)[-1]
+    total = jnp.sum(core.log_prob(value))
+    # No transform keeps integers in the support, and outside it `log_prob` may return anything.
+    return jnp.where(jnp.all(core.support(value)), total, -jnp.inf) if is_discrete(core) else total
 
 
 def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
     """The change of volume in `constrain`."""
+    if is_discrete(distribution):
+        return jnp.zeros(())
     transform = dist.biject_to(distribution.support)
     return jnp.sum(transform.log_abs_det_jacobian(free, transform(free)))
 

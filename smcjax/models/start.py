@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
+from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.models import prior as priors
 from smcjax.models import sites
@@ -28,7 +29,9 @@ class GivenStart:
         wanted = latent_shapes(model.joint)
         if isinstance(start, Distribution) and len(model.layout.names) == 1:
             start = jax.tree.unflatten(model.layout.structure, [start])
-        sizes = zip(jax.tree.leaves(wanted), model.layout.sizes, strict=True)
+        sizes = zip(
+            jax.tree.leaves(wanted), (site.size for site in model.layout.sites), strict=True
+        )
         known = dict(zip(model.layout.names, sizes, strict=True))
         factors, structure = jax.tree.flatten(start, priors.is_factor)
         factors = [
@@ -47,11 +50,11 @@ class GivenStart:
     def prepare(self, key: Array, model: FlatModel) -> tuple[Self, Array, Array]:
         return self, jnp.array(True), jnp.int32(0)
 
-    def draw(self, key: Array, model: FlatModel) -> Array:
-        return model.layout.flatten(model.joint.unconstrain(priors.sample(self.factors, key)))
+    def draw(self, key: Array, model: FlatModel) -> Point:
+        return model.locate(priors.sample(self.factors, key))
 
-    def log_prob(self, position: Array, model: FlatModel) -> Array:
-        value, log_jacobian = model.joint.latent(model.layout.unflatten(position))
+    def log_prob(self, point: Point, model: FlatModel) -> Array:
+        value, log_jacobian = model.latent(point)
         log_prob = priors.log_prob(self.factors, value) + log_jacobian
         return jnp.where(priors.supports(self.factors, value), log_prob, -jnp.inf)
 
@@ -62,6 +65,10 @@ def _conform(name: str, factor: Any, value: jax.ShapeDtypeStruct, free_size: int
     if sites.is_improper(factor):
         raise ValueError(f"The start of {name!r} is improper; a start must give draws.")
     factor = factor.expand(value.shape) if value.shape and not factor.shape() else factor
+    if sites.is_discrete(factor) == jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"{name!r} and its start must be both discrete or both continuous.")
+    if sites.is_discrete(factor):
+        return factor
     own_size = math.prod(biject_to(factor.support).inverse_shape(factor.shape()))
     if factor.shape() == value.shape and own_size != free_size:
         raise ValueError(

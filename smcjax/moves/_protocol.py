@@ -7,11 +7,15 @@ from jax import Array
 
 from smcjax.core.population import Particles, Population
 from smcjax.kernels._protocol import Chains
+from smcjax.paths._protocol import Target
 
-# Starts a chain at each particle, with the stage's tuning.
-Begin = Callable[[Particles], Chains]
-# A kernel's step, bound to the model and the current target.
-Step = Callable[[Array, Chains], Chains]
+
+class Stage(NamedTuple):
+    """A kernel, bound to the model and the current target."""
+
+    begin: Callable[[Particles], Chains]  # starts a chain at each particle
+    step: Callable[[Array, Chains], Chains]
+    target: Target
 
 
 class Renewal(NamedTuple):
@@ -19,7 +23,10 @@ class Renewal(NamedTuple):
 
     population: Population
     ancestors: Array  # for each chain, the index of the particle it started from
+    origins: Particles  # those particles, as the target reads them
     chains: Chains
+    resampled: Array | bool = True
+    capped: Array | bool = False  # whether a limit cut the chains short
 
 
 @runtime_checkable
@@ -32,5 +39,5 @@ class Move(Protocol):
     def count_chains(self, num_particles: int, chain_length: int) -> int:
         """The number of chains in a population. Raises if the size does not suit the move."""
 
-    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
+    def renew(self, key: Array, population: Population, stage: Stage) -> Renewal:
         """A new population for the same target."""

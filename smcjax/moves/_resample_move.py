@@ -12,7 +12,7 @@ from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import effective_sample_size
 from smcjax.kernels._protocol import Chains
-from smcjax.moves._protocol import Begin, Move, Renewal, Step
+from smcjax.moves._protocol import Move, Renewal, Stage
 
 
 def resample_move(
@@ -62,7 +62,7 @@ class ResampleMove:
     def count_chains(self, num_particles: int, chain_length: int) -> int:
         return num_particles
 
-    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
+    def renew(self, key: Array, population: Population, stage: Stage) -> Renewal:
         resample_key, step_key = jax.random.split(key)
         ess_fraction = effective_sample_size(population.weights) / population.size
         resample = (ess_fraction < self.threshold) | (self.threshold >= 1)
@@ -71,21 +71,23 @@ class ResampleMove:
 
         def advance(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
             chains, wanted = carry
-            chains = step(jax.random.fold_in(step_key, chains.num_steps), chains)
+            chains = stage.step(jax.random.fold_in(step_key, chains.num_steps), chains)
             if self.adaptive:
                 needed = steps_to_move(chains.acceptance, self.stay_probability, self.limit)
                 wanted = jnp.where(chains.num_steps == 1, needed, wanted)
             return chains, wanted
 
-        chains = begin(population.particles.take(ancestors))
+        chains = stage.begin(population.particles.take(ancestors))
         start = (
             dataclasses.replace(chains, first_step_is_trial=self.adaptive),
             jnp.int32(self.limit),
         )
         chains, _ = jax.lax.while_loop(lambda carry: carry[0].num_steps < carry[1], advance, start)
         log_weights = jnp.where(resample, -jnp.log(population.size), population.log_weights)
-        renewed = Population(chains.particles, log_weights, population.size)
-        return Renewal(renewed, ancestors, chains)
+        renewed = Population(
+            chains.particles.like(population.particles), log_weights, population.size
+        )
+        return Renewal(renewed, ancestors, start[0].particles, chains, resample)
 
 
 def steps_to_move(acceptance: Array, stay_probability: float | Array, limit: int) -> Array:

@@ -1,39 +1,73 @@
 """Waste-free SMC: keep every state of a few long chains."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count
+from smcjax.core.autocovariance import autocorrelation_time
+from smcjax.core.checks import check_choice, check_count, check_positive
+from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.kernels._protocol import Chains
-from smcjax.moves._protocol import Begin, Move, Renewal, Step
+from smcjax.moves._protocol import Move, Renewal, Stage
+from smcjax.paths._protocol import Target
 
 _MIN_CHAINS = 50  # by default, unless the chains would be shorter than this too
+_MAX_STRIDE = 64  # by default
 
 
-def waste_free(num_chains: int | None = None, *, resampling: str = "systematic") -> Move:
+def waste_free(
+    num_chains: int | None = None,
+    *,
+    resampling: str = "systematic",
+    kappa: float | None = None,
+    max_length: int | None = None,
+) -> Move:
     """Resample M of the N particles, run a chain of N / M states from each, and keep them all.
 
     Args:
         num_chains: M, which must divide `num_particles`. By default the chains are as long as
             the kernel typically needs.
         resampling: "systematic", "stratified", "residual" or "multinomial".
+        kappa: Double the chains until they are this many autocorrelation times long; 5 is usual.
+            Each doubling keeps every other state, so the population stays at N.
+        max_length: The longest that doubling may make a chain, by default 64 N / M. A stage that
+            needs more raises a flag.
 
-    Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", Algorithm 2.
+    Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", Algorithm 2 and section 4.4.
     """
     if num_chains is not None:
         num_chains = check_count("num_chains", num_chains)
-    return WasteFree(num_chains, check_choice("resampling", resampling, SCHEMES))
+    if kappa is not None:
+        kappa = check_positive("kappa", kappa)
+    if max_length is not None:
+        if kappa is None:
+            raise ValueError("max_length limits chains that adapt their length; pass kappa too.")
+        max_length = check_count("max_length", max_length)
+    return WasteFree(kappa, num_chains, check_choice("resampling", resampling, SCHEMES), max_length)
+
+
+class _Run(NamedTuple):
+    """Chains, and their states at every `stride` steps."""
+
+    chains: Chains
+    states: Particles  # (..., state, chain)
+    time: Array
+    stride: Array
 
 
 @pytree
 class WasteFree:
+    kappa: float | Array | None
     num_chains: int | None = static()
     resampling: str = static()
+    max_length: int | None = static()
 
     def default_num_particles(self, wanted: int, chain_length: int) -> int:
         if self.num_chains is None:
@@ -58,29 +92,73 @@ class WasteFree:
                 f"num_particles={num_particles} is not a multiple of num_chains={count}; "
                 f"use {length * count} or {(length + 1) * count}."
             )
+        if self.max_length is not None and self.max_length < length:
+            raise ValueError(
+                f"max_length={self.max_length} is below {length}, the length with which chains "
+                "start: num_particles / num_chains."
+            )
         return count
 
-    def renew(self, key: Array, population: Population, begin: Begin, step: Step) -> Renewal:
-        keys = jax.random.split(key, population.chain_length)
-        ancestors = population.draw_ancestors(keys[0], self.resampling)
-        chains = begin(population.particles.take(ancestors))
+    def renew(self, key: Array, population: Population, stage: Stage) -> Renewal:
+        length, (draw_key, step_key) = population.chain_length, jax.random.split(key)
+        ancestors = population.draw_ancestors(draw_key, self.resampling)
 
-        def store(states: Particles, chains: Chains, index: Array | int) -> Particles:
-            return jax.tree.map(
+        def store(run: _Run) -> _Run:
+            # Between strides, each state overwrites the last in the place of the next one kept.
+            index = jax.lax.div(run.time + run.stride - 1, run.stride)
+            states = jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, axis=-2),
-                states,
-                chains.particles,
+                run.states,
+                run.chains.particles.like(run.states),
             )
+            return run._replace(states=states)
 
-        def extend(index: Array, carry: tuple[Chains, Particles]) -> tuple[Chains, Particles]:
-            chains = step(keys[index], carry[0])
-            return chains, store(carry[1], chains, index)
+        def fill(run: _Run) -> _Run:
+            def extend(run: _Run) -> _Run:
+                chains = stage.step(keys_at(step_key, run.time), run.chains)
+                return store(run._replace(chains=chains, time=run.time + 1))
+
+            return jax.lax.while_loop(lambda r: r.time < (length - 1) * r.stride, extend, run)
 
         # The new states overwrite the old population, so only one is ever in memory.
-        states = store(jax.tree.map(population.by_chain, population.particles), chains, 0)
-        chains, states = jax.lax.fori_loop(1, population.chain_length, extend, (chains, states))
-        particles = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], population.size), states)
-        return Renewal(Population.equally_weighted(particles, ancestors.size), ancestors, chains)
+        states = jax.tree.map(population.by_chain, population.particles)
+        chains = stage.begin(population.particles.take(ancestors))
+        run = store(_Run(chains, states, jnp.int32(0), jnp.int32(1)))
+        if self.kappa is None:
+            run, capped = fill(run), jnp.array(False)
+        else:
+            run, capped = self._lengthen(run, fill, stage.target)
+        particles = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], population.size), run.states)
+        renewed = Population.equally_weighted(particles, ancestors.size)
+        return Renewal(renewed, ancestors, chains.particles, run.chains, capped=capped)
+
+    def _lengthen(
+        self, run: _Run, fill: Callable[[_Run], _Run], target: Target
+    ) -> tuple[_Run, Array]:
+        """Double the chains while they are too short, and say whether they still are."""
+        length, kappa = len(run.states.log_prior), self.kappa
+        assert kappa is not None
+        max_stride = _MAX_STRIDE if self.max_length is None else self.max_length // length
+
+        def thin(run: _Run) -> _Run:
+            def keep(index: Array, states: Particles) -> Particles:
+                return jax.tree.map(lambda x: x.at[..., index, :].set(x[..., 2 * index, :]), states)
+
+            doubles = run.time > 0
+            kept = jnp.where(doubles, (length + 1) // 2, 0)
+            states = jax.lax.fori_loop(1, kept, keep, run.states)
+            return run._replace(states=states, stride=jnp.where(doubles, 2, 1) * run.stride)
+
+        def go_on(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
+            run = fill(thin(carry[0]))
+            times = jax.vmap(autocorrelation_time)(target.watched(run.states))
+            return run, length / jnp.max(times) < kappa
+
+        def wanted(carry: tuple[_Run, Array]) -> Array:
+            run, too_short = carry
+            return (run.time == 0) | (too_short & (2 * run.stride <= max_stride))
+
+        return jax.lax.while_loop(wanted, go_on, (run, jnp.array(True)))
 
 
 def natural_num_chains(num_particles: int, chain_length: int) -> int | None:

@@ -1,35 +1,102 @@
 """What the sampler asks of a path, and what kernels ask of its targets."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import PyTree
+from smcjax.core.status import Status
+from smcjax.models.flat import Counts, FlatModel, View
+from smcjax.models.joint import Joint, Layout
+
+_WATCHED_COORDINATES = 6
 
 
-class Target(Protocol):
-    """One distribution of a path. It reads what particles carry and calls no model code."""
+class Target:
+    """One distribution of a path. By default, prior x likelihood^power as it reads them."""
 
     @property
     def temperature(self) -> Array:
-        """How far along the path this target lies."""
+        """How far along the path it lies, in the user's terms."""
+        raise NotImplementedError
+
+    @property
+    def exponent(self) -> Array | float:
+        """The power of what particles carry as their likelihood."""
+        return 1.0
+
+    def setting(self, layout: Layout) -> Array:
+        """What a user's Gibbs update is told of it."""
+        return self.temperature
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        """What a particle is to carry as its log prior and its log-likelihood."""
+        return joint.log_densities(free)
 
     def log_density(self, particles: Particles) -> Array:
-        """The unnormalised log density of each particle."""
+        """The unnormalised log density of each particle, without a call to the model."""
+        return particles.log_prior + self.exponent * particles.log_likelihood
+
+    def watched(self, particles: Particles) -> Array:
+        """Statistics, stacked on a first axis, by which to judge how well chains mix."""
+        return jnp.stack([particles.log_likelihood, particles.log_prior])
 
     def gradient(self, particles: Particles) -> Array:
         """Its gradient, for particles that carry gradients."""
+        assert particles.prior_gradient is not None
+        assert particles.likelihood_gradient is not None
+        return particles.prior_gradient + self.exponent * particles.likelihood_gradient
 
 
-@runtime_checkable
-class Path(Protocol):
+class Advance(NamedTuple):
+    """A path's step to its next target."""
+
+    target: Target
+    particles: Particles
+    log_increments: Array
+    counts: Counts | None = None  # if it called the model
+    failure: tuple[Array, Status] | None = None  # whether it cannot go on, and why
+
+
+class Path:
     """A sequence of targets."""
+
+    # Whether targets differ in how they read the model. What particles carry then goes out of
+    # date, so chains begin with an evaluation and the population keeps no gradients.
+    rereads: ClassVar[bool] = False
+
+    def check(self, layout: Layout) -> None:
+        """Refuse a model that does not suit it."""
+
+    def min_stages(self, layout: Layout) -> int:
+        """The stages that it takes however easy the model, if that is more than one."""
+        return 0
 
     def start(self) -> Target:
         """The first target, from which the particles are drawn."""
+        raise NotImplementedError
 
-    def advance(self, target: Any, population: Population) -> tuple[Target, Array]:
-        """The next target, and each particle's log incremental weight."""
+    def first_view(self) -> View:
+        """How the first particles read the model."""
+        return self.start()
 
-    def finished(self, target: Any) -> Array:
+    def advance(self, key: Array, target: Any, population: Population, model: FlatModel) -> Advance:
+        """Choose the next target, and give each particle's log incremental weight."""
+        raise NotImplementedError
+
+    def finished(self, target: Any, layout: Layout) -> Array:
         """Whether this is the last target."""
+        raise NotImplementedError
+
+    def may_rest(self, target: Any, population: Population) -> Array | None:
+        """Whether the reweighted population can go on without a move. None: it never can."""
+        return None
+
+
+def some_coordinates(particles: Particles, among: Array | int) -> Array:
+    """A few coordinates to watch, spread evenly over the first `among`."""
+    dimension = len(particles.position)
+    count = min(dimension, _WATCHED_COORDINATES)
+    return particles.position[jnp.arange(count) * jnp.minimum(among, dimension) // max(count, 1)]

@@ -14,8 +14,11 @@ from smcjax.kernels._protocol import Kernel
 from smcjax.models.model import Model
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
-from smcjax.sampler.loop import Loop, is_running
-from smcjax.sampler.options import build_loop
+from smcjax.sampler import loop
+from smcjax.sampler.closing import read_result
+from smcjax.sampler.opening import first_state
+from smcjax.sampler.options import make_plan
+from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import SMCState
 
@@ -47,14 +50,17 @@ class Sampler:
             does not split into chains.
         kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
             differentiate the model, mixed with independent proposals where they can be fitted.
+            If it cannot move the model's integers, a kernel for them is added.
         start: Where the path begins, in place of the prior: "laplace", or distributions with the
-            structure of the parameters. An improper prior needs one.
+            structure of the parameters. An improper prior needs one. With data tempering, the
+            `Result` of a run to go on from.
         refine: Whether to estimate the evidence again, by bridge sampling from a density fitted
             to the posterior, and to report that estimate if it passes its checks.
         recycle: `smcjax.estimators.recycling()`, to fill `result.recycled`.
         variance_estimator: From `smcjax.estimators`. By default the genealogy for resample-move,
             and otherwise Geyer's, or Tukey-Hanning if the kernel is not reversible.
-        max_stages: A run that needs more stages fails.
+        max_stages: A run that needs more stages fails. By default 1,000, and one more for each
+            batch or component that the path takes in.
         chunk_size: The most particles on which model code runs at once. Lower it to save memory.
 
     Example:
@@ -67,7 +73,7 @@ class Sampler:
         True
     """
 
-    _loop: Loop
+    _plan: Plan
 
     def __init__(
         self,
@@ -81,10 +87,10 @@ class Sampler:
         refine: bool = True,
         recycle: Recycling | None = None,
         variance_estimator: VarianceEstimator | None = None,
-        max_stages: int = 1000,
+        max_stages: int | None = None,
         chunk_size: int | None = None,
     ) -> None:
-        loop = build_loop(
+        plan = make_plan(
             model,
             num_particles,
             path=path,
@@ -97,27 +103,27 @@ class Sampler:
             max_stages=max_stages,
             chunk_size=chunk_size,
         )
-        vars(self).update(_loop=loop)
+        vars(self).update(_plan=plan)
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
-        return self._loop.init(check_key(key))
+        return first_state(self._plan, check_key(key))
 
     def step(self, state: SMCState) -> SMCState:
         """Advance one stage: reweight, tune, resample and move. A finished state stays as it is."""
-        return self._loop.step(_check_state(state))
+        return loop.step(self._plan, _check_state(state))
 
     def done(self, state: SMCState) -> Array:
         """Whether the run has finished or failed."""
-        return ~is_running(_check_state(state))
+        return ~loop.is_running(_check_state(state))
 
     def result(self, state: SMCState) -> Result:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
-        return self._loop.result(_check_state(state))
+        return read_result(self._plan, _check_state(state))
 
     def run(self, key: Array) -> Result:
         """Run to the posterior in one compiled loop, as `smcjax.sample` does."""
-        result = self._loop.run(check_key(key))
+        result = loop.run(self._plan, check_key(key))
         if not is_traced(result.status):
             if not result.ok:
                 raise SamplingError(result)

@@ -1,4 +1,4 @@
-"""The SMC sampler itself: draw a population, then reweight, tune and move until done."""
+"""The SMC sampler itself: reweight, tune and move until the path ends."""
 
 import dataclasses
 import functools
@@ -7,209 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, static
-from smcjax.core.status import Flag, Status
+from smcjax.core.population import Particles
+from smcjax.core.status import Flag, Status, first_status, flags_of
 from smcjax.core.weights import effective_sample_size
-from smcjax.densities._protocol import Family
 from smcjax.estimators import _diagnostics as diagnostics
-from smcjax.estimators._errors import Errors
-from smcjax.estimators._protocol import VarianceEstimator
-from smcjax.estimators._recycling import Recycling
-from smcjax.estimators._refinement import Refinement, refine, verdict
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.flat import Counts, FlatModel, StartRequest
-from smcjax.moves._protocol import Move
-from smcjax.paths._protocol import Path
+from smcjax.kernels._protocol import Chains
+from smcjax.models.flat import Counts
+from smcjax.moves._protocol import Stage
+from smcjax.sampler.closing import read_result
+from smcjax.sampler.opening import first_state, likelihood_failures
+from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
-from smcjax.sampler.state import History, SMCState
+from smcjax.sampler.state import SMCState
 
 
-@pytree
-class Loop:
-    """A model and its parts, with every default settled. Its methods are pure."""
+@jax.jit
+def run(plan: Plan, key: Array) -> Result:
+    """A whole run as one program."""
+    stage = functools.partial(advance, plan)
+    return read_result(plan, jax.lax.while_loop(is_running, stage, first_state(plan, key)))
 
-    model: FlatModel
-    path: Path
-    move: Move
-    kernel: Kernel
-    estimator: VarianceEstimator
-    start: StartRequest | None
-    refiner: Family | None  # to refine from, if the kernel has no proposal; None: do not refine
-    recycling: Recycling | None
-    num_particles: int = static()
-    num_chains: int = static()
-    max_stages: int = static()
 
-    @jax.jit
-    def run(self, key: Array) -> Result:
-        """A whole run as one program."""
-        return self.result(jax.lax.while_loop(is_running, self.advance, self.init(key)))
-
-    @jax.jit
-    def init(self, key: Array) -> SMCState:
-        """Draw the first population, from the start or else from the prior."""
-        key, draw_key, start_key = jax.random.split(key, 3)
-        start, found, searched = None, jnp.array(True), jnp.int32(0)
-        if self.start is not None:
-            start, found, searched = self.start.prepare(start_key, self.model)
-        model = dataclasses.replace(self.model, start=start)
-        particles, counts = model.evaluate(model.draw(draw_key, self.num_particles))
-        bad_draws, bad_coordinate = diagnostics.unusable_draws(particles, start is not None)
-        all_zero = jnp.all(particles.log_likelihood == -jnp.inf)
-        status = _first_status(
-            (~found, Status.NO_MODE),
-            (bad_draws, Status.BAD_PRIOR_DRAWS),
-            (counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
-            (all_zero & (counts.nans > 0), Status.NAN_LIKELIHOOD),
-            (all_zero, Status.ZERO_LIKELIHOOD),
-        )
-        target, tuning = self.path.start(), self.kernel.init(model.layout, self.num_particles)
-        proposals, refiner, recycler = self.kernel.proposals(tuning), None, None
-        if self.refiner is not None and not proposals:
-            refiner = self.refiner.init(model.layout, self.num_particles)
-        if self.recycling is not None:
-            recycler = self.recycling.begin(particles, target, proposals, self.max_stages)
-        return SMCState(
-            num_stages=jnp.int32(0),
-            status=status,
-            history=History.empty(self.max_stages),
-            _key=key,
-            _population=Population.equally_weighted(particles, self.num_chains),
-            _target=target,
-            _tuning=tuning,
-            _log_evidence=jnp.zeros(()),
-            _errors=Errors.start(self.estimator, self.num_particles, self.num_chains),
-            _counts=counts,
-            _flags=jnp.int32(0),
-            _bad_coordinate=bad_coordinate,
-            _start=start,
-            _first_evaluations=searched + counts.evaluations,
-            _recycler=recycler,
-            _refiner=refiner,
-        )
-
-    @jax.jit
-    def step(self, state: SMCState) -> SMCState:
-        """Advance a running state, and leave a finished one as it is."""
-        return jax.lax.cond(is_running(state), self.advance, lambda state: state, state)
-
-    def advance(self, state: SMCState) -> SMCState:
-        """Go to the next target: reweight, tune, then resample and move."""
-        key, move_key = jax.random.split(state._key)
-        target, log_increments = self.path.advance(state._target, state._population)
-        weighted, log_ratio = state._population.reweighted(log_increments)
-        tuning = self.kernel.tune(state._tuning, weighted)
-        finished = self.path.finished(target)
-        refiner = state._refiner and jax.lax.cond(
-            finished, lambda density: density.refit(weighted), lambda same: same, state._refiner
-        )
-        recycler = state._recycler
-        recorder = recycler.recorder_for(self.kernel.proposals(tuning)) if recycler else None
-        begin = functools.partial(Chains.start, tuning=tuning, recorder=recorder)
-        step = functools.partial(self.kernel.step, model=self._model_of(state), target=target)
-        population, ancestors, chains = self.move.renew(move_key, weighted, begin, step)
-
-        log_evidence = state._log_evidence + log_ratio
-        correlation, stuck = diagnostics.mixing(weighted.particles.take(ancestors), population)
-        errors = state._errors.reweighted(state._population.weights, weighted.weights)
-        errors = errors.moved(ancestors, population.weights, stuck, self.model.dimension)
-        entry = History(
-            temperature=target.temperature,
-            ess=effective_sample_size(weighted.weights),
-            acceptance=chains.acceptance,
-            log_evidence=log_evidence,
-            log_evidence_se=errors.log_evidence_se,
-            num_roots=errors.roots.count_families(),
-            correlation=correlation,
-            num_steps=chains.num_steps,
-            num_evaluations=chains.counts.evaluations,
-        )
-        status = _first_status(
-            (chains.counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
-            (finished, Status.SUCCESS),
-            (state.num_stages + 1 >= self.max_stages, Status.MAX_STAGES),
-        )
-        flags = _flags(
-            (stuck & ~errors.remembers, Flag.POOR_MIXING),
-            (diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS),
-            (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
-        )
-        if recycler is not None:
-            recycler = recycler.after_move(chains.recorder, population, target, log_evidence)
-        return dataclasses.replace(
-            state,
-            num_stages=state.num_stages + 1,
-            status=status,
-            history=state.history.record(state.num_stages, entry),
-            _key=key,
-            _population=population,
-            _target=target,
-            _tuning=chains.tuning,
-            _log_evidence=log_evidence,
-            _errors=errors,
-            _counts=state._counts + chains.counts,
-            _flags=state._flags | flags,
-            _recycler=recycler,
-            _refiner=refiner,
-        )
-
-    @jax.jit
-    def result(self, state: SMCState) -> Result:
-        """Read a state in the user's terms, and refine the evidence of a finished one."""
-        population, recycler = state._population, state._recycler
-        refinement, cost = self._refine(state)
-        status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
-        ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
-        failed = jnp.where(status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
-        plain = jnp.where(ok, state._log_evidence, failed)
-        plain_se = jnp.where(ok, state._errors.log_evidence_se, jnp.nan)
-        reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
-        if refinement is not None:
-            refined, disagrees = verdict(refinement, plain, plain_se)
-            better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
-            reported = jnp.where(refined, better, reported)
-        flags = _flags(
-            (num_nans != 0, Flag.NAN_LIKELIHOOD),
-            (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
-            (ok & diagnostics.lost_precision(population), Flag.LOST_PRECISION),
-            (disagrees, Flag.DISAGREEMENT),
-            (cost.uncovered > 0, Flag.NARROW_START),
-            (recycler.overflowed if recycler else jnp.array(False), Flag.FULL_BUFFER),
-        )
-        return Result(
-            particles=self.model.constrain(population.particles.position),
-            weights=population.weights,
-            log_evidence=reported[0],
-            log_evidence_se=reported[1],
-            refined=refined,
-            smc_log_evidence=plain,
-            smc_log_evidence_se=plain_se,
-            refinement=refinement,
-            recycled=recycler.estimates(self.model, ok) if recycler else {},
-            status=status,
-            flags=state._flags | flags,
-            num_stages=state.num_stages,
-            num_nans=num_nans,
-            history=state.history,
-            _other_evaluations=state._first_evaluations + cost.evaluations,
-            _errors=state._errors,
-            _bad_coordinate=state._bad_coordinate,
-            _layout=self.model.layout,
-            _chunk_size=self.model.chunk_size,
-        )
-
-    def _refine(self, state: SMCState) -> tuple[Refinement | None, Counts]:
-        if self.refiner is None:
-            return None, Counts.zero()
-        density = state._refiner or self.kernel.proposals(state._tuning)[0]
-        spent = state._first_evaluations + jnp.sum(state.history.num_evaluations, dtype=float)
-        run = state._population, state._errors, state._log_evidence
-        evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
-        return refine(state._key, self._model_of(state), density, *run, evaluations)
-
-    def _model_of(self, state: SMCState) -> FlatModel:
-        return dataclasses.replace(self.model, start=state._start)
+@jax.jit
+def step(plan: Plan, state: SMCState) -> SMCState:
+    """Advance a running state, and leave a finished one as it is."""
+    return jax.lax.cond(is_running(state), functools.partial(advance, plan), lambda s: s, state)
 
 
 def is_running(state: SMCState) -> Array:
@@ -217,12 +39,112 @@ def is_running(state: SMCState) -> Array:
     return state.status == Status.RUNNING
 
 
-def _first_status(*cases: tuple[Array, Status]) -> Array:
-    status = jnp.int32(Status.RUNNING)
-    for condition, outcome in reversed(cases):
-        status = jnp.where(condition, jnp.int32(outcome), status)
-    return status
+def advance(plan: Plan, state: SMCState) -> SMCState:
+    """Go to the next target: reweight, then tune, resample and move unless the path may rest."""
+    key, path_key, move_key = jax.random.split(state._key, 3)
+    counts_before = state._counts
+    state = _reweight(plan, path_key, state)
+    sound, finished = is_running(state), plan.path.finished(state._target, plan.model.layout)
+    renew = functools.partial(_renew, plan, move_key, finished)
+    rests = plan.path.may_rest(state._target, state._population)
+    if rests is None:
+        state = renew(state)
+    else:
+        state = jax.lax.cond(sound & (finished | ~rests), renew, lambda same: same, state)
+
+    evidence = state._log_evidence, state._errors.log_evidence_se
+    status = first_status(
+        (state._counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
+        (finished, Status.SUCCESS),
+        (state.num_stages + 1 >= plan.max_stages, Status.MAX_STAGES),
+    )
+    history = state.history.record(
+        state.num_stages,
+        log_evidence=evidence[0],
+        log_evidence_se=evidence[1],
+        num_roots=state._errors.roots.count_families(),
+        num_evaluations=state._counts.evaluations - counts_before.evaluations,
+    )
+    batches = state._batches and state._batches.record(
+        state._target, state._population, plan.model, evidence, sound
+    )
+    return dataclasses.replace(
+        state,
+        num_stages=state.num_stages + 1,
+        status=jnp.where(sound, status, state.status),
+        history=history,
+        _key=key,
+        _batches=batches,
+    )
 
 
-def _flags(*cases: tuple[Array, Flag]) -> Array:
-    return sum((raised * jnp.int32(flag) for raised, flag in cases), start=jnp.int32(0))
+def _reweight(plan: Plan, key: Array, state: SMCState) -> SMCState:
+    """Weight the population for the path's next target. A failure leaves the weights alone."""
+    population, model = state._population, plan.model.without_gradient()
+    target, particles, log_increments, counts, failure = plan.path.advance(
+        key, state._target, population, model
+    )
+    counts = counts or Counts.zero()
+    all_zero = ~jnp.any((population.log_weights > -jnp.inf) & (log_increments > -jnp.inf))
+    status = first_status(*([failure] if failure else []), *likelihood_failures(counts, all_zero))
+    log_increments = jnp.where(status == Status.RUNNING, log_increments, 0)
+    weighted, log_ratio = population.holding(particles).reweighted(log_increments)
+    ess = effective_sample_size(weighted.weights)
+    return dataclasses.replace(
+        state,
+        status=status,
+        history=state.history.record(state.num_stages, temperature=target.temperature, ess=ess),
+        _population=weighted,
+        _target=target,
+        _log_evidence=state._log_evidence + log_ratio,
+        _errors=state._errors.reweighted(weighted.weights),
+        _counts=state._counts + counts,
+        _flags=state._flags | flags_of((diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS)),
+    )
+
+
+def _renew(plan: Plan, key: Array, finished: Array, state: SMCState) -> SMCState:
+    """Tune the kernel to the weighted population, then resample and move."""
+    weighted, target, model = state._population, state._target, plan.model_in(state)
+    tuning, recycler = plan.kernel.tune(state._tuning, weighted), state._recycler
+    refiner = state._refiner and jax.lax.cond(
+        finished, lambda density: density.refit(weighted), lambda same: same, state._refiner
+    )
+    recorder = recycler.recorder_for(plan.kernel.proposals(tuning)) if recycler else None
+
+    def begin(particles: Particles) -> Chains:
+        if not plan.path.rereads:
+            return Chains.start(particles, tuning, recorder)
+        particles, cost = model.evaluate(particles.point)
+        return dataclasses.replace(Chains.start(particles, tuning, recorder), counts=cost)
+
+    kernel_step = functools.partial(plan.kernel.step, model=model, target=target)
+    renewal = plan.move.renew(key, weighted, Stage(begin, kernel_step, target))
+    population, chains = renewal.population, renewal.chains
+
+    correlation, stuck = diagnostics.mixing(renewal.origins, population, target)
+    errors = state._errors.moved(renewal, stuck, model.layout.size)
+    flags = flags_of(
+        (errors.blind, Flag.POOR_MIXING),
+        (renewal.capped, Flag.SHORT_CHAINS),
+        (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
+    )
+    history = state.history.record(
+        state.num_stages,
+        acceptance=chains.acceptance,
+        correlation=correlation,
+        num_steps=chains.num_steps,
+    )
+    if recycler is not None:
+        recycler = recycler.after_move(chains.recorder, population, target, state._log_evidence)
+    return dataclasses.replace(
+        state,
+        history=history,
+        _population=population,
+        _tuning=chains.tuning,
+        _errors=errors,
+        _counts=state._counts + chains.counts,
+        _flags=state._flags | flags,
+        _recycler=recycler,
+        _refiner=refiner,
+    )

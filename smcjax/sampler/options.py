@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from smcjax import estimators, moves, paths
+from smcjax import estimators, kernels, paths
 from smcjax.core.checks import check_choice, check_count, check_flag, check_instance
 from smcjax.core.chunks import default_chunk_size
 from smcjax.core.pytree import PyTree, cached_by_shape
@@ -12,19 +12,22 @@ from smcjax.densities._laplace import Laplace
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
 from smcjax.estimators._refinement import can_refine
+from smcjax.kernels._discrete import Discrete
 from smcjax.kernels._protocol import Kernel
 from smcjax.models.flat import FlatModel, StartRequest
-from smcjax.models.joint import gradient_obstacle, layout_of
+from smcjax.models.joint import Layout, gradient_obstacle, layout_of
 from smcjax.models.model import Model
 from smcjax.models.start import GivenStart
 from smcjax.moves._protocol import Move
-from smcjax.moves._waste_free import natural_num_chains
 from smcjax.paths._protocol import Path
+from smcjax.paths._tempering import Tempering
 from smcjax.sampler import defaults
-from smcjax.sampler.loop import Loop
+from smcjax.sampler.going_on import check_same_population, ending_to_go_on_from
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.result import Result
 
 
-def build_loop(
+def make_plan(
     model: Model,
     num_particles: int | None,
     *,
@@ -35,56 +38,76 @@ def build_loop(
     refine: bool,
     recycle: Recycling | None,
     estimator: VarianceEstimator | None,
-    max_stages: int,
+    max_stages: int | None,
     chunk_size: int | None,
-) -> Loop:
-    """The loop that `Sampler`'s options describe."""
+) -> Plan:
+    """The plan that `Sampler`'s options describe."""
     check_instance("model", model, Model, "smcjax.Model(...) or smcjax.from_numpyro(...)")
-    path = paths.tempering() if path is None else path
+    layout = layout_of(model._joint)
+    if path is None:
+        path = paths.data_tempering() if isinstance(start, Result) else paths.tempering()
     check_instance("path", path, Path, "smcjax.paths.tempering()")
+    path.check(layout)
     if recycle is not None:
-        check_instance("recycle", recycle, Recycling, "smcjax.estimators.recycling()")
+        _check_recycling(recycle, path, layout)
     if num_particles is not None:
         num_particles = check_count("num_particles", num_particles, minimum=2)
     chunk_size = check_count(
         "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
     )
-    flat = FlatModel(model._joint, layout_of(model._joint), chunk_size, with_gradient=False)
-    wanted = num_particles or defaults.num_particles(flat.dimension)
-    kernel = _kernel_for(flat, kernel, wanted)
+    flat = FlatModel(model._joint, layout, chunk_size, with_gradient=False)
+    earlier = ending_to_go_on_from(start, path, layout) if isinstance(start, Result) else None
+    if earlier is not None:
+        num_particles = num_particles or earlier.log_weights.size
+    wanted = num_particles or defaults.num_particles(layout.size)
+    kernel = _kernel_for(flat, path, kernel, wanted)
 
-    chain_length = kernel.chain_length(flat.dimension)
+    chain_length = kernel.chain_length(layout)
     if move is None:
-        splits = num_particles is None or natural_num_chains(num_particles, chain_length)
-        move = moves.waste_free() if splits else moves.resample_move()
+        move = defaults.move(path, kernel, layout, num_particles, earlier)
     check_instance("move", move, Move, "smcjax.moves.waste_free()")
     num_particles = num_particles or move.default_num_particles(wanted, chain_length)
     num_chains = move.count_chains(num_particles, chain_length)
+    if earlier is not None:
+        check_same_population(earlier, num_particles, num_chains)
 
-    refine = check_flag("refine", refine) and can_refine(num_particles, flat.dimension)
-    loop = Loop(
+    refine = check_flag("refine", refine) and can_refine(num_particles, layout)
+    max_stages = defaults.max_stages(path, layout) if max_stages is None else max_stages
+    plan = Plan(
         model=dataclasses.replace(flat, with_gradient=kernel.needs_gradient),
         path=path,
         move=move,
         kernel=kernel,
         estimator=_estimator_for(kernel, num_chains < num_particles, estimator),
-        start=_start_for(flat, start),
-        refiner=defaults.density(flat.dimension, num_particles) if refine else None,
+        start=None if earlier else _start_for(flat, path, start),
+        earlier=earlier,
+        refiner=defaults.density(layout.dimension, num_particles) if refine else None,
         recycling=recycle,
         num_particles=num_particles,
         num_chains=num_chains,
         max_stages=check_count("max_stages", max_stages),
     )
-    _check_parts_fit(loop)
-    return loop
+    _check_parts_fit(plan)
+    return plan
 
 
-def _kernel_for(model: FlatModel, kernel: Kernel | None, num_particles: int) -> Kernel:
+def _check_recycling(recycle: Recycling, path: Path, layout: Layout) -> None:
+    check_instance("recycle", recycle, Recycling, "smcjax.estimators.recycling()")
+    if not isinstance(path, Tempering) or layout.discrete_sites:
+        raise ValueError("recycle needs real parameters and smcjax.paths.tempering; leave it out.")
+
+
+def _kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particles: int) -> Kernel:
     if kernel is None:
-        return defaults.kernel(model.dimension, num_particles, not gradient_obstacle(model.joint))
+        if not model.dimension:
+            return Discrete()
+        differentiable = not gradient_obstacle(model.joint)
+        kernel = defaults.kernel(path, model.dimension, num_particles, differentiable)
     check_instance("kernel", kernel, Kernel, "smcjax.kernels.random_walk()")
     if kernel.needs_gradient:
         _check_gradient(model, "kernel", remedy="use smcjax.kernels.random_walk()")
+    if model.layout.discrete_sites and not kernel.moves_discrete:
+        return kernels.cycle(kernel, Discrete())
     return kernel
 
 
@@ -99,16 +122,27 @@ def _estimator_for(
     return estimator
 
 
-def _start_for(model: FlatModel, start: PyTree) -> StartRequest | None:
+def _start_for(model: FlatModel, path: Path, start: PyTree) -> StartRequest | None:
+    if start is not None and not isinstance(path, Tempering):
+        raise ValueError(
+            "Only smcjax.paths.tempering can begin at a distribution other than the prior. For "
+            "data tempering, fit the first observations with this start, then go on from that "
+            "run with start=result."
+        )
     if isinstance(start, str):
         check_choice("start", start, ["laplace"])
+        if discrete := model.layout.discrete_sites:
+            raise ValueError(
+                f'start="laplace" needs real parameters, but {discrete[0].name!r}'
+                " is discrete; start from the prior or from a distribution."
+            )
         _check_gradient(model, 'start="laplace"', remedy="give start a distribution")
         return Laplace()
     if start is not None:
         return GivenStart.matching(model, start)
-    if model.layout.improper:
+    if improper := [site.name for site in model.layout.sites if not site.proper]:
         raise ValueError(
-            f"The prior of {', '.join(map(repr, model.layout.improper))} is improper, so no "
+            f"The prior of {', '.join(map(repr, improper))} is improper, so no "
             'particle can be drawn from it. Pass start="laplace" or a distribution to start from, '
             "or use a proper prior."
         )
@@ -124,13 +158,13 @@ def _check_gradient(model: FlatModel, option: str, remedy: str) -> None:
 
 
 @cached_by_shape
-def _check_parts_fit(loop: Loop) -> None:
+def _check_parts_fit(plan: Plan) -> None:
     """Parts refuse a population that does not suit them as they start, so start them on paper."""
 
-    def start_parts(loop: Loop) -> None:
-        loop.estimator.track(loop.num_particles, loop.num_chains)
-        tuning = loop.kernel.init(loop.model.layout, loop.num_particles)
-        if loop.recycling is not None:
-            loop.recycling.check(loop.num_particles, len(loop.kernel.proposals(tuning)))
+    def start_parts(plan: Plan) -> None:
+        plan.estimator.track(plan.num_particles, plan.num_chains)
+        tuning = plan.kernel.init(plan.model.layout, plan.num_particles)
+        if plan.recycling is not None:
+            plan.recycling.check(plan.num_particles, len(plan.kernel.proposals(tuning)))
 
-    jax.eval_shape(start_parts, loop)
+    jax.eval_shape(start_parts, plan)

@@ -12,12 +12,13 @@ from smcjax.core.checks import check_count, check_key, is_traced
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
 from smcjax.core.status import FLAG_ADVICE, STATUS_ADVICE, Flag, Status
+from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
 from smcjax.estimators._recycling import Recycled
 from smcjax.estimators._refinement import Refinement
 from smcjax.models.joint import Layout
-from smcjax.sampler.state import History
+from smcjax.sampler.state import Ending, History
 from smcjax.sampler.summary import Summary, summarise
 
 
@@ -38,6 +39,7 @@ class Result:
         smc_log_evidence_se: Its standard error.
         refinement: The refined estimate with its diagnostics, or None if none was made.
         recycled: The estimates that `recycle=` asked for, by name.
+        batches: Under data tempering, the evidence and the moments after each batch.
         status: A `smcjax.Status`, as an integer array.
         flags: The bits of `smcjax.Flag`, as an integer array.
         num_stages: The number of stages run.
@@ -54,13 +56,15 @@ class Result:
     smc_log_evidence_se: Array
     refinement: Refinement | None
     recycled: dict[str, Recycled]
+    batches: Batches | None
     status: Array
     flags: Array
     num_stages: Array
     num_nans: Array
     history: History
     _other_evaluations: Array  # outside the stages
-    _errors: Errors
+    _ending: Ending
+    _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
     _layout: Layout = static()
     _chunk_size: int = static()
@@ -92,10 +96,12 @@ class Result:
         lines = [FLAG_ADVICE[flag] for flag in Flag(int(self.flags))]
         if status != Status.SUCCESS or not lines:
             lines.insert(0, STATUS_ADVICE[status])
-        sites = self._layout.names if coordinate < 0 else [self._layout.site_at(coordinate)]
+        layout = self._layout
+        sites = layout.sites if coordinate < 0 else [layout.real_coordinates[coordinate]]
         return "\n".join(lines).format(
-            site=" or ".join(map(repr, sites)),
-            temperature=np.nanmax(np.asarray(self.history.temperature), initial=0),
+            site=" or ".join(repr(site.name) for site in sites),
+            temperature=float(self.history.temperature[self.num_stages - 1]),
+            score=float(self._highest),
             num_nans=int(self.num_nans),
         )
 
@@ -105,7 +111,7 @@ class Result:
 
     def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The Monte Carlo standard error of `mean(fn)`, estimated from this run alone."""
-        return for_each_run(lambda run: _mean_se(run._errors, run.weights, run._values(fn)), self)
+        return for_each_run(lambda r: _mean_se(r._ending.errors, r.weights, r._values(fn)), self)
 
     def resample(self, key: Array, n: int) -> PyTree:
         """`n` equally weighted draws, in random order."""

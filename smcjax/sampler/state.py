@@ -1,26 +1,29 @@
 """What a run carries from stage to stage."""
 
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Population
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._protocol import Density
+from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._recycling import Recycler
 from smcjax.models.flat import Counts, Start
-from smcjax.paths._protocol import Target
 
 
 @pytree
 class History:
     """One entry for each stage. Past `num_stages`, reals are NaN and counts are 0.
 
+    So are `acceptance`, `correlation` and `num_steps` in a stage that needed no move.
+
     Attributes:
-        temperature: The temperature that the stage reached.
+        temperature: Where on its path the stage ended: the temperature, the level, the number of
+            observations or of components, or the t of a custom path.
         ess: The effective sample size after reweighting, before resampling.
         acceptance: The kernel's mean acceptance probability.
         log_evidence: The log normalising constant of the stage's target.
@@ -47,9 +50,10 @@ class History:
         real, count = jnp.full(capacity, jnp.nan, float), jnp.zeros(capacity, jnp.int32)
         return cls(real, real, real, real, real, count, real, count, count)
 
-    def record(self, stage: Array, entry: Self) -> Self:
-        """Write one stage, given as a history of scalars."""
-        return jax.tree.map(lambda column, value: column.at[stage].set(value), self, entry)
+    def record(self, stage: Array, **values: Array) -> Self:
+        """Write some of a stage's entries."""
+        columns = {name: getattr(self, name).at[stage].set(x) for name, x in values.items()}
+        return dataclasses.replace(self, **columns)
 
 
 @pytree
@@ -65,7 +69,7 @@ class SMCState:
     history: History
     _key: Array
     _population: Population
-    _target: Target
+    _target: Any  # the path's own kind of `Target`
     _tuning: PyTree
     _log_evidence: Array
     _errors: Errors
@@ -76,3 +80,18 @@ class SMCState:
     _first_evaluations: Array  # before the first stage
     _recycler: Recycler | None
     _refiner: Density | None  # fitted in the last stage, if the kernel has no proposal to use
+    _batches: Batches | None
+
+
+@pytree
+class Ending:
+    """What a later run needs in order to go on from this one."""
+
+    particles: Particles  # with the whole log density of the last target as their log prior
+    log_weights: Array
+    log_evidence: Array
+    errors: Errors
+    flags: Array
+    ok: Array
+    num_observations: Array
+    num_chains: int = static()

@@ -103,7 +103,7 @@ def test_a_cycle_steps_every_kernel_and_gets_a_spectral_estimator():
     kernel = kernels.cycle(kernels.random_walk(), kernels.independent(densities.student_t()))
     result = smcjax.sample(KEY, model, 7500, kernel=kernel, refine=False)
     assert result.history.num_evaluations[0] == 2 * (7500 - 100)
-    assert result._errors.tracker.method == "tukey_hanning"
+    assert result._ending.errors.tracker.method == "tukey_hanning"
     assert_evidence(result, log_evidence)
 
 

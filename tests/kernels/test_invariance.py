@@ -71,7 +71,7 @@ def evolve(kernel):
         chains = jax.lax.fori_loop(
             0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)
         )
-        return model.constrain(chains.particles.position), chains.acceptance
+        return model.constrain(chains.particles.point), chains.acceptance
 
     moved, acceptance = jax.device_get(run(draws))
     assert np.mean(np.abs(moved["level"] - draws["level"]) > 1e-3) > 0.8

@@ -9,7 +9,9 @@ from smcjax.core.population import Particles, Population
 from smcjax.core.resampling import SCHEMES
 from smcjax.kernels._protocol import Chains
 from smcjax.models.flat import Counts
+from smcjax.moves._protocol import Stage
 from smcjax.moves._resample_move import steps_to_move
+from smcjax.paths._tempering import Tempered
 from tests.support import KEY, assert_evidence, assert_mean, assert_unbiased, gaussian_copies
 
 
@@ -17,10 +19,6 @@ def population_of(weights, num_chains):
     """Each particle sits at its own index."""
     indices = jnp.arange(len(weights), dtype=float)
     return Population(Particles(indices[None], indices, indices), jnp.log(weights), num_chains)
-
-
-def begin(particles):
-    return Chains.start(particles, tuning=None)
 
 
 def shift(by, acceptance=0.25):
@@ -31,12 +29,12 @@ def shift(by, acceptance=0.25):
         log_ratio = jnp.full_like(particles.log_prior, jnp.log(acceptance))
         return Chains.metropolis(chains, particles, log_ratio, 0.0, None, Counts.zero())
 
-    return step
+    return Stage(lambda particles: Chains.start(particles, None), step, Tempered(jnp.ones(())))
 
 
 def test_waste_free_keeps_every_state_of_chains_from_resampled_ancestors():
     weights = jnp.zeros(12).at[jnp.array([4, 11])].set(jnp.array([2 / 3, 1 / 3]))
-    renewal = moves.waste_free(3).renew(KEY, population_of(weights, 3), begin, shift(100))
+    renewal = moves.waste_free(3).renew(KEY, population_of(weights, 3), shift(100))
     assert renewal.ancestors.tolist() == [4, 4, 11]
     expected = np.add.outer([0, 100, 200, 300], [4, 4, 11])
     np.testing.assert_array_equal(renewal.population.particles.position[0], expected.ravel())
@@ -54,7 +52,7 @@ def test_systematic_ancestors_spread_over_the_chains():
 )
 def test_resample_move_keeps_the_last_state(options, num_steps):
     population = population_of(jnp.array([0, 0.5, 0, 0.5]), 4)
-    renewal = moves.resample_move(**options).renew(KEY, population, begin, shift(100))
+    renewal = moves.resample_move(**options).renew(KEY, population, shift(100))
     assert renewal.chains.num_steps == num_steps
     assert (renewal.population.particles.log_prior - 100 * num_steps).tolist() == [1, 1, 3, 3]
 
@@ -74,7 +72,7 @@ def test_evidence_does_not_depend_on_the_threshold(scheme):
         for stage_key in jax.random.split(key):
             potential = 1 + 2 * population.particles.position[0]
             population, log_ratio = population.reweighted(jnp.log(potential))
-            population = move.renew(stage_key, population, begin, shift(0)).population
+            population = move.renew(stage_key, population, shift(0)).population
             log_evidence += log_ratio
         return jnp.exp(log_evidence)
 

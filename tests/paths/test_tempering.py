@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import log_softmax, softmax
 
 import smcjax
-from smcjax.paths._tempering import ess_step
+from smcjax.paths._steps import ess_step
 from tests.support import KEY, PLAIN, assert_evidence, gaussian, gaussian_copies, normal_terms
 
 search = jax.jit(ess_step)

@@ -1,0 +1,43 @@
+"""The asymptotic variance of Markov chains, from their autocovariances."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# At this width, the window loses 5% of the variance of a slowly mixing autoregression.
+_WINDOW_IN_AUTOCORRELATION_TIMES = 5
+# That width misses a weak but slow component, so use as wide a window as leaves 12% of noise.
+_WINDOWS_IN_SAMPLE = 100
+
+
+def autocovariances(chains: Array) -> Array:
+    """gamma_q for q < P, pooled over the columns of a centred (P, M) array, with divisor M P."""
+    length = len(chains)
+    padded = 1 << (2 * length - 1).bit_length()
+    power = jnp.mean(jnp.abs(jnp.fft.rfft(chains.T, padded)) ** 2, axis=0)
+    return jnp.fft.irfft(power, padded)[:length] / length
+
+
+def initial_monotone_sum(covariances: Array) -> Array:
+    """Sum over all lags, with gamma_2k + gamma_2k+1 made decreasing and cut off at zero."""
+    pairs = jnp.pad(covariances, (0, covariances.size % 2)).reshape(-1, 2).sum(axis=1)
+    return 2 * jnp.sum(jnp.maximum(jax.lax.cummin(pairs), 0)) - covariances[0]
+
+
+def tukey_hanning_sum(covariances: Array, num_chains: int) -> Array:
+    """Sum over all lags, with weights (1 + cos(pi q / b)) / 2 up to a bandwidth b."""
+    lags = jnp.arange(covariances.size)
+    times = 2 * jnp.cumsum(jnp.abs(covariances)) / covariances[0] - 1
+    wide_enough = lags >= _WINDOW_IN_AUTOCORRELATION_TIMES * times
+    bandwidth = jnp.min(lags, where=wide_enough, initial=covariances.size)
+    bandwidth = jnp.maximum(bandwidth, covariances.size * num_chains / _WINDOWS_IN_SAMPLE)
+    window = (1 + jnp.cos(jnp.pi * jnp.minimum(lags / bandwidth, 1))) / 2
+    return 2 * jnp.sum(window * covariances) - covariances[0]
+
+
+def autocorrelation_time(chains: Array) -> Array:
+    """Half the asymptotic variance over the variance, for a (P, M) array. 0 if it is constant."""
+    shifted = chains - chains[0, 0]
+    centred = shifted - jnp.mean(shifted)
+    covariances = autocovariances(centred / jnp.max(jnp.abs(centred)))
+    return jnp.nan_to_num(initial_monotone_sum(covariances) / (2 * covariances[0]))

@@ -1,0 +1,159 @@
+"""The default kernel for integer parameters, which knows only what the particles show of them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.noise import keys_at, random_uniforms
+from smcjax.core.population import Point, Population
+from smcjax.core.pytree import pytree
+from smcjax.core.weights import mean_deviation
+from smcjax.densities._protocol import Density
+from smcjax.kernels._protocol import Chains
+from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Layout, Site
+from smcjax.paths._protocol import Target
+
+_REDRAW, _WALK, _SWAP, _TRANSFER = range(4)
+_EVEN_SHARE = 0.3  # of the proposals are shared evenly among those kinds
+_MIN_UPDATES = 4  # in a step
+_REACH = 4.0  # of the longest jump, in mean deviations
+_SAMPLE_SIZE = 4096
+
+
+@pytree
+class Tuning:
+    """For each coordinate, the range seen and the longest jump; for each kind, how it has done."""
+
+    low: Array
+    high: Array
+    reach: Array
+    probabilities: Array
+    tried: Array
+    accepted: Array
+
+
+@pytree
+class Discrete:
+    """A step is about one Metropolis update for each integer, at random coordinates.
+
+    An update redraws the coordinate within the range seen so far, adds a jump of log-uniform size,
+    swaps it with another of its site, or moves such a jump from one to the other. The last two
+    keep permutations and sums. All four are symmetric.
+    """
+
+    needs_gradient = False
+    reversible = True
+    moves_discrete = True
+
+    def chain_length(self, layout: Layout) -> int:
+        return 50
+
+    def init(self, layout: Layout, num_particles: int) -> Tuning:
+        sites = layout.discrete_sites
+        lowest, highest = _by_coordinate(sites, [_limits(site) for site in sites]).T
+        zeros = jnp.zeros(4 if any(site.size > 1 for site in sites) else 2)
+        return Tuning(highest, lowest, jnp.zeros(lowest.size), zeros, zeros, zeros)
+
+    def tune(self, tuning: Tuning, population: Population) -> Tuning:
+        assert population.particles.discrete is not None
+        values = population.thin(population.particles.discrete, _SAMPLE_SIZE).astype(int)
+        _, weights = population.thinned(_SAMPLE_SIZE)
+        rates = tuning.accepted / jnp.maximum(tuning.tried, 1) + 1e-6
+        return Tuning(
+            low=jnp.minimum(tuning.low, values.min(axis=1)),
+            high=jnp.maximum(tuning.high, values.max(axis=1)),
+            reach=2 + _REACH * jnp.nan_to_num(mean_deviation(weights, values.astype(float))),
+            probabilities=_EVEN_SHARE / rates.size + (1 - _EVEN_SHARE) * rates / jnp.sum(rates),
+            tried=jnp.zeros_like(rates),
+            accepted=jnp.zeros_like(rates),
+        )
+
+    def proposals(self, tuning: Tuning) -> tuple[Density, ...]:
+        return ()
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        count = max(chains.tuning.low.size, _MIN_UPDATES)
+        sweep = Chains.start(chains.particles.without_gradients(), chains.tuning)
+        sweep, _ = jax.lax.scan(
+            lambda sweep, key: (_update(key, sweep, model.without_gradient(), target), None),
+            sweep,
+            keys_at(key, jnp.arange(count)),
+        )
+        particles, counts = sweep.particles, chains.counts + sweep.counts
+        if model.with_gradient:  # once here, and not at every proposal
+            particles, cost = model.evaluate(particles.point, particles)
+            counts += cost
+        return dataclasses.replace(
+            chains,
+            particles=particles,
+            tuning=sweep.tuning,
+            counts=counts,
+            num_steps=chains.num_steps + 1,
+            total_acceptance=chains.total_acceptance + sweep.acceptance,
+        )
+
+
+def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    current, tuning = chains.particles, chains.tuning
+    assert current.discrete is not None
+    uniforms = random_uniforms(key, (6, current.log_prior.size))
+    kind = jnp.sum(uniforms[0] > jnp.cumsum(tuning.probabilities)[:-1, None], axis=0)
+    values, valid = _propose(current.discrete, kind, uniforms[1:5], tuning, model.layout)
+    proposal, cost = model.evaluate(Point(current.position, values), current)
+    log_ratio = target.log_density(proposal) - target.log_density(current)
+    log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
+    kinds = kind == jnp.arange(tuning.tried.size)[:, None]
+    accepted = jnp.sum(kinds & (jnp.log(uniforms[5]) < log_ratio), axis=1)
+    tuning = dataclasses.replace(
+        tuning, tried=tuning.tried + jnp.sum(kinds, axis=1), accepted=tuning.accepted + accepted
+    )
+    return chains.metropolis(proposal, log_ratio, uniforms[5], tuning, cost)
+
+
+def _propose(
+    values: Array, kind: Array, uniforms: Array, tuning: Tuning, layout: Layout
+) -> tuple[Array, Array]:
+    """New integers for each chain, and whether they are a change that their types can hold."""
+    sites, sizes = layout.discrete_sites, [site.size for site in layout.discrete_sites]
+    first = _pick(uniforms[0], len(values))
+    offset, size, lowest, highest = _by_coordinate(
+        sites, np.column_stack([np.cumsum(sizes) - sizes, sizes, list(map(_limits, sites))])
+    )[first].T
+    second = offset + (first - offset + 1 + _pick(uniforms[1], size - 1)) % size
+    old, other = (jnp.take_along_axis(values, i[None], 0)[0].astype(int) for i in (first, second))
+
+    low, high = tuning.low[first], tuning.high[first]
+    redrawn = low + _pick(uniforms[2], high - low)
+    redrawn = jnp.where(
+        (low <= old) & (old <= high) & (low < high), redrawn + (redrawn >= old), old
+    )
+    jump = jnp.where(uniforms[3] < 0.5, 1, -1) * (tuning.reach[first] ** uniforms[2]).astype(int)
+    new = jnp.where(kind == _REDRAW, redrawn, jnp.where(kind == _SWAP, other, old + jump))
+    paired = (kind >= _SWAP) & (size > 1)
+    new_other = jnp.where(paired, other + old - new, other)
+    valid = (new != old) & (lowest <= jnp.minimum(new, new_other))
+    valid &= jnp.maximum(new, new_other) <= highest
+
+    rows = jnp.arange(len(values))[:, None]
+    changed = jnp.where(rows == first, new, jnp.where(rows == second, new_other, values))
+    return jnp.where(valid, changed.astype(values.dtype), values), valid
+
+
+def _pick(uniforms: Array, count: Array | int) -> Array:
+    """Integers from 0 to count - 1."""
+    return jnp.clip((uniforms * count).astype(int), 0, jnp.maximum(count - 1, 0))
+
+
+def _limits(site: Site) -> tuple[int, int]:
+    if site.integer_type == np.bool_:
+        return 0, 1
+    own, widest = jnp.iinfo(site.integer_type), jnp.iinfo(jnp.result_type(int))
+    return max(own.min, widest.min), min(own.max, widest.max)
+
+
+def _by_coordinate(sites: list[Site], rows: np.ndarray | list[tuple[int, int]]) -> Array:
+    return jnp.array(np.repeat(rows, [site.size for site in sites], axis=0), int)

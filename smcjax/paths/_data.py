@@ -1,0 +1,161 @@
+"""Partial posteriors, with a geometric bridge from each to the next."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_count, check_fraction, is_traced
+from smcjax.core.population import Population
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.joint import Joint, Layout
+from smcjax.paths._protocol import Advance, Path, Target
+from smcjax.paths._steps import ess_holds, next_power
+
+
+def data_tempering(
+    batch_size: int = 1, ess_fraction: float = 0.5, *, num_observations: int | None = None
+) -> Path:
+    """Take in the observations a batch at a time, in order, and fill `result.batches`.
+
+    The log-likelihood must have a term for each observation. To go on from a finished run, give
+    that run as `start` and a model that holds the old observations followed by the new.
+
+    Args:
+        batch_size: The last batch may be smaller.
+        ess_fraction: A batch that would keep less than this fraction of the effective sample size
+            is tempered in. Particles are moved when their ESS is below this fraction of them.
+        num_observations: Stop after this many. A new value compiles nothing, so a stream can be
+            written into arrays of a fixed size, padded with any valid data.
+
+    Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
+    section S4.
+    """
+    if num_observations is not None and not is_traced(num_observations):
+        num_observations = check_count("num_observations", num_observations)
+    fraction = check_fraction("ess_fraction", ess_fraction)
+    return DataTempering(fraction, num_observations, check_count("batch_size", batch_size))
+
+
+@pytree
+class Partial(Target):
+    """The posterior given observations [0, begin), times the likelihood of [begin, end)^power.
+
+    Particles carry the former as their prior.
+    """
+
+    begin: Array
+    end: Array
+    power: Array
+
+    @classmethod
+    def given(cls, count: Array | int) -> Self:
+        """The posterior given the first `count` observations."""
+        return cls(jnp.int32(count), jnp.int32(count), jnp.ones(()))
+
+    @property
+    def temperature(self) -> Array:
+        return self.begin + self.power * (self.end - self.begin)
+
+    @property
+    def exponent(self) -> Array:
+        return self.power
+
+    def setting(self, layout: Layout) -> Array:
+        index = jnp.arange(count_observations(layout))
+        return jnp.where(index < self.begin, 1, jnp.where(index < self.end, self.power, 0))
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        log_prior, terms = joint.log_terms(free)
+        index = jnp.arange(terms.size)
+        past = jnp.sum(terms, where=index < self.begin)
+        batch = jnp.sum(terms, where=(self.begin <= index) & (index < self.end))
+        # A fault in the past belongs to the likelihood, where it is counted.
+        sound = jnp.isfinite(past + batch)
+        fixed = jax.lax.stop_gradient(batch)
+        # The prior takes the whole gradient, so that one backward pass gives it.
+        log_prior += jnp.where(sound, past + self.power * (batch - fixed), 0)
+        return log_prior, jnp.where(sound, fixed, jax.lax.stop_gradient(past) + fixed)
+
+
+@pytree
+class _Batch:
+    """Reads one batch alone, as a slice, so that XLA can skip much of the work for the others."""
+
+    target: Partial
+    size: int = static()
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        _, terms = joint.log_terms(free)
+        size = min(self.size, terms.size)
+        first = jnp.minimum(self.target.begin, terms.size - size)
+        index = first + jnp.arange(size)
+        inside = (self.target.begin <= index) & (index < self.target.end)
+        batch = jax.lax.dynamic_slice_in_dim(terms, first, size)
+        return jnp.zeros(()), jnp.sum(batch, where=inside)
+
+
+@pytree
+class DataTempering(Path):
+    ess_fraction: float | Array
+    num_observations: int | Array | None
+    batch_size: int = static()
+
+    rereads = True
+
+    def check(self, layout: Layout) -> None:
+        total, wanted = count_observations(layout), self.num_observations
+        if isinstance(wanted, int) and wanted > total:
+            raise ValueError(f"num_observations={wanted}, but the model holds only {total}.")
+
+    def min_stages(self, layout: Layout) -> int:
+        return -(-count_observations(layout) // self.batch_size)
+
+    def last(self, layout: Layout) -> Array:
+        """The number of observations at which it ends."""
+        total = count_observations(layout)
+        wanted = total if self.num_observations is None else self.num_observations
+        return jnp.clip(wanted, 0, total).astype(jnp.int32)
+
+    def start(self) -> Partial:
+        return Partial.given(0)
+
+    def advance(
+        self, key: Array, target: Partial, population: Population, model: FlatModel
+    ) -> Advance:
+        particles = population.particles
+
+        def open_batch() -> tuple[Partial, Array, Array, Counts]:
+            end = jnp.minimum(target.end + self.batch_size, self.last(model.layout))
+            opened = Partial(target.end, end, jnp.zeros(()))
+            batch, counts = model.seen_by(_Batch(opened, self.batch_size)).evaluate(particles.point)
+            return opened, target.log_density(particles), batch.log_likelihood, counts
+
+        def go_on() -> tuple[Partial, Array, Array, Counts]:
+            return target, particles.log_prior, particles.log_likelihood, Counts.zero()
+
+        bridge, past, batch, counts = jax.lax.cond(target.power >= 1, open_batch, go_on)
+        current = dataclasses.replace(particles, log_prior=past, log_likelihood=batch)
+        power = next_power(bridge.power, population.holding(current), self.ess_fraction)
+        following = dataclasses.replace(bridge, power=power)
+        return Advance(following, current, (power - bridge.power) * batch, counts)
+
+    def finished(self, target: Partial, layout: Layout) -> Array:
+        return (target.power >= 1) & (target.end >= self.last(layout))
+
+    def may_rest(self, target: Partial, population: Population) -> Array:
+        return (target.power >= 1) & ess_holds(population, self.ess_fraction)
+
+
+def count_observations(layout: Layout) -> int:
+    """The number of terms in the log-likelihood. Raises if it has none."""
+    if not layout.num_observations:
+        raise ValueError(
+            "This path takes in the observations in turn, but the model's log-likelihood is a "
+            "scalar or empty. Return a vector with one term for each observation, without summing "
+            "it. In NumPyro, observe the data in a plate, not with to_event or a single factor."
+        )
+    return layout.num_observations

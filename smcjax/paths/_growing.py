@@ -1,0 +1,106 @@
+"""Targets whose dimension grows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_fraction
+from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.models.bound import Bound, bind
+from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.joint import Joint, Layout
+from smcjax.models.updates import apply_update, check_scalar
+from smcjax.paths._data import count_observations
+from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
+from smcjax.paths._steps import ess_holds
+
+
+def growing(
+    extend: Callable[..., tuple[PyTree, Array]],
+    ess_fraction: float = 0.5,
+    *,
+    args: Sequence[Any] = (),
+) -> Path:
+    """Build each particle a component at a time, and rejuvenate when the weights grow uneven.
+
+    The model has the final shape. Term t of its log-likelihood, log L_t, may depend on components
+    0 to t. Its prior must make the components independent, since those not yet built keep their
+    prior draws: write any dependence into the terms, or use the innovations as parameters.
+
+    Args:
+        extend: `extend(key, x, t, *args)` draws component t from a proposal q. It returns x with
+            that component replaced, and the log weight, log(prior(x_t) L_t / q(x_t)).
+        ess_fraction: Particles are moved when their ESS is below this fraction of them.
+        args: Data for `extend`.
+
+    Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", section 5.3.
+    """
+    return Growing(bind("extend", extend, args), check_fraction("ess_fraction", ess_fraction))
+
+
+@pytree
+class Grown(Target):
+    """The prior, times the first `size` terms of the likelihood."""
+
+    size: Array
+
+    @property
+    def temperature(self) -> Array:
+        return self.size
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        log_prior, terms = joint.log_terms(free)
+        return log_prior, jnp.sum(terms, where=jnp.arange(terms.size) < self.size)
+
+    def watched(self, particles: Particles) -> Array:
+        # The prior includes the components not yet built, which a kernel need not move.
+        return jnp.concatenate(
+            [particles.log_likelihood[None], some_coordinates(particles, self.size)]
+        )
+
+
+@pytree
+class Growing(Path):
+    extend: Bound
+    ess_fraction: float | Array
+
+    rereads = True
+
+    def check(self, layout: Layout) -> None:
+        count_observations(layout)
+
+    def min_stages(self, layout: Layout) -> int:
+        return count_observations(layout)
+
+    def start(self) -> Grown:
+        return Grown(jnp.int32(0))
+
+    def advance(
+        self, key: Array, target: Grown, population: Population, model: FlatModel
+    ) -> Advance:
+        def extend(key: Array, value: PyTree) -> tuple[PyTree, Array]:
+            returned = self.extend(key, value, target.size)
+            if not isinstance(returned, tuple) or len(returned) != 2:
+                raise TypeError("extend must return a pair: the particle, and its log weight.")
+            return returned[0], check_scalar("The log weight of extend", returned[1])
+
+        old = population.particles
+        new, log_weights, _ = apply_update("extend", extend, key, old.point, model)
+        alive = population.log_weights > -jnp.inf
+        nans = jnp.isnan(log_weights) | jnp.isnan(new.position).any(axis=0)
+        counts = Counts.of(alive & nans, alive & jnp.isposinf(log_weights), jnp.zeros_like(nans))
+        # The densities are now out of date, but nothing reads them before the next move.
+        particles = Particles(
+            new.position, old.log_prior, old.log_likelihood, discrete=new.discrete
+        )
+        log_increments = jnp.where(nans | jnp.isposinf(log_weights), -jnp.inf, log_weights)
+        return Advance(Grown(target.size + 1), particles, log_increments, counts)
+
+    def finished(self, target: Grown, layout: Layout) -> Array:
+        return target.size >= count_observations(layout)
+
+    def may_rest(self, target: Grown, population: Population) -> Array:
+        return ess_holds(population, self.ess_fraction)

@@ -1,0 +1,107 @@
+"""Nested sets: the prior, cut to where a score reaches a rising level."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_finite, check_fraction
+from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.resampling import invert_cdf
+from smcjax.core.status import Status
+from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Joint, Layout
+from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
+
+_QUANTILE_SAMPLE = 2048  # any level is valid, and a sort of all scores could outlast the move
+
+
+def levels(threshold: float, ess_fraction: float = 0.5) -> Path:
+    """Read the log-likelihood as a score, and find the prior probability that it reaches a level.
+
+    The evidence is P(score >= threshold), and the particles follow the prior given that event.
+
+    Args:
+        threshold: The last level.
+        ess_fraction: Each level keeps about this fraction of the particles. Where scores tie, it
+            keeps or drops all of the tie, and the evidence counts the fraction really kept.
+
+    Example:
+        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> model = smcjax.Model(dist.Normal(), lambda x: x)
+        >>> kernel = smcjax.kernels.random_walk()
+        >>> result = smcjax.sample(jax.random.key(0), model, path=levels(4.0), kernel=kernel)
+        >>> print(f"{result.log_evidence:.0f}")
+        -10
+    """
+    threshold = check_finite("threshold", threshold)
+    return Levels(threshold, check_fraction("ess_fraction", ess_fraction))
+
+
+@pytree
+class Level(Target):
+    """The prior, where the score is at least `level`."""
+
+    level: Array
+
+    @property
+    def temperature(self) -> Array:
+        return self.level
+
+    def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
+        log_prior, score = joint.log_densities(free)
+        return log_prior, jax.lax.stop_gradient(score)
+
+    def log_density(self, particles: Particles) -> Array:
+        return jnp.where(particles.log_likelihood >= self.level, particles.log_prior, -jnp.inf)
+
+    def watched(self, particles: Particles) -> Array:
+        # Particles pile up against the level, where the score mixes long before the position.
+        coordinates = some_coordinates(particles, len(particles.position))
+        return jnp.concatenate([super().watched(particles), coordinates])
+
+
+@pytree
+class Levels(Path):
+    threshold: float | Array
+    ess_fraction: float | Array
+
+    def start(self) -> Level:
+        return Level(jnp.array(-jnp.inf, float))
+
+    def advance(
+        self, key: Array, target: Level, population: Population, model: FlatModel
+    ) -> Advance:
+        scores, weights = population.particles.log_likelihood, population.weights
+        level = jnp.minimum(next_level(population, self.ess_fraction), self.threshold)
+        lowest = jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
+        level = jnp.where(lowest >= self.threshold, self.threshold, level)
+        stalled = lowest == jnp.inf
+        return Advance(
+            Level(jnp.where(stalled, target.level, level)),
+            population.particles,
+            jnp.where(scores >= level, 0.0, -jnp.inf),
+            failure=(stalled, Status.UNREACHABLE_LEVEL),
+        )
+
+    def finished(self, target: Level, layout: Layout) -> Array:
+        return target.level >= self.threshold
+
+
+def next_level(population: Population, fraction: float | Array) -> Array:
+    """A level that drops some weight, and keeps as near `fraction` of it as ties allow.
+
+    It keeps none only if all scores tie.
+    """
+    scores, weights = population.particles.log_likelihood, population.weights
+    sample = (population.thin(x, _QUANTILE_SAMPLE) for x in (scores, weights))
+    ordered, shares = jax.lax.sort(tuple(sample), num_keys=1)
+    quantile = jnp.clip(
+        ordered[invert_cdf(shares, jnp.asarray(1 - fraction, float))],
+        jnp.min(scores, where=weights > 0, initial=jnp.inf),
+        jnp.max(scores, where=weights > 0, initial=-jnp.inf),
+    )
+    # The number after zero is subnormal, and would be flushed back to zero.
+    above = jnp.maximum(jnp.nextafter(quantile, jnp.inf), quantile + jnp.finfo(scores.dtype).tiny)
+    too_few_above = jnp.sum(weights, where=scores >= above) < fraction / 2
+    return jnp.where(too_few_above & jnp.any((weights > 0) & (scores < quantile)), quantile, above)

@@ -1,0 +1,95 @@
+"""Read a state as a result."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from smcjax.core.status import Flag, Status, flags_of
+from smcjax.estimators import _diagnostics as diagnostics
+from smcjax.estimators._refinement import Refinement, refine, verdict
+from smcjax.models.flat import Counts
+from smcjax.paths._data import Partial
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.result import Result
+from smcjax.sampler.state import Ending, SMCState
+
+
+@jax.jit
+def read_result(plan: Plan, state: SMCState) -> Result:
+    """Put a state in the user's terms, and refine the evidence of a finished one."""
+    population, recycler = state._population, state._recycler
+    refinement, cost = _refine(plan, state)
+    status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
+    ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
+    failed = jnp.where(status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
+    plain = jnp.where(ok, state._log_evidence, failed)
+    plain_se = jnp.where(ok, state._errors.log_evidence_se, jnp.nan)
+    reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
+    if refinement is not None:
+        refined, disagrees = verdict(refinement, plain, plain_se)
+        refined &= ~state._errors.blind  # it takes the last particles to follow the posterior
+        better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
+        reported = jnp.where(refined, better, reported)
+    flags = flags_of(
+        (num_nans != 0, Flag.NAN_LIKELIHOOD),
+        (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
+        (ok & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
+        (disagrees, Flag.DISAGREEMENT),
+        (cost.uncovered > 0, Flag.NARROW_START),
+        (recycler.overflowed if recycler else False, Flag.FULL_BUFFER),
+    )
+    return Result(
+        particles=plan.model.constrain(population.particles.point),
+        weights=population.weights,
+        log_evidence=reported[0],
+        log_evidence_se=reported[1],
+        refined=refined,
+        smc_log_evidence=plain,
+        smc_log_evidence_se=plain_se,
+        refinement=refinement,
+        recycled=recycler.estimates(plan.model, ok) if recycler else {},
+        batches=state._batches,
+        status=status,
+        flags=state._flags | flags,
+        num_stages=state.num_stages,
+        num_nans=num_nans,
+        history=state.history,
+        _other_evaluations=state._first_evaluations + cost.evaluations,
+        _ending=_ending(plan, state, ok),
+        _highest=jnp.max(population.particles.log_likelihood),
+        _bad_coordinate=state._bad_coordinate,
+        _layout=plan.model.layout,
+        _chunk_size=plan.model.chunk_size,
+    )
+
+
+def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
+    if plan.refiner is None:
+        return None, Counts.zero()
+    density = state._refiner or plan.kernel.proposals(state._tuning)[0]
+    spent = state._first_evaluations + jnp.sum(state.history.num_evaluations, dtype=float)
+    run = state._population, state._errors, state._log_evidence
+    evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
+    return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
+
+
+def _ending(plan: Plan, state: SMCState, ok: jax.Array) -> Ending:
+    population, target = state._population, state._target
+    log_density = target.log_density(population.particles)
+    particles = dataclasses.replace(
+        population.particles.without_gradients(),
+        log_prior=log_density,
+        log_likelihood=jnp.zeros_like(log_density),
+    )
+    seen = target.end if isinstance(target, Partial) else plan.model.layout.num_observations or 0
+    return Ending(
+        particles,
+        population.log_weights,
+        state._log_evidence,
+        state._errors,
+        state._flags,
+        ok,
+        jnp.int32(seen),
+        plan.num_chains,
+    )

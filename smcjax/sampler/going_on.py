@@ -1,0 +1,46 @@
+"""Check that a finished run can take in new data."""
+
+from smcjax.core.checks import is_traced
+from smcjax.models.joint import Layout
+from smcjax.paths._data import DataTempering
+from smcjax.paths._protocol import Path
+from smcjax.sampler.result import Result
+from smcjax.sampler.state import Ending
+
+
+def ending_to_go_on_from(result: Result, path: Path, layout: Layout) -> Ending:
+    """The end of the run given as `start`. What is traced here, the new run checks as it opens."""
+    if not isinstance(path, DataTempering):
+        raise ValueError("A run given as start goes on by smcjax.paths.data_tempering; pass that.")
+    if result.status.ndim:
+        raise ValueError("start is a batch of runs; pass one, or use jax.vmap over them.")
+    old, new = ({site.name: site.shape for site in x.sites} for x in (result._layout, layout))
+    if result._layout.sites != layout.sites:
+        raise ValueError(
+            f"The run given as start has the parameters {old}, but the model has {new}; they must "
+            "be the same, in type too."
+        )
+    if result._layout.num_observations is None:
+        raise ValueError(
+            "The run given as start had a scalar log-likelihood, so how many observations it saw "
+            "is unknown. Fit it with a term for each observation."
+        )
+    if not is_traced(result.status) and not result.ok:
+        raise ValueError(f"The run given as start did not finish: {result.message}")
+    seen, last = result._ending.num_observations, path.last(layout)
+    if not is_traced(seen) and not is_traced(last) and int(seen) >= int(last):
+        raise ValueError(
+            f"The run given as start has seen {seen} observations, and the model offers {last}. "
+            "It must hold the old observations followed by the new ones."
+        )
+    return result._ending
+
+
+def check_same_population(earlier: Ending, num_particles: int, num_chains: int) -> None:
+    """A run that goes on keeps its particles in the same chains."""
+    if (num_particles, num_chains) != (earlier.log_weights.size, earlier.num_chains):
+        raise ValueError(
+            f"The run given as start has {earlier.log_weights.size} particles in "
+            f"{earlier.num_chains} chains, not {num_particles} in {num_chains}. Leave out "
+            "num_particles and move, or match them to that run."
+        )

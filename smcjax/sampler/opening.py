@@ -1,0 +1,94 @@
+"""The first state of a run: fresh draws, or the particles of an earlier run."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.population import Population
+from smcjax.core.status import Status, first_status
+from smcjax.estimators import _diagnostics as diagnostics
+from smcjax.estimators._batches import Batches
+from smcjax.estimators._errors import Errors
+from smcjax.models.flat import Counts, FlatModel
+from smcjax.paths._data import DataTempering, Partial
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.state import Ending, History, SMCState
+
+
+@jax.jit
+def first_state(plan: Plan, key: Array) -> SMCState:
+    """Draw the first population from the start or the prior, or take over an earlier one."""
+    key, draw_key, start_key = jax.random.split(key, 3)
+    earlier, layout, target = plan.earlier, plan.model.layout, plan.path.start()
+    model = plan.model.without_gradient() if plan.path.rereads else plan.model
+    if earlier is None:
+        model = model.seen_by(plan.path.first_view())
+    else:
+        target = Partial.given(earlier.num_observations)
+        model = model.seen_by(target)
+    found, searched = jnp.array(True), jnp.int32(0)
+    if plan.start is not None:
+        start, found, searched = plan.start.prepare(start_key, model)
+        model = dataclasses.replace(model, start=start)
+    points = earlier.particles.point if earlier else model.draw(draw_key, plan.num_particles)
+    particles, counts = model.evaluate(points)
+
+    bad_draws, bad_coordinate = diagnostics.unusable_draws(particles, model.start is not None)
+    tuning = plan.kernel.init(layout, plan.num_particles)
+    proposals, refiner, recycler, batches = plan.kernel.proposals(tuning), None, None, None
+    if plan.refiner is not None and not proposals:
+        refiner = plan.refiner.init(layout, plan.num_particles)
+    if plan.recycling is not None:
+        recycler = plan.recycling.begin(particles, target, proposals, plan.max_stages)
+    if isinstance(plan.path, DataTempering):
+        batches = Batches.empty(plan.path.min_stages(layout), model)
+    state = SMCState(
+        num_stages=jnp.int32(0),
+        status=first_status(
+            (~found, Status.NO_MODE),
+            (bad_draws, Status.BAD_PRIOR_DRAWS),
+            *likelihood_failures(counts, jnp.all(particles.log_likelihood == -jnp.inf)),
+        ),
+        history=History.empty(plan.max_stages),
+        _key=key,
+        _population=Population.equally_weighted(particles, plan.num_chains),
+        _target=target,
+        _tuning=tuning,
+        _log_evidence=jnp.zeros(()),
+        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains),
+        _counts=counts,
+        _flags=jnp.int32(0),
+        _bad_coordinate=bad_coordinate,
+        _start=model.start,
+        _first_evaluations=searched + counts.evaluations,
+        _recycler=recycler,
+        _refiner=refiner,
+        _batches=batches,
+    )
+    return state if earlier is None else _going_on(state, earlier, plan, model)
+
+
+def likelihood_failures(counts: Counts, all_zero: Array) -> list[tuple[Array, Status]]:
+    """The ways in which the likelihood at a population can end a run."""
+    return [
+        (counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
+        (all_zero & (counts.nans > 0), Status.NAN_LIKELIHOOD),
+        (all_zero, Status.ZERO_LIKELIHOOD),
+    ]
+
+
+def _going_on(state: SMCState, earlier: Ending, plan: Plan, model: FlatModel) -> SMCState:
+    """Inherit an earlier run, if its particles follow the posterior of the first observations."""
+    particles = state._population.particles
+    agree = particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
+    sound = earlier.ok & jnp.all(agree) & ~plan.path.finished(state._target, model.layout)
+    return dataclasses.replace(
+        state,
+        status=first_status((~sound, Status.CHANGED_DATA)),
+        _population=Population(particles, earlier.log_weights, plan.num_chains),
+        _log_evidence=earlier.log_evidence,
+        _errors=state._errors.continued_from(earlier.errors),
+        _flags=earlier.flags,
+    )

@@ -1,0 +1,35 @@
+"""A model and its parts, with every default settled."""
+
+import dataclasses
+
+from smcjax.core.pytree import pytree, static
+from smcjax.densities._protocol import Family
+from smcjax.estimators._protocol import VarianceEstimator
+from smcjax.estimators._recycling import Recycling
+from smcjax.kernels._protocol import Kernel
+from smcjax.models.flat import FlatModel, StartRequest
+from smcjax.moves._protocol import Move
+from smcjax.paths._protocol import Path
+from smcjax.sampler.state import Ending, SMCState
+
+
+@pytree
+class Plan:
+    """Everything that a run depends on, but for its key."""
+
+    model: FlatModel
+    path: Path
+    move: Move
+    kernel: Kernel
+    estimator: VarianceEstimator
+    start: StartRequest | None
+    earlier: Ending | None  # a run to go on from
+    refiner: Family | None  # to refine from, if the kernel has no proposal; None: do not refine
+    recycling: Recycling | None
+    num_particles: int = static()
+    num_chains: int = static()
+    max_stages: int = static()
+
+    def model_in(self, state: SMCState) -> FlatModel:
+        """The model as the state's target reads it."""
+        return dataclasses.replace(self.model, start=state._start, view=state._target)
