@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import defaults, factors, sonar
+from benchmarks import counting, defaults, factors, orthants, sonar, streaming
 from benchmarks.data import MissingInput
 from benchmarks.harness import Row, report
 
@@ -19,6 +19,12 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "factors": factors.factors,
     "defaults": defaults.defaults,
     "choices": defaults.choices,
+    "latin": counting.latin,
+    "rare": counting.rare,
+    "orthant": orthants.orthant,
+    "sweeps": orthants.sweeps,
+    "streaming": streaming.streaming,
+    "paths": streaming.three_paths,
 }
 
 

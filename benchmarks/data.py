@@ -15,6 +15,10 @@ SOURCES = {
         "West and Harrison's data; Data.mat in github.com/LeahPrice/Independent-SMC, as CSV with "
         "a header"
     ),
+    "orthant_150_covariance.csv": (
+        "Dau and Chopin's matrix; Sigma_rc150.npy in github.com/hai-dang-dau/waste-free-smc, as "
+        "CSV with a header"
+    ),
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
 }
 

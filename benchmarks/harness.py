@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import smcjax
 
@@ -45,9 +46,19 @@ class Contender:
 
         return cls(name, run, seconds, working)
 
+    @classmethod
+    def sampling(cls, name: str, model: smcjax.Model, **options: Any) -> "Contender":
+        """`smcjax.sample` with these options. The data are arguments, and not compiled in."""
+        return cls.compiled(name, lambda key, s: s.run(key), smcjax.Sampler(model, **options))
+
     @property
     def median_seconds(self) -> float:
         return statistics.median(self.seconds)
+
+    def mean(self, name: str) -> float | None:
+        """The mean of one of its figures over the runs."""
+        values = [output[name] for output in self.outputs if name in output]
+        return statistics.fmean(values) if values else None
 
 
 def interleave(
@@ -63,6 +74,31 @@ def interleave(
             del output  # one population at a time
             progress = f"run {seed + 1}/{runs}, {contender.name}: {contender.seconds[-1]:.2f} s"
             print(progress, file=sys.stderr)
+
+
+def figures(output: Any) -> dict[str, float]:
+    """What to keep of a `Result`, or of a peer's answer."""
+    names = ("log_evidence", "log_evidence_se", "num_stages", "num_evaluations", "trusted")
+    if isinstance(output, smcjax.Result):
+        return {name: float(getattr(output, name)) for name in (*names, "smc_log_evidence")}
+    return {name: float(output[name]) for name in names if name in output}
+
+
+def accuracy(contender: Contender, truth: float, name: str = "log_evidence") -> Row:
+    """How the estimates of log Z among a contender's `figures` stand to the truth."""
+    estimates = np.array([output[name] for output in contender.outputs])
+    squared_error = np.mean((estimates - truth) ** 2)
+    row = {"contender": contender.name, "truth": truth, "mean": estimates.mean()}
+    row |= {"sd": estimates.std(ddof=1), "worst_miss": np.abs(estimates - truth).max()}
+    if name == "log_evidence" and "trusted" in contender.outputs[0]:
+        errors = np.array([output["log_evidence_se"] for output in contender.outputs])
+        row |= {"se": np.sqrt(np.mean(errors**2)), "trusted": contender.mean("trusted")}
+        row["worst_in_se"] = np.max(np.abs(estimates - truth) / errors)
+    return row | {
+        "seconds": contender.median_seconds,
+        "efficiency": 1 / (squared_error * contender.median_seconds),
+        "compile_seconds": contender.compile_seconds,
+    }
 
 
 def report(benchmark: str, rows: list[Row], json_path: Path | None) -> None:

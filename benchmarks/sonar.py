@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from benchmarks.harness import Contender, Row, interleave
+from benchmarks.harness import Contender, Row, accuracy, figures, interleave
 from benchmarks.peers import blackjax_smc, particles_smc
 from benchmarks.problems.real import Logistic, logistic, logistic_terms
 
@@ -33,7 +33,7 @@ def speed(
             contenders += [blackjax_smc.random_walk(problem, particles, chains, n) for n in sizes]
         evaluations = int(ours.run(0).num_evaluations)
         contenders += [_floor(problem, evaluations, batch) for batch in (chains, 1000)]
-        interleave(contenders, runs, keep=_figures)
+        interleave(contenders, runs, keep=figures)
     return [
         {
             "contender": contender.name,
@@ -42,8 +42,8 @@ def speed(
             "slowest": max(contender.seconds),
             "ratio": float(np.median(np.divide(contender.seconds, ours.seconds))),
             "compile_seconds": contender.compile_seconds,
-            "log_evidence": _mean(contender, "log_evidence"),
-            "num_stages": _mean(contender, "num_stages"),
+            "log_evidence": contender.mean("log_evidence"),
+            "num_stages": contender.mean("num_stages"),
         }
         for contender in contenders
     ]
@@ -52,7 +52,7 @@ def speed(
 def evidence(runs: int = 100, particles: int = 200_000, chains: int = 50) -> list[Row]:
     """Compare log Z with the truth, and its single-run variance with the variance across runs."""
     ours = _smcjax(Logistic.load("sonar"), particles, chains)
-    interleave([ours], runs, keep=_figures)
+    interleave([ours], runs, keep=figures)
     estimates = np.array([output["log_evidence"] for output in ours.outputs])
     errors = np.array([output["log_evidence_se"] for output in ours.outputs])
     misses = estimates - logistic("sonar").log_evidence
@@ -65,7 +65,7 @@ def evidence(runs: int = 100, particles: int = 200_000, chains: int = 50) -> lis
             "mean_single_run_variance": np.mean(errors**2),
             "ratio": np.mean(errors**2) / estimates.var(ddof=1),
             "within_2_se": np.mean(np.abs(misses) < 2 * errors),
-            "trusted": _mean(ours, "trusted"),
+            "trusted": ours.mean("trusted"),
             "seconds": ours.median_seconds,
         }
     ]
@@ -76,7 +76,7 @@ def scaling(runs: int = 3, particles: int = 200_000, chains: int = 200) -> list[
     problem = Logistic.load("sonar")
     sizes = [(particles, chains), (10 * particles, chains), (10 * particles, 10 * chains)]
     contenders = [_smcjax(problem, *size) for size in sizes]
-    interleave(contenders, runs, keep=_figures)
+    interleave(contenders, runs, keep=figures)
     particle_bytes = problem.prior_scale.size * jnp.zeros(()).itemsize
     base, rows = contenders[0], []
     for (size, _), contender in zip(sizes, contenders, strict=True):
@@ -86,31 +86,18 @@ def scaling(runs: int = 3, particles: int = 200_000, chains: int = 200) -> list[
             row["megabytes"] = contender.working_bytes / 1e6
             row["memory_ratio"] = contender.working_bytes / base.working_bytes
             row["particle_arrays"] = contender.working_bytes / (size * particle_bytes)
-        rows.append(row | {"log_evidence": _mean(contender, "log_evidence")})
+        rows.append(row | {"log_evidence": contender.mean("log_evidence")})
     return rows
 
 
 def efficiency(runs: int = 20) -> list[Row]:
     """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
     data, problem = Logistic.load("sonar"), logistic("sonar")
+    assert problem.log_evidence is not None
     peers = [blackjax_smc.hand_tuned(data, size) for size in (0, _BLACKJAX_BATCH)]
     contenders = [*peers, Contender.compiled("smcjax", smcjax.sample, problem.model)]
-    interleave(contenders, runs, keep=_figures)
-    rows: list[Row] = []
-    for contender in contenders:
-        estimates = np.array([output["log_evidence"] for output in contender.outputs])
-        squared_error = np.mean((estimates - problem.log_evidence) ** 2)
-        rows.append(
-            {
-                "contender": contender.name,
-                "log_evidence": estimates.mean(),
-                "sd": estimates.std(ddof=1),
-                "rmse": np.sqrt(squared_error),
-                "seconds": contender.median_seconds,
-                "efficiency": 1 / (squared_error * contender.median_seconds),
-                "compile_seconds": contender.compile_seconds,
-            }
-        )
+    interleave(contenders, runs, keep=figures)
+    rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
     return [row | {"ratio": row["efficiency"] / rows[0]["efficiency"]} for row in rows]
 
 
@@ -158,15 +145,3 @@ def _floor(problem: Logistic, evaluations: int, batch: int) -> Contender:
 
     name = f"likelihood alone, batches of {batch}"
     return Contender.compiled(name, run, jnp.asarray(problem.signed_features))
-
-
-def _figures(output: Any) -> dict[str, float]:
-    names = ("log_evidence", "log_evidence_se", "num_stages", "trusted")
-    if isinstance(output, smcjax.Result):
-        return {name: float(getattr(output, name)) for name in names}
-    return {name: float(output[name]) for name in names if name in output}
-
-
-def _mean(contender: Contender, name: str) -> float | None:
-    values = [output[name] for output in contender.outputs if name in output]
-    return float(np.mean(values)) if values else None

@@ -17,8 +17,13 @@ _REMEDY = "Run `make bench-setup`, or set SMCJAX_PARTICLES_PYTHON to a Python th
 
 
 @contextlib.contextmanager
-def contender(problem: Logistic, num_particles: int, num_chains: int) -> Iterator[Contender]:
-    """The worker stays alive, so start-up and Numba's compilation are counted apart."""
+def contender(
+    problem: Logistic, num_particles: int, num_chains: int, batch_size: int | None = None
+) -> Iterator[Contender]:
+    """Waste-free tempering, or IBIS if given a batch size.
+
+    The worker stays alive, so start-up and Numba's compilation are counted apart.
+    """
     default = Path(__file__).parents[2] / ".venv-particles" / "bin" / "python"
     python = Path(os.environ.get("SMCJAX_PARTICLES_PYTHON", default))
     if not python.exists():
@@ -31,6 +36,7 @@ def contender(problem: Logistic, num_particles: int, num_chains: int) -> Iterato
             assert worker.stdin and worker.stdout
             job = {name: array.tolist() for name, array in problem._asdict().items()}
             job |= {"seed": seed, "num_particles": size, "num_chains": num_chains}
+            job["batch_size"] = batch_size
             with contextlib.suppress(BrokenPipeError):
                 os.write(worker.stdin.fileno(), json.dumps(job).encode() + b"\n")
             if answer := worker.stdout.readline():
@@ -38,4 +44,5 @@ def contender(problem: Logistic, num_particles: int, num_chains: int) -> Iterato
             raise MissingInput(f"The particles worker stopped. {_REMEDY}")
 
         version = ask(0, size=min(num_particles, 20 * num_chains))["version"]
-        yield Contender(f"particles {version}", ask, time.perf_counter() - start)
+        method = f", IBIS in batches of {batch_size}, M={num_chains}" if batch_size else ""
+        yield Contender(f"particles {version}{method}", ask, time.perf_counter() - start)
