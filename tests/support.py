@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 import smcjax
 from smcjax.core.population import Particles, Population
@@ -14,6 +15,7 @@ from smcjax.models.joint import Layout, Site
 
 KEY = jax.random.key(0)
 PLAIN = {"kernel": smcjax.kernels.hmc(), "refine": False}  # compiles twice as fast as the default
+WALK = {"kernel": smcjax.kernels.random_walk(), "refine": False}  # and this faster still
 GAUSSIAN_LOG_EVIDENCE = -0.25 - np.log(4 * np.pi) / 2
 
 
@@ -104,3 +106,16 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def both_moves(num_chains=50):
+    """Run a test with each move: standard SMC only among the long runs."""
+    waste_free = pytest.param(smcjax.moves.waste_free(num_chains), id="waste-free")
+    standard = pytest.param(smcjax.moves.resample_move(20), id="standard", marks=pytest.mark.slow)
+    return pytest.mark.parametrize("move", [waste_free, standard])
+
+
+def assert_honest(estimates, errors, truth):
+    """Over independent runs, the misses in units of each run's own error have variance about 1."""
+    misses = (np.asarray(estimates, np.float64) - truth) / errors
+    assert 0.5 < np.sqrt(np.mean(misses**2)) < 1.4

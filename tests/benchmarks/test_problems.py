@@ -46,3 +46,12 @@ def test_no_options(name):
         assert abs(result.log_evidence - problem.log_evidence) < min(4 * error, 0.1)
     if name == "eeg":
         assert result.num_stages <= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "batch_size"), [("sir", 1), ("pima", 10)])
+def test_data_tempering(name, batch_size):
+    problem = load(name)
+    result = smcjax.sample(KEY, problem.model, path=smcjax.paths.data_tempering(batch_size))
+    assert result.log_evidence == pytest.approx(problem.log_evidence, abs=0.01)
+    assert abs(result.smc_log_evidence - problem.log_evidence) < 4 * result.smc_log_evidence_se

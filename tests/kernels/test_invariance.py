@@ -13,6 +13,7 @@ from scipy import stats
 import smcjax
 from smcjax import densities, kernels
 from smcjax.core.population import Population
+from smcjax.kernels import _discrete
 from smcjax.kernels._leapfrog import Phase
 from smcjax.kernels._protocol import Chains
 from smcjax.models import sites
@@ -22,6 +23,23 @@ from smcjax.paths._tempering import Tempered
 from tests.support import KEY
 
 NUM_CHAINS = 10_000
+
+
+def stretch(key, x):
+    """Scale the rate, which is not symmetric, and shift the rest, at times out of the support."""
+    noise = dict(zip(x, 0.4 * jax.random.normal(key, (len(x),)), strict=True))
+    return jax.tree.map(jnp.add, x, noise) | {"rate": x["rate"] * jnp.exp(noise["rate"])}
+
+
+def redraw(key, x, temperature):
+    follower_key, level_key, mode_key = jax.random.split(key, 3)
+    precision = 1 + 6 * temperature
+    mean = 8 * temperature * x["rate"] / precision
+    mode = jnp.where(jax.random.bernoulli(mode_key, 0.3), -1.5, 1.5)
+    follower = mean + jax.random.normal(follower_key) / jnp.sqrt(precision)
+    return x | {"follower": follower, "level": mode + jax.random.normal(level_key)}
+
+
 KERNELS = {
     "random walk": kernels.random_walk(),
     "diagonal random walk": kernels.random_walk(step_size=1.0, preconditioner="diagonal"),
@@ -32,6 +50,8 @@ KERNELS = {
     "quasi-random t": kernels.independent(densities.student_t(), quasi_random=True),
     "cycle": kernels.cycle(kernels.random_walk(), kernels.independent(densities.gaussian())),
     "mixture": kernels.mixture(kernels.mala(), kernels.independent(densities.mixture(3))),
+    "metropolis": kernels.metropolis(stretch, lambda x, new: jnp.log(new["rate"] / x["rate"])),
+    "gibbs": kernels.gibbs(redraw),
 }
 # At temperature one half: a skewed, a bounded and a two-mode marginal, and a correlated one.
 MARGINALS = {
@@ -48,6 +68,22 @@ def log_likelihood(x):
     return 2 * (2 * jnp.log(x["rate"]) - x["rate"] + 2 * jnp.log1p(-x["share"]) + modes + follows)
 
 
+def step_from(kernel, model, free):
+    """Tune to the points, and take 12 steps. Each call compiles afresh, so patches take effect."""
+
+    def run(free):
+        particles, _ = model.evaluate(jax.vmap(model.layout.flatten, out_axes=1)(free))
+        population = Population.equally_weighted(particles, NUM_CHAINS)
+        tuning = kernel.tune(kernel.init(model.layout, NUM_CHAINS), population)
+        step = functools.partial(kernel.step, model=model, target=Tempered(jnp.array(0.5)))
+        chains = jax.lax.fori_loop(
+            0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)
+        )
+        return model.constrain(chains.particles.point), chains.acceptance
+
+    return jax.jit(run)(free)
+
+
 def evolve(kernel):
     """The smallest p-value among the marginals after 12 steps, and the acceptance rate."""
     prior = {"rate": dist.Exponential(), "share": dist.Uniform()}
@@ -61,19 +97,8 @@ def evolve(kernel):
     }
     draws["follower"] += draws["rate"]
 
-    @jax.jit
-    def run(draws):
-        free = {name: sites.unconstrain(prior[name], draws[name]) for name in prior}
-        particles, _ = model.evaluate(jax.vmap(model.layout.flatten, out_axes=1)(free))
-        population = Population.equally_weighted(particles, NUM_CHAINS)
-        tuning = kernel.tune(kernel.init(model.layout, NUM_CHAINS), population)
-        step = functools.partial(kernel.step, model=model, target=Tempered(jnp.array(0.5)))
-        chains = jax.lax.fori_loop(
-            0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)
-        )
-        return model.constrain(chains.particles.point), chains.acceptance
-
-    moved, acceptance = jax.device_get(run(draws))
+    free = {name: sites.unconstrain(prior[name], jnp.array(draws[name])) for name in prior}
+    moved, acceptance = jax.device_get(step_from(kernel, model, free))
     assert np.mean(np.abs(moved["level"] - draws["level"]) > 1e-3) > 0.8
     moved["follower"] = moved["follower"] - moved["rate"]
     tests = [stats.kstest(np.float64(moved[name]), law.cdf) for name, law in MARGINALS.items()]
@@ -84,7 +109,7 @@ def evolve(kernel):
 def test_exact_draws_stay_exact(name):
     p_value, acceptance = evolve(KERNELS[name])
     assert p_value > 1e-4
-    assert 0.15 < acceptance < 0.97
+    assert acceptance == 1 if name == "gibbs" else 0.15 < acceptance < 0.97
 
 
 def test_a_missing_jacobian_is_noticed(monkeypatch):
@@ -100,3 +125,25 @@ def test_a_missing_proposal_ratio_is_noticed(monkeypatch):
 
     monkeypatch.setattr(Phase, "log_ratio_from", without_momenta)
     assert evolve(kernels.mala())[0] < 1e-8
+    assert evolve(kernels.metropolis(stretch))[0] < 1e-8
+
+
+def evolve_integers():
+    """The smallest p-value among three counts after 12 steps of the default discrete kernel."""
+    rates = np.array([0.5, 3.0, 30.0])
+    joint = smcjax.Model(dist.Poisson(rates / 2), lambda n: 2 * n * np.log(2))._joint
+    model = FlatModel(joint, layout_of(joint), NUM_CHAINS, with_gradient=False)
+    draws, others = np.random.default_rng(0).poisson(rates, (2, NUM_CHAINS, 3))
+    moved, _ = jax.device_get(step_from(_discrete.Discrete(), model, jnp.array(draws)))
+    assert np.mean(moved != draws) > 0.5
+    return stats.ttest_ind(np.c_[moved, moved**2], np.c_[others, others**2]).pvalue.min()
+
+
+def test_exact_integers_stay_exact():
+    assert evolve_integers() > 1e-4
+
+
+def test_a_lopsided_integer_proposal_is_noticed(monkeypatch):
+    propose = _discrete._propose
+    monkeypatch.setattr(_discrete, "_propose", lambda x, k, u, *rest: propose(x, k, u**2, *rest))
+    assert evolve_integers() < 1e-8

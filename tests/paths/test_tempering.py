@@ -8,7 +8,16 @@ from scipy.special import log_softmax, softmax
 
 import smcjax
 from smcjax.paths._steps import ess_step
-from tests.support import KEY, PLAIN, assert_evidence, gaussian, gaussian_copies, normal_terms
+from tests.support import (
+    KEY,
+    PLAIN,
+    WALK,
+    assert_evidence,
+    assert_mean,
+    gaussian,
+    gaussian_copies,
+    normal_terms,
+)
 
 search = jax.jit(ess_step)
 vectors = st.lists(st.floats(-1, 1, width=16), min_size=16, max_size=16).map(np.array)
@@ -58,3 +67,14 @@ def test_a_schedule_that_is_too_coarse_warns():
     path = smcjax.paths.tempering(schedule=[0, 0.25, 0.5, 0.75, 1])
     with pytest.warns(smcjax.SamplingWarning, match="A few particles carried"):
         smcjax.sample(KEY, gaussian(scale=1e-3), 10_000, path=path, **PLAIN)
+
+
+@pytest.mark.parametrize("final", [0.25, 300.0])
+def test_any_final_temperature(final):
+    result = smcjax.sample(
+        KEY, gaussian(), 10_000, path=smcjax.paths.tempering(final=final), **WALK
+    )
+    assert result.history.temperature[result.num_stages - 1] == final
+    constant = final * normal_terms(0, 0) - normal_terms(0, 0, final**-0.5)
+    assert_evidence(result, constant + normal_terms(0, 1, np.sqrt(1 + 1 / final)))
+    assert_mean(result, final / (1 + final), max_se=0.03)
