@@ -19,7 +19,9 @@ class Status(enum.IntEnum):
     NO_MODE = 7
     UNREACHABLE_LEVEL = 8
     WRONG_END = 9
-    CHANGED_DATA = 10
+    GROWING_SUPPORT = 10
+    CHANGED_DATA = 11
+    NOT_POSITIVE_DEFINITE = 12
 
 
 class Flag(enum.IntFlag):
@@ -34,6 +36,7 @@ class Flag(enum.IntFlag):
     NARROW_START = 64
     FULL_BUFFER = 128
     SHORT_CHAINS = 256
+    DRIFT = 512
 
 
 def first_status(*cases: tuple[Array, Status]) -> Array:
@@ -72,8 +75,9 @@ STATUS_ADVICE = {
     ),
     Status.BAD_PRIOR_DRAWS: (
         "Prior draws of {site} are unusable: they underflow, overflow, repeat, or have no finite "
-        "prior density. Check the prior's parameters. If it is very diffuse, narrow it, write it "
-        f"on the log scale, or use 64 bits: {_USE_64_BITS}."
+        "prior density. Check the prior's parameters, and that discrete values have an integer "
+        "type. If it is very diffuse, narrow it, write it on the log scale, or use 64 bits: "
+        f"{_USE_64_BITS}."
     ),
     Status.NO_MODE: (
         'start="laplace" found no mode with a definite Hessian. The posterior may be improper, '
@@ -89,10 +93,18 @@ STATUS_ADVICE = {
         "The path does not end at the model: model_at(1.0) has another density than the model "
         "that was given to the sampler. Make the two the same."
     ),
+    Status.GROWING_SUPPORT: (
+        "model_at({temperature:.6g}) allows points that an earlier model of the path rules out, "
+        "which weights cannot account for. Use a path whose support only shrinks."
+    ),
     Status.CHANGED_DATA: (
         "The run given as start did not reach the posterior of this model's first observations. "
         "It must have finished, with the same prior, and the model must hold its data unchanged, "
         "followed by new data."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "covariance is not positive definite to working precision. If that is rounding, add a "
+        f"little to the diagonal, or use 64 bits: {_USE_64_BITS}."
     ),
 }
 
@@ -134,5 +146,10 @@ FLAG_ADVICE = {
         "max_length stopped the chains before they were kappa autocorrelation times long, so the "
         "standard errors may be too small. history.num_steps shows in which stages. Raise "
         "max_length in smcjax.moves.waste_free, or use another kernel."
+    ),
+    Flag.DRIFT: (
+        "A move carried the particles away from where they began, so they did not follow the "
+        "target before it: the kernel found a region that the weights had missed. The evidence is "
+        "likely too low. Use more particles, or a schedule with small steps."
     ),
 }

@@ -4,7 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.population import Particles, Population
-from smcjax.core.weights import deviations, effective_sample_size, mean_deviation, weighted_mean
+from smcjax.core.weights import (
+    accurate_mean,
+    deviations,
+    effective_sample_size,
+    mean_deviation,
+    weighted_mean,
+)
 from smcjax.paths._protocol import Target
 
 # A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
@@ -12,6 +18,9 @@ from smcjax.paths._protocol import Target
 _MAX_CHAIN_CORRELATION = 0.2
 # The genealogy accounts for dependence, so only a move that keeps most of it is suspect.
 _MAX_END_CORRELATION = 0.5
+# The ancestors' mean may stray by this many of its standard errors, and this share of the spread.
+_DRIFT_SIGNIFICANCE = 5
+_HARMLESS_DRIFT = 0.25
 _MIN_ESS = 50
 _SAMPLE_SIZE = 8192  # checks of every coordinate look at about this many particles
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
@@ -36,6 +45,25 @@ def mixing(origins: Particles, population: Population, target: Target) -> tuple[
     noise = jnp.linalg.norm(chain_weights * deviations(chain_weights, products), axis=1)
     limit = _MAX_CHAIN_CORRELATION if population.chain_length > 1 else _MAX_END_CORRELATION
     return jnp.max(correlation), jnp.any(correlation - 2 * noise > limit)
+
+
+def drifted(origins: Particles, population: Population, target: Target) -> Array:
+    """Whether a move changed the law of the particles, which it cannot if they follow the target.
+
+    It shows that the kernel has found a region which the weights missed.
+    """
+    weights, count = population.weights, population.num_chains
+    means, spreads = [], []
+    for own, particles in (
+        (population.by_chain(weights).sum(axis=0), origins),
+        (weights, population.particles),
+    ):
+        watched = target.watched(particles)
+        means.append(accurate_mean(own, watched))
+        spreads.append(jnp.sqrt(weighted_mean(own, deviations(own, watched) ** 2)))
+    allowed = (_HARMLESS_DRIFT + _DRIFT_SIGNIFICANCE / count**0.5) * jnp.maximum(*spreads)
+    rounding = jnp.finfo(weights.dtype).eps ** 0.5 * (1 + jnp.abs(means[0]))
+    return jnp.any(jnp.abs(means[1] - means[0]) > allowed + rounding)
 
 
 def uneven_weights(population: Population) -> Array:

@@ -86,7 +86,7 @@ def log_density(distribution: dist.Distribution, value: Array) -> Array:
     core = _layers(distribution)[-1]
     total = jnp.sum(core.log_prob(value))
     # No transform keeps integers in the support, and outside it `log_prob` may return anything.
-    return jnp.where(jnp.all(core.support(value)), total, -jnp.inf) if is_discrete(core) else total
+    return jnp.where(_can_draw(core, value), total, -jnp.inf) if is_discrete(core) else total
 
 
 def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
@@ -95,6 +95,14 @@ def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
         return jnp.zeros(())
     transform = dist.biject_to(distribution.support)
     return jnp.sum(transform.log_abs_det_jacobian(free, transform(free)))
+
+
+def _can_draw(discrete: dist.Distribution, value: Array) -> Array:
+    possible = discrete.support(value)
+    if isinstance(discrete, dist.BernoulliProbs | dist.BinomialProbs):
+        # NumPyro moves probabilities off 0 and 1, which leaves impossible values some mass.
+        possible &= ((discrete.probs > 0) & (discrete.probs < 1)) | (value == discrete.mean)
+    return jnp.all(possible)
 
 
 def _layers(distribution: dist.Distribution) -> list[dist.Distribution]:

@@ -17,13 +17,14 @@ def factorise(covariance: Array, lower: Array, reorder: bool | Array) -> tuple[A
     the matrix is not positive definite to working precision.
     """
     size = len(lower)
+    rounding = 2 * size * jnp.finfo(covariance.dtype).eps * jnp.abs(jnp.diag(covariance))
 
     def place(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         order, waiting, factor, variances, means = carry
         bounds = (lower - means) / jnp.sqrt(variances)
         hardness = jnp.where(reorder, jnp.nan_to_num(bounds), 0)
         chosen = jnp.argmax(jnp.where(waiting, jnp.maximum(hardness, -1e30), -jnp.inf))
-        scale = jnp.sqrt(jnp.where(variances[chosen] > 0, variances[chosen], jnp.nan))
+        scale = jnp.sqrt(jnp.where(variances > rounding, variances, jnp.nan)[chosen])
         column = (covariance[chosen] - product(factor, factor[chosen])) / scale
         column = jnp.where(waiting, column, 0).at[chosen].set(scale)
         return (

@@ -13,6 +13,7 @@ from smcjax import kernels, moves, paths
 from smcjax.core.checks import check_count, check_flag, check_key, is_traced
 from smcjax.core.linalg import product
 from smcjax.core.noise import random_uniforms
+from smcjax.core.status import Status
 from smcjax.core.truncated import log_survival, truncated_quantile
 from smcjax.models.model import Model
 from smcjax.moves._protocol import Move
@@ -23,6 +24,7 @@ from smcjax.sampler.result import Result
 
 # Where many constraints bind, a sweep mixes so slowly that only a few long chains are affordable.
 _NUM_CHAINS = 64
+_OPTIONS = ("move", "variance_estimator", "max_stages", "chunk_size")
 
 
 def orthant_probability(
@@ -57,6 +59,8 @@ def orthant_probability(
     Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", section 5.3, after Ridgway.
     """
     key = check_key(key)
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise TypeError(f"orthant_probability has no option {unknown[0]}; it takes {_OPTIONS}.")
     covariance, lower = _check_problem(covariance, lower)
     order, factor = factorise(covariance, lower, check_flag("reorder", reorder))
     if not is_traced(factor) and not np.isfinite(np.asarray(factor)).all():
@@ -78,7 +82,8 @@ def orthant_probability(
         **options,
     ).run(key)
     draws = product(result.particles, factor[jnp.argsort(order)].T)
-    return dataclasses.replace(result, particles=jnp.maximum(draws, lower))
+    status = jnp.where(jnp.isnan(factor).any(), Status.NOT_POSITIVE_DEFINITE.value, result.status)
+    return dataclasses.replace(result, particles=jnp.maximum(draws, lower), status=status)
 
 
 def extend(key: Array, x: Array, index: Array, factor: Array, lower: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A path that the user gives as a family of models."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from smcjax.paths._steps import Schedule, among_survivors, check_pace, excess_lo
 _TOLERANCE = 0.15  # relative, in the log of the fraction kept; each trial costs N evaluations
 _MAX_TRIALS = 40
 _MAX_LOG_CHANGE = 4.0  # of the step, from one trial to the next
-_NUM_CHECKED = 32  # particles on which the end of the path is compared with the model
+_NUM_CHECKED = 256  # particles on which the path is checked
 
 
 def custom(
@@ -36,7 +37,7 @@ def custom(
     Args:
         model_at: `model_at(t, *args)` builds a model with the same parameters, for a traced t.
             Its posterior should be near the prior for small t, and its support must not grow with
-            t. At 1 it must be the model given to the sampler, which the run checks.
+            t. At 1 it must be the model given to the sampler. The run checks the last two.
         ess_fraction: Each step keeps about this fraction of the effective sample size. The
             search takes a few evaluations a particle. The default is 0.5.
         schedule: Fixed values of t instead, increasing up to 1.
@@ -60,8 +61,11 @@ class Member(Target):
     def temperature(self) -> Array:
         return self.time
 
+    def joint_of(self, model: Joint) -> Joint:
+        return self.model_at(self.time)._joint
+
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
-        return self.model_at(self.time)._joint.log_densities(free)
+        return self.joint_of(joint).log_densities(free)
 
 
 @pytree
@@ -138,14 +142,29 @@ class Custom(Path):
         found = jax.lax.while_loop(lambda trial: trial.remaining > 0, attempt, first)
         densities = found.log_prior, found.log_likelihood
         particles = Particles(old.position, *densities, discrete=old.discrete)
-        differs, cost = jax.lax.cond(
-            found.target.time >= 1,
-            lambda: _differs(particles.take(jnp.arange(min(_NUM_CHECKED, population.size))), model),
-            lambda: (jnp.array(False), Counts.zero()),
-        )
-        failure = differs, Status.WRONG_END
-        increments = log_increments(*densities)
-        return Advance(found.target, particles, increments, found.counts + cost, failure)
+        return Advance(found.target, particles, log_increments(*densities), found.counts)
+
+    def audit(
+        self, target: Member, population: Population, model: FlatModel
+    ) -> tuple[list[tuple[Array, Status]], Counts]:
+        last = jnp.arange(max(population.size - _NUM_CHECKED, 0), population.size)
+        particles, alive = population.particles.take(last), population.weights[last] > 0
+        previous = dataclasses.replace(target, time=target.time - target.last_step)
+
+        def excluded() -> tuple[Array, Counts]:
+            before, counts = model.seen_by(previous).evaluate(particles.point)
+            return jnp.any(alive & (previous.log_density(before) == -jnp.inf)), counts
+
+        def differs() -> tuple[Array, Counts]:
+            own, counts = model.evaluate(particles.point)
+            return jnp.any(alive & ~own.agrees_with(particles)), counts
+
+        def skip() -> tuple[Array, Counts]:
+            return jnp.array(False), Counts.zero()
+
+        grows, cost = jax.lax.cond(previous.time > 0, excluded, skip)
+        wrong, more = jax.lax.cond(target.time >= 1, differs, skip)
+        return [(wrong, Status.WRONG_END), (grows, Status.GROWING_SUPPORT)], cost + more
 
     def finished(self, target: Member, layout: Layout) -> Array:
         return target.time >= 1
@@ -164,9 +183,3 @@ def _narrow(trial: _Trial, excess: Array) -> _Trial:
     log_step = jnp.clip(guess, low + margin, high - margin)
     remaining = jnp.where(done, 0, trial.remaining - 1)
     return trial._replace(log_step=log_step, low=low, high=high, remaining=remaining)
-
-
-def _differs(particles: Particles, model: FlatModel) -> tuple[Array, Counts]:
-    """Whether the model itself gives these particles other densities than they carry."""
-    own, counts = model.evaluate(particles.point)
-    return ~jnp.all(own.agrees_with(particles)), counts

@@ -21,8 +21,9 @@ def data_tempering(
 ) -> Path:
     """Take in the observations a batch at a time, in order, and fill `result.batches`.
 
-    The log-likelihood must have a term for each observation. To go on from a finished run, give
-    that run as `start` and a model that holds the old observations followed by the new.
+    The log-likelihood must have a term for each observation. In a NumPyro model, observation i is
+    index i on the first axis of every observed array. To go on from a finished run, give that run
+    as `start` and a model that holds the old observations followed by the new.
 
     Args:
         batch_size: The last batch may be smaller.

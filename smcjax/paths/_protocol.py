@@ -31,6 +31,10 @@ class Target:
         """What a user's Gibbs update is told of it."""
         return self.temperature
 
+    def joint_of(self, model: Joint) -> Joint:
+        """The model in whose terms a user's kernel sees a particle."""
+        return model
+
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         """What a particle is to carry as its log prior and its log-likelihood."""
         return joint.log_densities(free)
@@ -85,6 +89,12 @@ class Path:
     def advance(self, key: Array, target: Any, population: Population, model: FlatModel) -> Advance:
         """Choose the next target, and give each particle's log incremental weight."""
         raise NotImplementedError
+
+    def audit(
+        self, target: Any, population: Population, model: FlatModel
+    ) -> tuple[list[tuple[Array, Status]], Counts]:
+        """The faults of the path that a moved population may show, and the cost of looking."""
+        return [], Counts.zero()
 
     def finished(self, target: Any, layout: Layout) -> Array:
         """Whether this is the last target."""

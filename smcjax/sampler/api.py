@@ -50,7 +50,7 @@ class Sampler:
             does not split into chains.
         kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
             differentiate the model, mixed with independent proposals where they can be fitted.
-            If it cannot move the model's integers, a kernel for them is added.
+            A built-in kernel is joined by one for the model's integers; your own must move them.
         start: Where the path begins, in place of the prior: "laplace", or distributions with the
             structure of the parameters. An improper prior needs one. With data tempering, the
             `Result` of a run to go on from.

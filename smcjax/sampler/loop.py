@@ -52,9 +52,12 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
     else:
         state = jax.lax.cond(sound & (finished | ~rests), renew, lambda same: same, state)
 
+    faults, cost = plan.path.audit(state._target, state._population, plan.model.without_gradient())
+    state = dataclasses.replace(state, _counts=state._counts + cost)
     evidence = state._log_evidence, state._errors.log_evidence_se
     status = first_status(
         (state._counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
+        *faults,
         (finished, Status.SUCCESS),
         (state.num_stages + 1 >= plan.max_stages, Status.MAX_STAGES),
     )
@@ -126,6 +129,7 @@ def _renew(plan: Plan, key: Array, finished: Array, state: SMCState) -> SMCState
     errors = state._errors.moved(renewal, stuck, model.layout.size)
     flags = flags_of(
         (errors.blind, Flag.POOR_MIXING),
+        (diagnostics.drifted(renewal.origins, population, target), Flag.DRIFT),
         (renewal.capped, Flag.SHORT_CHAINS),
         (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
     )

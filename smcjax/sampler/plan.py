@@ -32,4 +32,5 @@ class Plan:
 
     def model_in(self, state: SMCState) -> FlatModel:
         """The model as the state's target reads it."""
-        return dataclasses.replace(self.model, start=state._start, view=state._target)
+        joint = state._target.joint_of(self.model.joint)
+        return dataclasses.replace(self.model, joint=joint, start=state._start, view=state._target)

@@ -41,6 +41,23 @@ def test_a_count_far_beyond_every_prior_draw():
     assert_sum(smcjax.sample(KEY, model), states, log_joint, max_se=0.03)
 
 
+def switches(chances, effects):
+    return smcjax.Model(dist.Bernoulli(np.array(chances)), jnp.dot, (effects,))
+
+
+def test_a_probability_of_one_pins_its_value():
+    result = smcjax.sample(KEY, switches([1.0, 0.5], [-20.0, 1.0]))
+    assert_sum(result, np.array([[1, 0], [1, 1]]), np.array([-20, -19]) - np.log(2))
+
+
+def test_a_state_that_only_the_kernel_finds_is_flagged_and_a_schedule_cures_it():
+    model = switches([1e-7, 0.5], [30.0, 1.0])
+    with pytest.warns(smcjax.SamplingWarning, match="weights had missed"):
+        assert smcjax.sample(KEY, model).flags & smcjax.Flag.DRIFT
+    result = smcjax.sample(KEY, model, path=smcjax.paths.tempering(schedule=np.linspace(0, 1, 31)))
+    assert_evidence(result, np.log(1 + 1e-7 * np.exp(30)) + np.log((1 + np.e) / 2))
+
+
 def test_counts_with_a_fixed_sum():
     shares, wanted = np.array([0.5, 0.3, 0.2]), np.array([2.0, 3.0, 15.0])
     model = smcjax.Model(dist.Multinomial(20, shares), normal_terms, (wanted,))

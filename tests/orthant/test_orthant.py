@@ -87,7 +87,7 @@ def test_far_in_the_tail():
     ("covariance", "lower", "message"),
     [
         ([[1, 2], [2, 1]], 0, "not positive definite.*eigenvalue is -1"),
-        ([[1, 1], [1, 1]], 0, "not positive definite"),
+        ([[2, -2], [-2, 2]], 0, "not positive definite"),
         ([[1, 0], [0.5, 1]], 0, "not symmetric"),
         ([[1, np.nan], [np.nan, 1]], 0, "holds NaN"),
         ([1, 2], 0, "square matrix"),
@@ -100,11 +100,17 @@ def test_bad_problems_are_refused(covariance, lower, message):
         smcjax.orthant_probability(KEY, covariance, lower)
 
 
+def test_an_option_that_it_sets_itself_is_refused():
+    with pytest.raises(TypeError, match="no option kernel"):
+        smcjax.orthant_probability(KEY, np.eye(2), kernel=smcjax.kernels.hmc())
+
+
 @pytest.mark.slow
 def test_a_bad_matrix_fails_only_its_own_member_of_a_batch(x64):
     matrices = jnp.array([[[1, 0.5], [0.5, 1]], [[1, 2], [2, 1]]])
     runs = jax.vmap(lambda matrix: smcjax.orthant_probability(KEY, matrix, 0.0, 6400))(matrices)
     assert runs.ok.tolist() == [True, False] and np.isnan(runs.log_evidence[1])
+    assert "not positive definite" in jax.tree.map(lambda x: x[1], runs).message
     assert_evidence(jax.tree.map(lambda x: x[0], runs), -np.log(3))
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -47,6 +48,26 @@ def test_a_numpyro_model_whose_noise_shrinks_by_a_schedule():
     result = smcjax.sample(KEY, smcjax.from_numpyro(program, 0.1), 10_000, path=path, **WALK)
     np.testing.assert_allclose(result.history.temperature[:4], [0.1, 0.3, 1, np.nan])
     assert_evidence(result, stats.exponnorm(10, scale=0.1).logpdf(1))
+
+
+def test_a_support_that_grows_fails():
+    def cut(t):
+        return smcjax.Model(dist.Normal(), lambda x, t: jnp.where(x > 1 - t, 0.0, -jnp.inf), (t,))
+
+    with pytest.raises(smcjax.SamplingError, match=r"model_at\(1\) allows points"):
+        smcjax.sample(KEY, cut(1.0), 2000, path=paths.custom(cut, schedule=[0.5, 1]), **WALK)
+
+
+def test_a_gibbs_update_works_in_the_support_of_the_current_model():
+    def shrinking(t):
+        return smcjax.Model(dist.Uniform(0.0, 5 - 4 * t), lambda x, t: -4 * t * x, (t,))
+
+    def draw(key, x, t):
+        return -jnp.log1p(jax.random.uniform(key) * jnp.expm1(-4 * t * (5 - 4 * t))) / (4 * t)
+
+    path, kernel = paths.custom(shrinking, schedule=[0.1, 0.3, 0.6, 1]), smcjax.kernels.gibbs(draw)
+    result = smcjax.sample(KEY, shrinking(1.0), path=path, kernel=kernel, refine=False)
+    assert_evidence(result, np.log(-np.expm1(-4) / 4), max_se=0.02)
 
 
 def test_a_family_of_anything_else_is_refused():
