@@ -6,7 +6,10 @@ from smcjax.models.model import Model
 from smcjax.models.numpyro_bridge import from_numpyro
 from smcjax.models.prior import Prior
 from smcjax.orthant.probability import orthant_probability
-from smcjax.sampler.api import Sampler, SamplingError, SamplingWarning, sample
+from smcjax.sampler.api import Sampler, sample
+from smcjax.sampler.coupling import UnbiasedMean, unbiased_mean
+from smcjax.sampler.pooling import pool
+from smcjax.sampler.reporting import SamplingError, SamplingWarning
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import History, SMCState
 
@@ -23,6 +26,7 @@ __all__ = [
     "SamplingError",
     "SamplingWarning",
     "Status",
+    "UnbiasedMean",
     "densities",
     "estimators",
     "from_numpyro",
@@ -30,5 +34,7 @@ __all__ = [
     "moves",
     "orthant_probability",
     "paths",
+    "pool",
     "sample",
+    "unbiased_mean",
 ]

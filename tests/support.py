@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -119,3 +120,34 @@ def assert_honest(estimates, errors, truth):
     """Over independent runs, the misses in units of each run's own error have variance about 1."""
     misses = (np.asarray(estimates, np.float64) - truth) / errors
     assert 0.5 < np.sqrt(np.mean(misses**2)) < 1.4
+
+
+# x ~ Gamma(2, 1) and Poisson counts. The posterior is a Gamma, skewed on either scale.
+COUNTS = np.array([0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0])
+SKEWED_MEAN, SKEWED_LOG_EVIDENCE = 3 / 9, np.log(2 / 9**3)
+
+
+def skewed(counts=COUNTS):
+    return smcjax.Model(dist.Gamma(2.0, 1.0), _poisson_terms, (counts,))
+
+
+def _poisson_terms(rate, counts):
+    return counts * jnp.log(rate) - rate - jax.scipy.special.gammaln(counts + 1)
+
+
+def pilot_of(sampler):
+    """A run to freeze, which need not be free of doubt."""
+    with warnings.catch_warnings(action="ignore", category=smcjax.SamplingWarning):
+        return sampler.run(jax.random.key(1))
+
+
+def frozen_runs(model, count=20_000, num_stages=None, **options):
+    """A batch of frozen runs of 16 particles, tuned on 400."""
+    sampler = smcjax.Sampler(model, 400, refine=False, **options)
+    frozen = sampler.frozen(pilot_of(sampler), 16, num_stages=num_stages)
+    return jax.vmap(frozen.run)(jax.random.split(KEY, count))
+
+
+def evidence_ratios(runs, log_evidence):
+    """Each run's Z over the true one."""
+    return np.exp(np.asarray(runs.log_evidence, np.float64) - log_evidence)

@@ -58,6 +58,11 @@ def cached_by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
     return lookup
 
 
+def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
+    """One of two pytrees of the same shapes."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
+
+
 def leaf_names(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> list[str]:
     """Name each leaf by its path, as in `layer.bias`. A bare array is called `x`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(tree, is_leaf)]

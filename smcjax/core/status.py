@@ -1,9 +1,12 @@
 """How a run ended, what casts doubt on it, and the advice for each."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+from smcjax.core.checks import is_traced
 
 
 class Status(enum.IntEnum):
@@ -22,6 +25,8 @@ class Status(enum.IntEnum):
     GROWING_SUPPORT = 10
     CHANGED_DATA = 11
     NOT_POSITIVE_DEFINITE = 12
+    NO_WEIGHT = 13
+    NO_SCHEDULE = 14
 
 
 class Flag(enum.IntFlag):
@@ -37,6 +42,55 @@ class Flag(enum.IntFlag):
     FULL_BUFFER = 128
     SHORT_CHAINS = 256
     DRIFT = 512
+    DIVERGENCES = 1024
+    UNEVEN_RUNS = 2048
+    NOT_MET = 4096
+
+
+_COMMON = 0.25  # a share of runs
+
+
+class Outcome:
+    """What carries a status and flags."""
+
+    status: Array
+    flags: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether it finished."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def trusted(self) -> Array:
+        """Whether it did so without raising a flag."""
+        return self.ok & (self.flags == 0)
+
+    @property
+    def message(self) -> str:
+        """What went wrong or is in doubt, and the remedy."""
+        self._check_text("message")
+        status = Status(int(self.status))
+        lines = [FLAG_ADVICE[flag] for flag in Flag(int(self.flags))]
+        if status != Status.SUCCESS or not lines:
+            lines.insert(0, STATUS_ADVICE[status])
+        return "\n".join(lines).format(**self._details())
+
+    def _details(self) -> dict[str, Any]:
+        """The values that the advice names."""
+        raise NotImplementedError
+
+    def _check_text(self, name: str) -> None:
+        if is_traced(self.status):
+            raise TypeError(f"{name} is text, so it cannot be traced; use it outside jit and vmap.")
+        self._check_single(name)
+
+    def _check_single(self, name: str) -> None:
+        if self.status.ndim:
+            raise ValueError(
+                f"{name} is for one run, not a batch of shape {self.status.shape}; pick one "
+                "with jax.tree.map(lambda x: x[i], result)."
+            )
 
 
 def first_status(*cases: tuple[Array, Status]) -> Array:
@@ -50,6 +104,19 @@ def first_status(*cases: tuple[Array, Status]) -> Array:
 def flags_of(*cases: tuple[Array | bool, Flag]) -> Array:
     """The bits of the cases that hold."""
     return sum((raised * jnp.int32(flag) for raised, flag in cases), start=jnp.int32(0))
+
+
+def flags_of_many(flags: Array, frozen: Array | bool) -> Array:
+    """Which flags of many runs cast doubt on their average.
+
+    A fault of the model counts if any run met it, and other signs if they are common. Those of
+    noise or adaptation say nothing about the mean of frozen runs.
+    """
+    bits = jnp.array([flag for flag in Flag if flag != Flag.FEW_ANCESTORS], jnp.int32)
+    raised = flags & bits[:, None] > 0
+    counted = raised & (jnp.logical_not(frozen) | (bits == Flag.LOST_PRECISION.value)[:, None])
+    faults = raised.any(axis=1) & (bits & int(Flag.NAN_LIKELIHOOD | Flag.NARROW_START) > 0)
+    return jnp.sum(bits * (faults | (counted.mean(axis=1) >= _COMMON)), dtype=jnp.int32)
 
 
 _USE_64_BITS = 'jax.config.update("jax_enable_x64", True)'
@@ -94,8 +161,8 @@ STATUS_ADVICE = {
         "that was given to the sampler. Make the two the same."
     ),
     Status.GROWING_SUPPORT: (
-        "model_at({temperature:.6g}) allows points that an earlier model of the path rules out, "
-        "which weights cannot account for. Use a path whose support only shrinks."
+        "model_at allows points that an earlier model of the path rules out, which weights "
+        "cannot account for. Use a path whose support only shrinks."
     ),
     Status.CHANGED_DATA: (
         "The run given as start did not reach the posterior of this model's first observations. "
@@ -106,11 +173,20 @@ STATUS_ADVICE = {
         "covariance is not positive definite to working precision. If that is rounding, add a "
         f"little to the diagonal, or use 64 bits: {_USE_64_BITS}."
     ),
+    Status.NO_WEIGHT: (
+        "The move left every particle with zero weight, and {num_divergences} trajectories "
+        "diverged. Lower step_size or leave it out; check your own forward and backward kernels."
+    ),
+    Status.NO_SCHEDULE: (
+        "The run given to frozen did not finish, had more stages than num_stages, or followed a "
+        "path that ends elsewhere. Freeze a finished run of this sampler."
+    ),
 }
 
 FLAG_ADVICE = {
     Flag.NAN_LIKELIHOOD: (
-        "The log-likelihood was NaN at {num_nans} points, which were given zero likelihood."
+        "The log-likelihood, or a weight of your own, was NaN at {num_nans} points, which were "
+        "given zero likelihood."
     ),
     Flag.POOR_MIXING: (
         "Poor mixing: moved particles stayed close to their ancestors, so the estimates may be "
@@ -151,5 +227,17 @@ FLAG_ADVICE = {
         "A move carried the particles away from where they began, so they did not follow the "
         "target before it: the kernel found a region that the weights had missed. The evidence is "
         "likely too low. Use more particles, or a schedule with small steps."
+    ),
+    Flag.DIVERGENCES: (
+        "{num_divergences} trajectories diverged and got zero weight, enough to make the evidence "
+        "too low. Use a smaller step_size, or an adjusted kernel such as smcjax.kernels.hmc()."
+    ),
+    Flag.UNEVEN_RUNS: (
+        "A few runs hold nearly all the evidence, so the pooled standard errors may be too small. "
+        "Give each run more particles or more stages."
+    ),
+    Flag.NOT_MET: (
+        "{num_unmet} replicates reached max_runs before their chains met, which biases the mean; "
+        "`met` shows which. Raise max_runs, or give each run more particles or more stages."
     ),
 }

@@ -22,6 +22,7 @@ _MAX_END_CORRELATION = 0.5
 _DRIFT_SIGNIFICANCE = 5
 _HARMLESS_DRIFT = 0.25
 _MIN_ESS = 50
+_HARMLESS_LOSS = 0.25  # of a standard error
 _SAMPLE_SIZE = 8192  # checks of every coordinate look at about this many particles
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
 _MAX_LOG_DENSITY_ROUNDING = 0.1
@@ -71,6 +72,11 @@ def uneven_weights(population: Population) -> Array:
     alive = jnp.sum(population.log_weights > -jnp.inf)
     floor = jnp.maximum(min(_MIN_ESS, population.size / 10), alive / 100)
     return effective_sample_size(population.weights) < floor
+
+
+def lost_mass(num_divergences: Array, num_chains: Array | int, error: Array) -> Array:
+    """Whether divergences matter beside the error of log Z, which each lowers by about 1 / M."""
+    return num_divergences / num_chains > _HARMLESS_LOSS * error
 
 
 def lost_precision(population: Population, target: Target) -> Array:

@@ -44,6 +44,12 @@ class Errors:
         roots, no = Lineage.of_founders(num_particles), jnp.array(False)
         return cls(tracker, roots, no, no, zeros, zeros)
 
+    @classmethod
+    def of_families(cls, families: Array, variance: Array) -> Self:
+        """Particles in independent families, with this variance of the log evidence."""
+        roots, no, zeros = Lineage(families[None], lagged=False), jnp.array(False), jnp.zeros(3)
+        return cls(roots, roots, no, no, zeros, zeros.at[0].set(variance))
+
     def reweighted(self, weights: Array) -> Self:
         """Find the error of all the reweightings since the last resampling.
 

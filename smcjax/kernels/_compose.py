@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_instance, check_positive
-from smcjax.core.noise import random_uniforms
+from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.weights import mean_deviation
@@ -75,11 +75,12 @@ class _Composite:
         self, index: int, key: Array, chains: Chains, model: FlatModel, target: Target
     ) -> Chains:
         """Step one of the kernels, on chains that hold the tuning of all."""
-        tunings = list(chains.tuning)
-        alone = dataclasses.replace(chains, tuning=tunings[index])
+        tunings, shared = list(chains.tuning), chains.shared_key
+        own = None if shared is None else keys_at(shared, jnp.int32(index))
+        alone = dataclasses.replace(chains, tuning=tunings[index], shared_key=own)
         moved = self.kernels[index].step(key, alone, model, target)
         tunings[index] = moved.tuning
-        return dataclasses.replace(moved, tuning=tuple(tunings))
+        return dataclasses.replace(moved, tuning=tuple(tunings), shared_key=shared)
 
 
 @pytree
@@ -137,7 +138,7 @@ class Mixture(_Composite):
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         odds, trial = chains.tuning.probabilities, chains.num_steps == 0
         choice_key, *keys = jax.random.split(key, 1 + len(self.kernels))
-        chosen = jnp.sum(random_uniforms(choice_key, ()) > jnp.cumsum(odds)[:-1])
+        chosen = jnp.sum(chains.shared_uniform(choice_key) > jnp.cumsum(odds)[:-1])
         if not chains.first_step_is_trial:
             return self._scored_step(chosen, keys, chains, model, target)
 

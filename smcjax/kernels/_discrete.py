@@ -83,18 +83,11 @@ class Discrete:
             sweep,
             keys_at(key, jnp.arange(count)),
         )
-        particles, counts = sweep.particles, chains.counts + sweep.counts
+        particles, counts = sweep.particles, sweep.counts
         if model.with_gradient:  # once here, and not at every proposal
             particles, cost = model.evaluate(particles.point, particles)
             counts += cost
-        return dataclasses.replace(
-            chains,
-            particles=particles,
-            tuning=sweep.tuning,
-            counts=counts,
-            num_steps=chains.num_steps + 1,
-            total_acceptance=chains.total_acceptance + sweep.acceptance,
-        )
+        return chains.stepped(particles, sweep.acceptance, sweep.tuning, counts)
 
 
 def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:

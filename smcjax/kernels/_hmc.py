@@ -102,7 +102,7 @@ class Hmc(LocalKernel):
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         current, tuning = chains.particles, chains.tuning
         shape = current.position.shape
-        momentum, uniforms = normals_and_uniforms(key, shape, shape[-1] + 1)
+        momentum, uniforms = normals_and_uniforms(key, shape, shape[-1])
         start = Phase.at(current, momentum, target, tuning)
 
         def leapfrog(index: Array, flight: _Flight) -> _Flight:
@@ -116,7 +116,8 @@ class Hmc(LocalKernel):
             return _Flight(phase, displacement, log_ratio, first, trajectory, flight.cost + cost)
 
         # All chains share one random length: none waits for another, and none stays in resonance.
-        random_length = jnp.ceil(uniforms[-1] * tuning.trajectory.length).astype(jnp.int32)
+        share = chains.shared_uniform(key, skip=momentum.size + uniforms.size)
+        random_length = jnp.ceil(share * tuning.trajectory.length).astype(jnp.int32)
         length = self.limit if self.fixed_length else random_length
         zero = jnp.zeros(shape[-1])
         flight = _Flight(start, jnp.zeros(shape), zero, zero, tuning.trajectory, Counts.zero())
@@ -126,4 +127,4 @@ class Hmc(LocalKernel):
         tuning = self.adapt(chains, flight.first_log_ratio, goal=0.9)
         tuning = dataclasses.replace(tuning, trajectory=flight.trajectory)
         proposal = flight.phase.particles
-        return chains.metropolis(proposal, flight.log_ratio, uniforms[:-1], tuning, flight.cost)
+        return chains.metropolis(proposal, flight.log_ratio, uniforms, tuning, flight.cost)

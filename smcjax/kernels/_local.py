@@ -59,15 +59,20 @@ class LocalKernel:
     def proposals(self, tuning: Any) -> tuple[Density, ...]:
         return ()
 
-    def adapt(self, chains: Chains, log_ratio: Array, goal: float) -> Tuning:
-        """Nudge the step size toward a mean acceptance probability of `goal`.
+    def gain(self, chains: Chains) -> Array:
+        """The share of a correction to the step size that is made. It decays within each stage.
 
-        The gain starts afresh at each stage and then decays. All M chains share the step size,
-        so one chain's influence on its own kernel is O(1 / M), as with the preconditioner.
+        All M chains share the step size, so one chain's influence on its own kernel is O(1 / M),
+        as with the preconditioner.
         """
+        damping = 1 + _DAMPING_CHAINS / chains.particles.log_prior.size
+        return 1 / damping / jnp.sqrt(1.0 + chains.num_steps)
+
+    def adapt(self, chains: Chains, log_ratio: Array, goal: float) -> Tuning:
+        """Nudge the step size toward a mean acceptance probability of `goal`."""
         if self.step_size is not None:
             return chains.tuning
-        gain = _GAIN / (1 + _DAMPING_CHAINS / log_ratio.size) / jnp.sqrt(1.0 + chains.num_steps)
+        gain = _GAIN * self.gain(chains)
         acceptance = jnp.mean(acceptance_probability(log_ratio))
         step_size = chains.tuning.step_size * jnp.exp(gain * (acceptance - goal))
         return dataclasses.replace(chains.tuning, step_size=step_size)

@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.noise import random_uniforms
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._protocol import Density
@@ -22,6 +23,23 @@ class Recorder(Protocol):
 
 
 @pytree
+class Flow:
+    """What chains carry if their kernel changes the weights."""
+
+    log_weights: Array  # gained since they began
+    momentum: Array
+    countdown: Array  # leapfrog steps to the next refreshment
+    num_divergences: Array
+    previous: Target  # of the stage before
+
+    @classmethod
+    def start(cls, particles: Particles, previous: Target) -> Self:
+        """No weight gained yet."""
+        log_weights, momentum = map(jnp.zeros_like, (particles.log_prior, particles.position))
+        return cls(log_weights, momentum, jnp.int32(0), jnp.int32(0), previous)
+
+
+@pytree
 class Chains:
     """Markov chains in progress: where they are, the kernel's tuning, and running totals."""
 
@@ -31,6 +49,8 @@ class Chains:
     num_steps: Array
     total_acceptance: Array
     recorder: Recorder | None = None
+    flow: Flow | None = None
+    shared_key: Array | None = None  # only in a frozen step, and the same in every run
     first_step_is_trial: bool = static(default=False)  # its acceptance is worth estimating well
 
     @classmethod
@@ -43,6 +63,31 @@ class Chains:
         """The mean acceptance probability so far."""
         return self.total_acceptance / self.num_steps
 
+    @property
+    def frozen(self) -> bool:
+        """Whether the step must not depend on the other chains."""
+        return self.shared_key is not None
+
+    def shared_uniform(self, key: Array, skip: int = 0) -> Array:
+        """A draw for a choice that all chains share.
+
+        Frozen runs share it too, so that under `vmap` they all do the same work.
+        """
+        return random_uniforms(key if self.shared_key is None else self.shared_key, (), skip)
+
+    def stepped(
+        self, particles: Particles, acceptance: Array, tuning: PyTree, cost: Counts
+    ) -> Self:
+        """Finish a step that ended at these particles."""
+        return dataclasses.replace(
+            self,
+            particles=particles,
+            tuning=tuning,
+            counts=self.counts + cost,
+            num_steps=self.num_steps + 1,
+            total_acceptance=self.total_acceptance + acceptance,
+        )
+
     def metropolis(
         self, proposal: Particles, log_ratio: Array, uniforms: Array, tuning: PyTree, cost: Counts
     ) -> Self:
@@ -50,14 +95,8 @@ class Chains:
         # XLA does not repeat a logarithm, so this also keeps it from redrawing the uniforms for
         # every coordinate of the position.
         accepted = jnp.log(uniforms) < log_ratio
-        return dataclasses.replace(
-            self,
-            particles=proposal.where(accepted, self.particles),
-            tuning=tuning,
-            counts=self.counts + cost,
-            num_steps=self.num_steps + 1,
-            total_acceptance=self.total_acceptance + jnp.mean(acceptance_probability(log_ratio)),
-        )
+        acceptance = jnp.mean(acceptance_probability(log_ratio))
+        return self.stepped(proposal.where(accepted, self.particles), acceptance, tuning, cost)
 
 
 def acceptance_probability(log_ratio: Array) -> Array:

@@ -59,7 +59,9 @@ def gibbs(
     return Gibbs(bind("update", update, args), check_flag("reversible", reversible))
 
 
-class _Untuned:
+class Untuned:
+    """A kernel that the user has tuned."""
+
     needs_gradient = False
     moves_discrete = True
 
@@ -74,7 +76,7 @@ class _Untuned:
 
 
 @pytree
-class Metropolis(_Untuned):
+class Metropolis(Untuned):
     propose: Bound
     log_ratio: Bound | None
 
@@ -100,7 +102,7 @@ class Metropolis(_Untuned):
 
 
 @pytree
-class Gibbs(_Untuned):
+class Gibbs(Untuned):
     update: Bound
     reversible: bool = static()
 

@@ -76,6 +76,10 @@ class Counts:
     def uncovered(self) -> Array:
         return self.totals[3]
 
+    def faults_only(self) -> Self:
+        """The same with no evaluations."""
+        return type(self)(self.totals.at[0].set(0))
+
     def __add__(self, other: Self) -> Self:
         return type(self)(self.totals + other.totals)
 

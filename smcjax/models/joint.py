@@ -67,6 +67,11 @@ class Layout(NamedTuple):
         return [site.name for site in self.sites]
 
     @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each site's, by name."""
+        return {site.name: site.shape for site in self.sites}
+
+    @property
     def real_coordinates(self) -> list[Site]:
         """The site of each coordinate of a position."""
         return [site for site in self.sites if site.integer_type is None for _ in range(site.size)]

@@ -11,7 +11,7 @@ from smcjax.core.chunks import chunked_map
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names
-from smcjax.models.flat import FlatModel
+from smcjax.models.flat import Counts, FlatModel
 
 _MAX_PROJECTION = 1e-3  # relative; more is not rounding
 
@@ -66,6 +66,20 @@ def check_scalar(name: str, value: Array) -> Array:
     if jnp.shape(value):
         raise ValueError(f"{name} has shape {jnp.shape(value)}; it must be a scalar, so sum it.")
     return jnp.asarray(value, float)
+
+
+def check_pair(name: str, number: str, returned: Any) -> tuple[PyTree, Array]:
+    """Return the particle and the one real number that the function `name` must give."""
+    if not isinstance(returned, tuple) or len(returned) != 2:
+        raise TypeError(f"{name} must return a pair: the particle, and its {number}.")
+    return returned[0], check_scalar(f"The {number} of {name}", returned[1])
+
+
+def sound_weights(log_weights: Array, alive: Array) -> tuple[Array, Counts]:
+    """Zero a user's weights where they are NaN or infinite, and count those of live particles."""
+    nans, infinities = alive & jnp.isnan(log_weights), alive & jnp.isposinf(log_weights)
+    sound = jnp.where(alive & jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    return sound, Counts.of(nans, infinities, jnp.zeros_like(nans))
 
 
 def _was_projected(asked: PyTree, found: PyTree, model: FlatModel) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 from jax import Array
 
 from smcjax.core.population import Particles, Population
-from smcjax.kernels._protocol import Chains
+from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.paths._protocol import Target
 
 
@@ -16,6 +16,7 @@ class Stage(NamedTuple):
     begin: Callable[[Particles], Chains]  # starts a chain at each particle
     step: Callable[[Array, Chains], Chains]
     target: Target
+    num_steps: Array | None = None  # in a frozen run, what the move is to use in place of adapting
 
 
 class Renewal(NamedTuple):
@@ -27,11 +28,16 @@ class Renewal(NamedTuple):
     chains: Chains
     resampled: Array | bool = True
     capped: Array | bool = False  # whether a limit cut the chains short
+    log_increments: Array | None = None  # for each particle, if the kernel changes the weights
 
 
 @runtime_checkable
 class Move(Protocol):
     """A way to resample and apply a kernel."""
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """A kernel of its own, which changes the weights. None: it takes any invariant one."""
 
     def default_num_particles(self, wanted: int, chain_length: int) -> int:
         """A population size near `wanted`, for a kernel that likes chains of this length."""

@@ -1,18 +1,18 @@
 """Standard SMC: resample every particle, step each a few times, and keep the last state."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_choice, check_count, check_fraction
+from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import effective_sample_size
-from smcjax.kernels._protocol import Chains
+from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.moves._protocol import Move, Renewal, Stage
+from smcjax.moves._step_counts import StepCount, UntilMoved
 
 
 def resample_move(
@@ -39,22 +39,33 @@ def resample_move(
     Markov chain Monte Carlo proposals", section 2.1.
     """
     limit = check_count("max_steps", max_steps)
+    rule = UntilMoved(check_fraction("stay_probability", stay_probability))
+    if num_steps is None:
+        return standard_move(limit, rule, resampling, threshold)
+    return standard_move(check_count("num_steps", num_steps), None, resampling, threshold)
+
+
+def standard_move(
+    limit: int,
+    rule: StepCount | None,
+    resampling: str,
+    threshold: float,
+    kernel: Kernel | None = None,
+) -> Move:
+    """A move of `limit` steps, or as many fewer as the rule allows."""
+    threshold = check_fraction("threshold", threshold, closed=True)
     return ResampleMove(
-        check_fraction("threshold", threshold, closed=True),
-        check_fraction("stay_probability", stay_probability),
-        check_choice("resampling", resampling, SCHEMES),
-        limit if num_steps is None else check_count("num_steps", num_steps),
-        adaptive=num_steps is None,
+        threshold, rule, kernel, check_choice("resampling", resampling, SCHEMES), limit
     )
 
 
 @pytree
 class ResampleMove:
     threshold: float | Array
-    stay_probability: float | Array
+    rule: StepCount | None
+    kernel: Kernel | None
     resampling: str = static()
     limit: int = static()
-    adaptive: bool = static()
 
     def default_num_particles(self, wanted: int, chain_length: int) -> int:
         return wanted // 2  # each one takes several steps a stage
@@ -69,28 +80,20 @@ class ResampleMove:
         drawn = population.draw_ancestors(resample_key, self.resampling)
         ancestors = jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype))
 
+        chains = stage.begin(population.particles.take(ancestors))
+        origins, rule = chains.particles, self.rule if stage.num_steps is None else None
+
         def advance(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
             chains, wanted = carry
-            chains = stage.step(jax.random.fold_in(step_key, chains.num_steps), chains)
-            if self.adaptive:
-                needed = steps_to_move(chains.acceptance, self.stay_probability, self.limit)
-                wanted = jnp.where(chains.num_steps == 1, needed, wanted)
-            return chains, wanted
+            chains = stage.step(keys_at(step_key, chains.num_steps), chains)
+            return chains, rule.revise(wanted, origins, chains, stage.target) if rule else wanted
 
-        chains = stage.begin(population.particles.take(ancestors))
-        start = (
-            dataclasses.replace(chains, first_step_is_trial=self.adaptive),
-            jnp.int32(self.limit),
-        )
+        wanted = jnp.int32(self.limit) if stage.num_steps is None else stage.num_steps
+        start = rule.prepare(chains) if rule else chains, wanted
         chains, _ = jax.lax.while_loop(lambda carry: carry[0].num_steps < carry[1], advance, start)
         log_weights = jnp.where(resample, -jnp.log(population.size), population.log_weights)
         renewed = Population(
             chains.particles.like(population.particles), log_weights, population.size
         )
-        return Renewal(renewed, ancestors, start[0].particles, chains, resample)
-
-
-def steps_to_move(acceptance: Array, stay_probability: float | Array, limit: int) -> Array:
-    """R, between 1 and `limit`."""
-    steps = jnp.ceil(jnp.log(stay_probability) / jnp.log1p(-jnp.minimum(acceptance, 1)))
-    return jnp.where(acceptance > 0, jnp.clip(steps, 1, limit), limit).astype(jnp.int32)
+        gained = chains.flow.log_weights if chains.flow else None
+        return Renewal(renewed, ancestors, origins, chains, resample, log_increments=gained)

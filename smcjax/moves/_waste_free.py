@@ -14,7 +14,7 @@ from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
-from smcjax.kernels._protocol import Chains
+from smcjax.kernels._protocol import Chains, Kernel
 from smcjax.moves._protocol import Move, Renewal, Stage
 from smcjax.paths._protocol import Target
 
@@ -50,7 +50,8 @@ def waste_free(
         if kappa is None:
             raise ValueError("max_length limits chains that adapt their length; pass kappa too.")
         max_length = check_count("max_length", max_length)
-    return WasteFree(kappa, num_chains, check_choice("resampling", resampling, SCHEMES), max_length)
+    resampling = check_choice("resampling", resampling, SCHEMES)
+    return WasteFree(kappa, None, num_chains, resampling, max_length)
 
 
 class _Run(NamedTuple):
@@ -60,11 +61,13 @@ class _Run(NamedTuple):
     states: Particles  # (..., state, chain)
     time: Array
     stride: Array
+    log_weights: Array | None  # (state, chain), if the kernel changes them
 
 
 @pytree
 class WasteFree:
     kappa: float | Array | None
+    kernel: Kernel | None
     num_chains: int | None = static()
     resampling: str = static()
     max_length: int | None = static()
@@ -106,12 +109,13 @@ class WasteFree:
         def store(run: _Run) -> _Run:
             # Between strides, each state overwrites the last in the place of the next one kept.
             index = jax.lax.div(run.time + run.stride - 1, run.stride)
-            states = jax.tree.map(
+            flow = run.chains.flow
+            states, log_weights = jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, axis=-2),
-                run.states,
-                run.chains.particles.like(run.states),
+                (run.states, run.log_weights),
+                (run.chains.particles.like(run.states), flow.log_weights if flow else None),
             )
-            return run._replace(states=states)
+            return run._replace(states=states, log_weights=log_weights)
 
         def fill(run: _Run) -> _Run:
             def extend(run: _Run) -> _Run:
@@ -123,14 +127,19 @@ class WasteFree:
         # The new states overwrite the old population, so only one is ever in memory.
         states = jax.tree.map(population.by_chain, population.particles)
         chains = stage.begin(population.particles.take(ancestors))
-        run = store(_Run(chains, states, jnp.int32(0), jnp.int32(1)))
+        log_weights = jnp.zeros_like(states.log_prior) if chains.flow else None
+        run = store(_Run(chains, states, jnp.int32(0), jnp.int32(1), log_weights))
+        capped = jnp.array(False)
         if self.kappa is None:
-            run, capped = fill(run), jnp.array(False)
+            run = fill(run)
+        elif stage.num_steps is not None:
+            run = fill(run._replace(stride=-(-stage.num_steps // (length - 1))))
         else:
             run, capped = self._lengthen(run, fill, stage.target)
         particles = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], population.size), run.states)
         renewed = Population.equally_weighted(particles, ancestors.size)
-        return Renewal(renewed, ancestors, chains.particles, run.chains, capped=capped)
+        gained = None if run.log_weights is None else run.log_weights.ravel()
+        return Renewal(renewed, ancestors, chains.particles, run.chains, True, capped, gained)
 
     def _lengthen(
         self, run: _Run, fill: Callable[[_Run], _Run], target: Target

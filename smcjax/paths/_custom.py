@@ -98,10 +98,7 @@ class Custom(Path):
         def check_member(model_at: Bound, time: Array) -> None:
             member = model_at(time)
             check_instance("What model_at returns", member, Model, "smcjax.Model(...)")
-            own, wanted = (
-                {site.name: site.shape for site in sites}
-                for sites in (layout_of(member._joint).sites, layout.sites)
-            )
+            own, wanted = layout_of(member._joint).shapes, layout.shapes
             if own != wanted:
                 raise ValueError(f"model_at has the parameters {own}, but the model has {wanted}.")
 
@@ -114,24 +111,28 @@ class Custom(Path):
         return _Prior()
 
     def advance(
-        self, key: Array, target: Member, population: Population, model: FlatModel
+        self,
+        key: Array,
+        target: Member,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None,
     ) -> Advance:
         old = population.particles
+        if goal is None and isinstance(self.pace, Schedule):
+            goal = self.pace.after(target.time)
 
         def log_increments(log_prior: Array, log_likelihood: Array) -> Array:
             change = (log_prior - old.log_prior) + (log_likelihood - old.log_likelihood)
             return jnp.where(jnp.isnan(change), -jnp.inf, change)
 
         def attempt(trial: _Trial) -> _Trial:
-            if isinstance(self.pace, Schedule):
-                time = self.pace.after(target.time)
-            else:
-                time = stepped(target.time, jnp.exp(trial.log_step))
+            time = stepped(target.time, jnp.exp(trial.log_step)) if goal is None else goal
             member = Member(self.model_at, time, time - target.time)
             new, cost = model.seen_by(member).evaluate(old.point)
             densities = new.log_prior, new.log_likelihood
             trial = _Trial(member, *densities, trial.counts + cost, *trial[4:])
-            if isinstance(self.pace, Schedule):
+            if goal is not None or isinstance(self.pace, Schedule):
                 return trial._replace(remaining=0 * trial.remaining)
             survivors = among_survivors(population.log_weights, log_increments(*densities))
             return _narrow(trial, excess_loss(*survivors, self.pace))

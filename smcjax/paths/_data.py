@@ -62,6 +62,10 @@ class Partial(Target):
         return self.begin + self.power * (self.end - self.begin)
 
     @property
+    def progress(self) -> Array:
+        return self.power
+
+    @property
     def exponent(self) -> Array:
         return self.power
 
@@ -125,7 +129,12 @@ class DataTempering(Path):
         return Partial.given(0)
 
     def advance(
-        self, key: Array, target: Partial, population: Population, model: FlatModel
+        self,
+        key: Array,
+        target: Partial,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None,
     ) -> Advance:
         particles = population.particles
 
@@ -140,9 +149,13 @@ class DataTempering(Path):
 
         bridge, past, batch, counts = jax.lax.cond(target.power >= 1, open_batch, go_on)
         current = dataclasses.replace(particles, log_prior=past, log_likelihood=batch)
-        power = next_power(bridge.power, population.holding(current), self.ess_fraction)
+        if (power := goal) is None:
+            power = next_power(bridge.power, population.holding(current), self.ess_fraction)
         following = dataclasses.replace(bridge, power=power)
         return Advance(following, current, (power - bridge.power) * batch, counts)
+
+    def resumes_at(self, progress: Array) -> Array:
+        return jnp.where(progress >= 1, 0, progress)
 
     def finished(self, target: Partial, layout: Layout) -> Array:
         return (target.power >= 1) & (target.end >= self.last(layout))

@@ -10,9 +10,9 @@ from smcjax.core.checks import check_fraction
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models.bound import Bound, bind
-from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Joint, Layout
-from smcjax.models.updates import apply_update, check_scalar
+from smcjax.models.updates import apply_update, check_pair, sound_weights
 from smcjax.paths._data import count_observations
 from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
 from smcjax.paths._steps import ess_holds
@@ -79,24 +79,24 @@ class Growing(Path):
         return Grown(jnp.int32(0))
 
     def advance(
-        self, key: Array, target: Grown, population: Population, model: FlatModel
+        self,
+        key: Array,
+        target: Grown,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None,
     ) -> Advance:
         def extend(key: Array, value: PyTree) -> tuple[PyTree, Array]:
-            returned = self.extend(key, value, target.size)
-            if not isinstance(returned, tuple) or len(returned) != 2:
-                raise TypeError("extend must return a pair: the particle, and its log weight.")
-            return returned[0], check_scalar("The log weight of extend", returned[1])
+            return check_pair("extend", "log weight", self.extend(key, value, target.size))
 
         old = population.particles
         new, log_weights, _ = apply_update("extend", extend, key, old.point, model)
-        alive = population.log_weights > -jnp.inf
-        nans = jnp.isnan(log_weights) | jnp.isnan(new.position).any(axis=0)
-        counts = Counts.of(alive & nans, alive & jnp.isposinf(log_weights), jnp.zeros_like(nans))
+        log_weights = jnp.where(jnp.isnan(new.position).any(axis=0), jnp.nan, log_weights)
+        log_increments, counts = sound_weights(log_weights, population.log_weights > -jnp.inf)
         # The densities are now out of date, but nothing reads them before the next move.
         particles = Particles(
             new.position, old.log_prior, old.log_likelihood, discrete=new.discrete
         )
-        log_increments = jnp.where(nans | jnp.isposinf(log_weights), -jnp.inf, log_weights)
         return Advance(Grown(target.size + 1), particles, log_increments, counts)
 
     def finished(self, target: Grown, layout: Layout) -> Array:

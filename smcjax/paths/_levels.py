@@ -70,9 +70,19 @@ class Levels(Path):
         return Level(jnp.array(-jnp.inf, float))
 
     def advance(
-        self, key: Array, target: Level, population: Population, model: FlatModel
+        self,
+        key: Array,
+        target: Level,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None,
     ) -> Advance:
         scores, weights = population.particles.log_likelihood, population.weights
+        if goal is not None:
+            level = jnp.minimum(goal, self.threshold)
+            return Advance(
+                Level(level), population.particles, jnp.where(scores >= level, 0.0, -jnp.inf)
+            )
         level = jnp.minimum(next_level(population, self.ess_fraction), self.threshold)
         lowest = jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
         level = jnp.where(lowest >= self.threshold, self.threshold, level)

@@ -23,6 +23,11 @@ class Target:
         raise NotImplementedError
 
     @property
+    def progress(self) -> Array:
+        """The number that fixes it exactly, given the target before."""
+        return self.temperature
+
+    @property
     def exponent(self) -> Array | float:
         """The power of what particles carry as their likelihood."""
         return 1.0
@@ -86,9 +91,15 @@ class Path:
         """How the first particles read the model."""
         return self.start()
 
-    def advance(self, key: Array, target: Any, population: Population, model: FlatModel) -> Advance:
-        """Choose the next target, and give each particle's log incremental weight."""
+    def advance(
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Array | None
+    ) -> Advance:
+        """Choose the next target, or take the one whose `progress` is `goal`, and weight for it."""
         raise NotImplementedError
+
+    def resumes_at(self, progress: Array) -> Array:
+        """The progress from which the stage after such a target sets out."""
+        return progress
 
     def audit(
         self, target: Any, population: Population, model: FlatModel

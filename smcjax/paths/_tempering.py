@@ -51,6 +51,10 @@ class Tempered(Target):
         return self.power if self.final is None else self.power * self.final
 
     @property
+    def progress(self) -> Array:
+        return self.power
+
+    @property
     def exponent(self) -> Array:
         return self.power
 
@@ -68,9 +72,16 @@ class Tempering(Path):
         return Tempered(jnp.zeros(()), None if self.final is None else jnp.array(self.final, float))
 
     def advance(
-        self, key: Array, target: Tempered, population: Population, model: FlatModel
+        self,
+        key: Array,
+        target: Tempered,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None,
     ) -> Advance:
-        if isinstance(self.pace, Schedule):
+        if goal is not None:
+            power = goal
+        elif isinstance(self.pace, Schedule):
             power = self.pace.after(target.power)
         else:
             power = next_power(target.power, population, self.pace)

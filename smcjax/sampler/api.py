@@ -1,12 +1,10 @@
-"""`sample` and `Sampler`, and how an eager run reports trouble."""
+"""`sample` and `Sampler`."""
 
-import sys
-import warnings
 from typing import Any
 
 from jax import Array
 
-from smcjax.core.checks import check_instance, check_key, is_traced
+from smcjax.core.checks import check_instance, check_key
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
@@ -16,26 +14,13 @@ from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
 from smcjax.sampler import loop
 from smcjax.sampler.closing import read_result
+from smcjax.sampler.frozen import freeze
 from smcjax.sampler.opening import first_state
 from smcjax.sampler.options import make_plan
 from smcjax.sampler.plan import Plan
+from smcjax.sampler.reporting import reported
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import SMCState
-
-
-class SamplingError(RuntimeError):
-    """A run failed. `result` holds the last population and the history so far."""
-
-    def __init__(self, result: Result) -> None:
-        super().__init__(result)
-        self.result = result
-
-    def __str__(self) -> str:
-        return self.result.message
-
-
-class SamplingWarning(UserWarning):
-    """A run finished, but `result.flags` gives reason to doubt it."""
 
 
 @pytree
@@ -51,6 +36,7 @@ class Sampler:
         kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
             differentiate the model, mixed with independent proposals where they can be fitted.
             A built-in kernel is joined by one for the model's integers; your own must move them.
+            A move that changes the weights brings its own.
         start: Where the path begins, in place of the prior: "laplace", or distributions with the
             structure of the parameters. An improper prior needs one. With data tempering, the
             `Result` of a run to go on from.
@@ -123,13 +109,28 @@ class Sampler:
 
     def run(self, key: Array) -> Result:
         """Run to the posterior in one compiled loop, as `smcjax.sample` does."""
-        result = loop.run(self._plan, check_key(key))
-        if not is_traced(result.status):
-            if not result.ok:
-                raise SamplingError(result)
-            if result.flags:
-                warnings.warn(result.message, SamplingWarning, stacklevel=_caller_level())
-        return result
+        return reported(loop.run(self._plan, check_key(key)))
+
+    def frozen(
+        self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None
+    ) -> "Sampler":
+        """This sampler with a run's schedule and tuning fixed, so that its Z is exactly unbiased.
+
+        It repeats that run once, to record the tuning. The new sampler neither refines nor
+        recycles. A run of it whose particles all die fails, with a `log_evidence` of -inf that
+        counts in the mean.
+
+        Args:
+            result: A finished run of this sampler, or of one with another number of particles.
+            num_particles: For the frozen runs. By default, this sampler's.
+            num_stages: Make the schedule finer, by monotone interpolation between its targets.
+
+        Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo
+        samplers", section S3.
+        """
+        sampler = object.__new__(Sampler)
+        vars(sampler).update(_plan=freeze(self._plan, result, num_particles, num_stages))
+        return sampler
 
 
 def sample(key: Array, model: Model, num_particles: int | None = None, **options: Any) -> Result:
@@ -159,11 +160,3 @@ def sample(key: Array, model: Model, num_particles: int | None = None, **options
 def _check_state(state: SMCState) -> SMCState:
     check_instance("state", state, SMCState, "sampler.init(key)")
     return state
-
-
-def _caller_level() -> int:
-    """The stack level of the nearest frame outside this file, as the calling function counts."""
-    level = 1
-    while sys._getframe(level).f_globals is globals():
-        level += 1
-    return level

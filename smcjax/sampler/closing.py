@@ -10,9 +10,11 @@ from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._refinement import Refinement, refine, verdict
 from smcjax.models.flat import Counts
 from smcjax.paths._data import Partial
+from smcjax.paths._levels import Levels
+from smcjax.paths._tempering import Tempering
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
-from smcjax.sampler.state import Ending, SMCState
+from smcjax.sampler.state import Ending, SMCState, Source
 
 
 @jax.jit
@@ -22,7 +24,10 @@ def read_result(plan: Plan, state: SMCState) -> Result:
     refinement, cost = _refine(plan, state)
     status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
     ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
-    failed = jnp.where(status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
+    died = status == Status.ZERO_LIKELIHOOD
+    if plan.frozen:  # such runs belong to the unbiased estimate
+        died |= (status == Status.NAN_LIKELIHOOD) | (status == Status.NO_WEIGHT)
+    failed = jnp.where(died, -jnp.inf, jnp.nan)
     plain = jnp.where(ok, state._log_evidence, failed)
     plain_se = jnp.where(ok, state._errors.log_evidence_se, jnp.nan)
     reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
@@ -31,10 +36,12 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         refined &= ~state._errors.blind  # it takes the last particles to follow the posterior
         better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
         reported = jnp.where(refined, better, reported)
+    num_divergences = jnp.sum(state.history.num_divergences, dtype=jnp.int32)
     flags = flags_of(
         (num_nans != 0, Flag.NAN_LIKELIHOOD),
         (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
         (ok & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
+        (diagnostics.lost_mass(num_divergences, plan.num_chains, plain_se), Flag.DIVERGENCES),
         (disagrees, Flag.DISAGREEMENT),
         (cost.uncovered > 0, Flag.NARROW_START),
         (recycler.overflowed if recycler else False, Flag.FULL_BUFFER),
@@ -54,8 +61,10 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         flags=state._flags | flags,
         num_stages=state.num_stages,
         num_nans=num_nans,
+        num_divergences=num_divergences,
         history=state.history,
-        _other_evaluations=state._first_evaluations + cost.evaluations,
+        _other_evaluations=jnp.stack([state._first_evaluations, cost.evaluations]),
+        _source=_source(plan, state),
         _ending=_ending(plan, state, ok),
         _highest=jnp.max(population.particles.log_likelihood),
         _bad_coordinate=state._bad_coordinate,
@@ -72,6 +81,11 @@ def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
     run = state._population, state._errors, state._log_evidence
     evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
     return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
+
+
+def _source(plan: Plan, state: SMCState) -> Source:
+    end = state._target.temperature if isinstance(plan.path, Tempering | Levels) else jnp.ones(())
+    return Source(state._seed, end, type(plan.path), plan.frozen, plan.earlier is not None)
 
 
 def _ending(plan: Plan, state: SMCState, ok: jax.Array) -> Ending:

@@ -14,7 +14,7 @@ def ending_to_go_on_from(result: Result, path: Path, layout: Layout) -> Ending:
         raise ValueError("A run given as start goes on by smcjax.paths.data_tempering; pass that.")
     if result.status.ndim:
         raise ValueError("start is a batch of runs; pass one, or use jax.vmap over them.")
-    old, new = ({site.name: site.shape for site in x.sites} for x in (result._layout, layout))
+    old, new = result._layout.shapes, layout.shapes
     if result._layout.sites != layout.sites:
         raise ValueError(
             f"The run given as start has the parameters {old}, but the model has {new}; they must "

@@ -7,25 +7,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Particles
+from smcjax.core.population import Population
+from smcjax.core.pytree import select
 from smcjax.core.status import Flag, Status, first_status, flags_of
 from smcjax.core.weights import effective_sample_size
+from smcjax.densities._protocol import Density
 from smcjax.estimators import _diagnostics as diagnostics
-from smcjax.kernels._protocol import Chains
 from smcjax.models.flat import Counts
-from smcjax.moves._protocol import Stage
+from smcjax.paths._protocol import Target
+from smcjax.sampler.binding import bind_kernel
 from smcjax.sampler.closing import read_result
 from smcjax.sampler.opening import first_state, likelihood_failures
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
+from smcjax.sampler.script import Cue, Script
 from smcjax.sampler.state import SMCState
 
 
 @jax.jit
 def run(plan: Plan, key: Array) -> Result:
     """A whole run as one program."""
-    stage = functools.partial(advance, plan)
-    return read_result(plan, jax.lax.while_loop(is_running, stage, first_state(plan, key)))
+    state = first_state(plan, key)
+    if plan.script is None:
+        state = jax.lax.while_loop(is_running, functools.partial(advance, plan), state)
+    else:
+        state = _follow(plan, plan.script, state)
+    return read_result(plan, state)
 
 
 @jax.jit
@@ -42,22 +49,29 @@ def is_running(state: SMCState) -> Array:
 def advance(plan: Plan, state: SMCState) -> SMCState:
     """Go to the next target: reweight, then tune, resample and move unless the path may rest."""
     key, path_key, move_key = jax.random.split(state._key, 3)
-    counts_before = state._counts
+    script, previous, counts_before = plan.script, state._target, state._counts
+    cue = script.cue(state.num_stages) if script else None
     state = _reweight(plan, path_key, state)
-    sound, finished = is_running(state), plan.path.finished(state._target, plan.model.layout)
-    renew = functools.partial(_renew, plan, move_key, finished)
+    arrived = plan.path.finished(state._target, plan.model.layout)
+    finished = state.num_stages + 1 >= script.num_stages if script else arrived
+    renew = functools.partial(_renew, plan, move_key, finished, previous, cue)
     rests = plan.path.may_rest(state._target, state._population)
-    if rests is None:
+    if rests is None or plan.transports:
         state = renew(state)
     else:
-        state = jax.lax.cond(sound & (finished | ~rests), renew, lambda same: same, state)
+        moves = cue.num_steps > 0 if cue else is_running(state) & (finished | ~rests)
+        state = jax.lax.cond(moves, renew, lambda same: same, state)
 
+    sound = is_running(state)
     faults, cost = plan.path.audit(state._target, state._population, plan.model.without_gradient())
+    if plan.transports:  # which can carry particles into a new support
+        faults = [fault for fault in faults if fault[1] != Status.GROWING_SUPPORT]
     state = dataclasses.replace(state, _counts=state._counts + cost)
     evidence = state._log_evidence, state._errors.log_evidence_se
     status = first_status(
         (state._counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
         *faults,
+        (finished & ~arrived, Status.NO_SCHEDULE),
         (finished, Status.SUCCESS),
         (state.num_stages + 1 >= plan.max_stages, Status.MAX_STAGES),
     )
@@ -81,55 +95,66 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
     )
 
 
+def _follow(plan: Plan, script: Script, state: SMCState) -> SMCState:
+    """Run a script. Its stages stay the same for every run of a batch, even once some have failed.
+
+    Under `vmap`, the runs then share one tuning and take one side of each branch.
+    """
+
+    def stage(index: Array, carry: tuple[SMCState, Target]) -> tuple[SMCState, Target]:
+        state, target = carry
+        moved = advance(plan, dataclasses.replace(state, num_stages=index, _target=target))
+        return select(is_running(state), moved, state), moved._target
+
+    return jax.lax.fori_loop(jnp.int32(0), script.num_stages, stage, (state, state._target))[0]
+
+
 def _reweight(plan: Plan, key: Array, state: SMCState) -> SMCState:
-    """Weight the population for the path's next target. A failure leaves the weights alone."""
+    """Weight the population for the path's next target."""
     population, model = state._population, plan.model.without_gradient()
+    goal = plan.script.goals[state.num_stages] if plan.script else None
     target, particles, log_increments, counts, failure = plan.path.advance(
-        key, state._target, population, model
+        key, state._target, population, model, goal
     )
+    if plan.transports:
+        particles, log_increments = population.particles, jnp.zeros_like(log_increments)
     counts = counts or Counts.zero()
-    all_zero = ~jnp.any((population.log_weights > -jnp.inf) & (log_increments > -jnp.inf))
+    all_zero = _all_zero(population, log_increments)
     status = first_status(*([failure] if failure else []), *likelihood_failures(counts, all_zero))
-    log_increments = jnp.where(status == Status.RUNNING, log_increments, 0)
-    weighted, log_ratio = population.holding(particles).reweighted(log_increments)
-    ess = effective_sample_size(weighted.weights)
+    state = _weighted(state, population.holding(particles), log_increments, status)
+    history = state.history.record(
+        state.num_stages,
+        temperature=target.temperature,
+        ess=effective_sample_size(state._population.weights),
+        _progress=target.progress,
+    )
     return dataclasses.replace(
-        state,
-        status=status,
-        history=state.history.record(state.num_stages, temperature=target.temperature, ess=ess),
-        _population=weighted,
-        _target=target,
-        _log_evidence=state._log_evidence + log_ratio,
-        _errors=state._errors.reweighted(weighted.weights),
-        _counts=state._counts + counts,
-        _flags=state._flags | flags_of((diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS)),
+        state, history=history, _target=target, _counts=state._counts + counts
     )
 
 
-def _renew(plan: Plan, key: Array, finished: Array, state: SMCState) -> SMCState:
+def _renew(
+    plan: Plan, key: Array, finished: Array, previous: Target, cue: Cue | None, state: SMCState
+) -> SMCState:
     """Tune the kernel to the weighted population, then resample and move."""
-    weighted, target, model = state._population, state._target, plan.model_in(state)
-    tuning, recycler = plan.kernel.tune(state._tuning, weighted), state._recycler
-    refiner = state._refiner and jax.lax.cond(
-        finished, lambda density: density.refit(weighted), lambda same: same, state._refiner
-    )
-    recorder = recycler.recorder_for(plan.kernel.proposals(tuning)) if recycler else None
+    target, recycler, refiner = state._target, state._recycler, state._refiner
 
-    def begin(particles: Particles) -> Chains:
-        if not plan.path.rereads:
-            return Chains.start(particles, tuning, recorder)
-        particles, cost = model.evaluate(particles.point)
-        return dataclasses.replace(Chains.start(particles, tuning, recorder), counts=cost)
+    def refitted(population: Population) -> Density | None:
+        return refiner and jax.lax.cond(
+            finished, lambda: refiner.refit(population), lambda: refiner
+        )
 
-    kernel_step = functools.partial(plan.kernel.step, model=model, target=target)
-    renewal = plan.move.renew(key, weighted, Stage(begin, kernel_step, target))
+    # A density flatters the particles that it was fitted to, so fit before the move if they can.
+    fitted = None if plan.transports else refitted(state._population)
+    renewal = plan.move.renew(key, state._population, bind_kernel(plan, state, previous, cue))
     population, chains = renewal.population, renewal.chains
 
     correlation, stuck = diagnostics.mixing(renewal.origins, population, target)
-    errors = state._errors.moved(renewal, stuck, model.layout.size)
+    errors = state._errors.moved(renewal, stuck, plan.model.layout.size)
+    drifted = not plan.transports and diagnostics.drifted(renewal.origins, population, target)
     flags = flags_of(
         (errors.blind, Flag.POOR_MIXING),
-        (diagnostics.drifted(renewal.origins, population, target), Flag.DRIFT),
+        (drifted, Flag.DRIFT),
         (renewal.capped, Flag.SHORT_CHAINS),
         (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
     )
@@ -138,17 +163,45 @@ def _renew(plan: Plan, key: Array, finished: Array, state: SMCState) -> SMCState
         acceptance=chains.acceptance,
         correlation=correlation,
         num_steps=chains.num_steps,
+        num_divergences=chains.flow.num_divergences if chains.flow else jnp.int32(0),
     )
-    if recycler is not None:
-        recycler = recycler.after_move(chains.recorder, population, target, state._log_evidence)
-    return dataclasses.replace(
+    state = dataclasses.replace(
         state,
         history=history,
         _population=population,
-        _tuning=chains.tuning,
+        _tuning=None if cue else chains.tuning,
         _errors=errors,
         _counts=state._counts + chains.counts,
         _flags=state._flags | flags,
-        _recycler=recycler,
-        _refiner=refiner,
     )
+    if renewal.log_increments is not None:
+        lost = first_status((_all_zero(population, renewal.log_increments), Status.NO_WEIGHT))
+        status = jnp.where(is_running(state), lost, state.status)
+        state = _weighted(state, population, renewal.log_increments, status)
+        population = state._population
+    if plan.transports:
+        ess = effective_sample_size(population.weights)
+        history, fitted = history.record(state.num_stages, ess=ess), refitted(population)
+    if recycler is not None:
+        recycler = recycler.after_move(chains.recorder, population, target, state._log_evidence)
+    return dataclasses.replace(state, history=history, _recycler=recycler, _refiner=fitted)
+
+
+def _weighted(
+    state: SMCState, population: Population, log_increments: Array, status: Array
+) -> SMCState:
+    """Multiply the weights, and account for it. A failure leaves them alone."""
+    log_increments = jnp.where(status == Status.RUNNING, log_increments, 0)
+    weighted, log_ratio = population.reweighted(log_increments)
+    return dataclasses.replace(
+        state,
+        status=status,
+        _population=weighted,
+        _log_evidence=state._log_evidence + log_ratio,
+        _errors=state._errors.reweighted(weighted.weights),
+        _flags=state._flags | flags_of((diagnostics.uneven_weights(weighted), Flag.UNEVEN_WEIGHTS)),
+    )
+
+
+def _all_zero(population: Population, log_increments: Array) -> Array:
+    return ~jnp.any((population.log_weights > -jnp.inf) & (log_increments > -jnp.inf))

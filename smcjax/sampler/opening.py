@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.status import Status, first_status
 from smcjax.estimators import _diagnostics as diagnostics
@@ -20,6 +21,9 @@ from smcjax.sampler.state import Ending, History, SMCState
 @jax.jit
 def first_state(plan: Plan, key: Array) -> SMCState:
     """Draw the first population from the start or the prior, or take over an earlier one."""
+    seed = jax.random.key_data(key)
+    if plan.frozen:  # even the key of the run that it was tuned on must give it other particles
+        key = keys_at(key, jnp.int32(0))
     key, draw_key, start_key = jax.random.split(key, 3)
     earlier, layout, target = plan.earlier, plan.model.layout, plan.path.start()
     model = plan.model.without_gradient() if plan.path.rereads else plan.model
@@ -36,23 +40,27 @@ def first_state(plan: Plan, key: Array) -> SMCState:
     particles, counts = model.evaluate(points)
 
     bad_draws, bad_coordinate = diagnostics.unusable_draws(particles, model.start is not None)
-    tuning = plan.kernel.init(layout, plan.num_particles)
-    proposals, refiner, recycler, batches = plan.kernel.proposals(tuning), None, None, None
+    tuning = None if plan.frozen else plan.kernel.init(layout, plan.num_particles)
+    proposals = () if plan.frozen else plan.kernel.proposals(tuning)
+    refiner, recycler, batches = None, None, None
     if plan.refiner is not None and not proposals:
         refiner = plan.refiner.init(layout, plan.num_particles)
     if plan.recycling is not None:
         recycler = plan.recycling.begin(particles, target, proposals, plan.max_stages)
     if isinstance(plan.path, DataTempering):
         batches = Batches.empty(plan.path.min_stages(layout), model)
+    all_zero = jnp.all(particles.log_likelihood == -jnp.inf)
     state = SMCState(
         num_stages=jnp.int32(0),
         status=first_status(
+            *([(~plan.script.sound, Status.NO_SCHEDULE)] if plan.script else []),
             (~found, Status.NO_MODE),
             (bad_draws, Status.BAD_PRIOR_DRAWS),
-            *likelihood_failures(counts, jnp.all(particles.log_likelihood == -jnp.inf)),
+            *likelihood_failures(counts, all_zero & (not plan.transports)),
         ),
         history=History.empty(plan.max_stages),
         _key=key,
+        _seed=seed,
         _population=Population.equally_weighted(particles, plan.num_chains),
         _target=target,
         _tuning=tuning,

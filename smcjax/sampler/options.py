@@ -14,11 +14,13 @@ from smcjax.estimators._recycling import Recycling
 from smcjax.estimators._refinement import can_refine
 from smcjax.kernels._discrete import Discrete
 from smcjax.kernels._protocol import Kernel
+from smcjax.kernels._transport import Transport
 from smcjax.models.flat import FlatModel, StartRequest
 from smcjax.models.joint import Layout, gradient_obstacle, layout_of
 from smcjax.models.model import Model
 from smcjax.models.start import GivenStart
 from smcjax.moves._protocol import Move
+from smcjax.paths._growing import Growing
 from smcjax.paths._protocol import Path
 from smcjax.paths._tempering import Tempering
 from smcjax.sampler import defaults
@@ -60,12 +62,16 @@ def make_plan(
     if earlier is not None:
         num_particles = num_particles or earlier.log_weights.size
     wanted = num_particles or defaults.num_particles(layout.size)
-    kernel = _kernel_for(flat, path, kernel, wanted)
+    if move is not None:
+        check_instance("move", move, Move, "smcjax.moves.waste_free()")
+    own = move.kernel if move else None
+    if own is not None:
+        _check_own_kernel(own, flat, path, kernel)
+    kernel = _kernel_for(flat, path, own or kernel, wanted)
 
     chain_length = kernel.chain_length(layout)
     if move is None:
         move = defaults.move(path, kernel, layout, num_particles, earlier)
-    check_instance("move", move, Move, "smcjax.moves.waste_free()")
     num_particles = num_particles or move.default_num_particles(wanted, chain_length)
     num_chains = move.count_chains(num_particles, chain_length)
     if earlier is not None:
@@ -95,6 +101,18 @@ def _check_recycling(recycle: Recycling, path: Path, layout: Layout) -> None:
     check_instance("recycle", recycle, Recycling, "smcjax.estimators.recycling()")
     if not isinstance(path, Tempering) or layout.discrete_sites:
         raise ValueError("recycle needs real parameters and smcjax.paths.tempering; leave it out.")
+
+
+def _check_own_kernel(own: Kernel, model: FlatModel, path: Path, kernel: Kernel | None) -> None:
+    if kernel is not None:
+        raise ValueError("This move brings its own kernel; leave kernel out.")
+    if own.needs_gradient:
+        remedy = "use smcjax.moves.waste_free()"
+        if not model.dimension:
+            raise ValueError(f"move needs real parameters, but all are discrete; {remedy}.")
+        _check_gradient(model, "move", remedy)
+    if isinstance(own, Transport) and isinstance(path, Growing):
+        raise ValueError("A growing path has extend as its forward kernel; use another move.")
 
 
 def _kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particles: int) -> Kernel:

@@ -7,9 +7,11 @@ from smcjax.densities._protocol import Family
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
 from smcjax.kernels._protocol import Kernel
+from smcjax.kernels._transport import Transport
 from smcjax.models.flat import FlatModel, StartRequest
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
+from smcjax.sampler.script import Script
 from smcjax.sampler.state import Ending, SMCState
 
 
@@ -29,6 +31,17 @@ class Plan:
     num_particles: int = static()
     num_chains: int = static()
     max_stages: int = static()
+    script: Script | None = None
+
+    @property
+    def frozen(self) -> bool:
+        """Whether the schedule and the tuning are both fixed."""
+        return self.script is not None and self.script.rehearsed
+
+    @property
+    def transports(self) -> bool:
+        """Whether the kernel carries particles between targets, in place of the path's weights."""
+        return isinstance(self.kernel, Transport)
 
     def model_in(self, state: SMCState) -> FlatModel:
         """The model as the state's target reads it."""

@@ -11,19 +11,19 @@ from jax import Array
 from smcjax.core.checks import check_count, check_key, is_traced
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
-from smcjax.core.status import FLAG_ADVICE, STATUS_ADVICE, Flag, Status
+from smcjax.core.status import Outcome
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
 from smcjax.estimators._recycling import Recycled
 from smcjax.estimators._refinement import Refinement
 from smcjax.models.joint import Layout
-from smcjax.sampler.state import Ending, History
+from smcjax.sampler.state import Ending, History, Source
 from smcjax.sampler.summary import Summary, summarise
 
 
 @pytree
-class Result:
+class Result(Outcome):
     """A weighted sample from the posterior, the evidence, and how the run went.
 
     It is a pytree. Under `vmap` every array gains a leading axis of runs, which `mean`,
@@ -44,6 +44,7 @@ class Result:
         flags: The bits of `smcjax.Flag`, as an integer array.
         num_stages: The number of stages run.
         num_nans: The number of evaluations at which the log-likelihood was NaN.
+        num_divergences: The number of unadjusted trajectories that diverged.
         history: A `smcjax.History` of the stages.
     """
 
@@ -61,8 +62,10 @@ class Result:
     flags: Array
     num_stages: Array
     num_nans: Array
+    num_divergences: Array
     history: History
-    _other_evaluations: Array  # outside the stages
+    _other_evaluations: Array  # terms that the history does not hold
+    _source: Source
     _ending: Ending
     _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
@@ -70,40 +73,13 @@ class Result:
     _chunk_size: int = static()
 
     @property
-    def ok(self) -> Array:
-        """Whether the run reached the posterior."""
-        return self.status == Status.SUCCESS.value
-
-    @property
-    def trusted(self) -> Array:
-        """Whether it did so without raising a flag."""
-        return self.ok & (self.flags == 0)
-
-    @property
     def num_evaluations(self) -> Any:
         """The number of points at which the likelihood, with or without its gradient, was run."""
         counts, others = self.history.num_evaluations, self._other_evaluations
         if is_traced(counts):
-            return others + counts.sum(axis=-1)
+            return others.sum(axis=-1) + counts.sum(axis=-1)
         # NumPy can count past 2^31 even when JAX is in 32-bit mode.
-        return np.asarray(others, np.int64) + np.asarray(counts, np.int64).sum(axis=-1)
-
-    @property
-    def message(self) -> str:
-        """What went wrong or is in doubt, and the remedy."""
-        self._check_single("message")
-        status, coordinate = Status(int(self.status)), int(self._bad_coordinate)
-        lines = [FLAG_ADVICE[flag] for flag in Flag(int(self.flags))]
-        if status != Status.SUCCESS or not lines:
-            lines.insert(0, STATUS_ADVICE[status])
-        layout = self._layout
-        sites = layout.sites if coordinate < 0 else [layout.real_coordinates[coordinate]]
-        return "\n".join(lines).format(
-            site=" or ".join(repr(site.name) for site in sites),
-            temperature=float(self.history.temperature[self.num_stages - 1]),
-            score=float(self._highest),
-            num_nans=int(self.num_nans),
-        )
+        return sum(np.asarray(terms, np.int64).sum(axis=-1) for terms in (others, counts))
 
     def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
@@ -121,7 +97,7 @@ class Result:
 
     def summary(self) -> Summary:
         """Weighted statistics of every scalar, as a dictionary that prints as a table."""
-        self._check_single("summary")
+        self._check_text("summary")
         return summarise(self.particles, self.weights, self.mean_se(), footer=self._outcome())
 
     def __repr__(self) -> str:
@@ -143,14 +119,16 @@ class Result:
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
         return values_of(fn, self.particles, self._chunk_size)
 
-    def _check_single(self, name: str) -> None:
-        if is_traced(self.status):
-            raise TypeError(f"{name} is text, so it cannot be traced; use it outside jit and vmap.")
-        if self.status.ndim:
-            raise ValueError(
-                f"{name} describes one run, not a batch of shape {self.status.shape}; pick one "
-                "with jax.tree.map(lambda x: x[i], result)."
-            )
+    def _details(self) -> dict[str, Any]:
+        layout, coordinate = self._layout, int(self._bad_coordinate)
+        sites = layout.sites if coordinate < 0 else [layout.real_coordinates[coordinate]]
+        return {
+            "site": " or ".join(repr(site.name) for site in sites),
+            "temperature": float(self.history.temperature[self.num_stages - 1]),
+            "score": float(self._highest),
+            "num_nans": int(self.num_nans),
+            "num_divergences": int(self.num_divergences),
+        }
 
 
 @jax.jit

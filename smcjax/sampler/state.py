@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,13 +26,14 @@ class History:
         temperature: Where on its path the stage ended: the temperature, the level, the number of
             observations or of components, or the t of a custom path.
         ess: The effective sample size after reweighting, before resampling.
-        acceptance: The kernel's mean acceptance probability.
+        acceptance: The kernel's mean acceptance probability, or what it would be if adjusted.
         log_evidence: The log normalising constant of the stage's target.
         log_evidence_se: Its standard error.
         num_roots: The number of prior draws with a descendant left after the move.
         correlation: The correlation of moved particles with the start of their chains.
         num_steps: Kernel steps taken by each chain.
         num_evaluations: Evaluations of the likelihood in the stage.
+        num_divergences: Trajectories of an unadjusted move that diverged.
     """
 
     temperature: Array
@@ -43,12 +45,14 @@ class History:
     correlation: Array
     num_steps: Array
     num_evaluations: Array
+    num_divergences: Array
+    _progress: Array
 
     @classmethod
     def empty(cls, capacity: int) -> Self:
         """A history with no stage in it."""
         real, count = jnp.full(capacity, jnp.nan, float), jnp.zeros(capacity, jnp.int32)
-        return cls(real, real, real, real, real, count, real, count, count)
+        return cls(real, real, real, real, real, count, real, count, count, count, real)
 
     def record(self, stage: Array, **values: Array) -> Self:
         """Write some of a stage's entries."""
@@ -68,6 +72,7 @@ class SMCState:
     status: Array
     history: History
     _key: Array
+    _seed: Array  # the words of the run's own key
     _population: Population
     _target: Any  # the path's own kind of `Target`
     _tuning: PyTree
@@ -95,3 +100,21 @@ class Ending:
     ok: Array
     num_observations: Array
     num_chains: int = static()
+
+
+@pytree
+class Source:
+    """What kind of run made a result, and from which key."""
+
+    seed: Array
+    end: Array  # the last temperature or level, or 1 on other paths
+    path: type = static()
+    frozen: bool = static()
+    went_on: bool = static()
+
+    @property
+    def key(self) -> Array:
+        """The run's key."""
+        return jax.random.wrap_key_data(
+            self.seed, impl="rbg" if self.seed.size > 2 else "threefry2x32"
+        )

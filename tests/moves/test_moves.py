@@ -10,7 +10,7 @@ from smcjax.core.resampling import SCHEMES
 from smcjax.kernels._protocol import Chains
 from smcjax.models.flat import Counts
 from smcjax.moves._protocol import Stage
-from smcjax.moves._resample_move import steps_to_move
+from smcjax.moves._step_counts import steps_to_move
 from smcjax.paths._tempering import Tempered
 from tests.support import KEY, assert_evidence, assert_mean, assert_unbiased, gaussian_copies
 

@@ -54,7 +54,7 @@ def test_a_support_that_grows_fails():
     def cut(t):
         return smcjax.Model(dist.Normal(), lambda x, t: jnp.where(x > 1 - t, 0.0, -jnp.inf), (t,))
 
-    with pytest.raises(smcjax.SamplingError, match=r"model_at\(1\) allows points"):
+    with pytest.raises(smcjax.SamplingError, match="model_at allows points"):
         smcjax.sample(KEY, cut(1.0), 2000, path=paths.custom(cut, schedule=[0.5, 1]), **WALK)
 
 

@@ -1,0 +1,215 @@
+"""Join independent runs into one result."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.checks import check_instance, is_traced
+from smcjax.core.population import Particles
+from smcjax.core.pytree import PyTree
+from smcjax.core.status import Flag, Status, flags_of, flags_of_many
+from smcjax.core.weights import effective_sample_size, reweight
+from smcjax.estimators import _diagnostics as diagnostics
+from smcjax.estimators._errors import Errors
+from smcjax.paths._levels import Levels
+from smcjax.sampler.reporting import reported
+from smcjax.sampler.result import Result
+
+_MIN_EFFECTIVE_RUNS = 10
+
+
+def pool(results: Result | Sequence[Result]) -> Result:
+    """Join independent runs on one model, with standard errors from their differences.
+
+    The evidence is the mean of the runs' Z, and each run's particles count in proportion to its
+    Z. A run whose particles all died counts as Z = 0. Pooling removes no bias of adaptive runs,
+    so pool small runs only if they are frozen. With few runs, the errors are rough.
+
+    Args:
+        results: A batch from `jax.vmap`, or a list of runs or batches. Runs of different sizes
+            count in proportion to their particles.
+
+    Returns:
+        A `Result` with all the particles. Its `history` and `num_stages` are the first run's, and
+        it has no `refinement`, `recycled` or `batches`.
+
+    Raises:
+        SamplingError: If a run failed in another way, or all died.
+    """
+    batches = [_as_batch(result) for result in _check_results(results)]
+
+    def joined(read: Callable[[Result], PyTree], axis: int = 0) -> PyTree:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *map(read, batches))
+
+    runs: _Runs = joined(_Runs.of)
+    _check_runs(runs)
+    sizes = np.concatenate([np.full(len(x.weights), x.weights.shape[1]) for x in batches])
+    owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
+    first = jax.tree.map(lambda x: x[0], batches[0])
+    particles = joined(lambda x: _merged(x.particles, 0))
+    points = joined(lambda x: _merged(x._ending.particles, -1), axis=-1)
+    log_weights = joined(lambda x: x._ending.log_weights.ravel())
+    return reported(_pool(first, runs, owners, particles, points, log_weights))
+
+
+class _Runs(NamedTuple):
+    """One entry for each run."""
+
+    log_evidence: Array
+    smc_log_evidence: Array
+    refined: Array
+    status: Array
+    flags: Array
+    frozen: Array
+    num_particles: Array
+    num_chains: Array
+    num_nans: Array
+    num_divergences: Array
+    evaluations: Array  # in any number of terms
+    seeds: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, batch: Result) -> "_Runs":
+        def same(value: Any) -> Array:
+            return jnp.full(batch.status.shape, value)
+
+        counts = batch.history.num_evaluations, batch._other_evaluations
+        return cls(
+            batch.log_evidence,
+            batch.smc_log_evidence,
+            batch.refined,
+            batch.status,
+            batch.flags,
+            same(batch._source.frozen),
+            same(float(batch.weights.shape[1])),
+            same(float(batch._ending.num_chains)),
+            batch.num_nans,
+            batch.num_divergences,
+            jnp.concatenate([x.ravel() for x in counts]),
+            batch._source.seed[:, :2],
+            jnp.stack([batch._source.end, batch._ending.num_observations], axis=1),
+        )
+
+
+@jax.jit
+def _pool(
+    first: Result,
+    runs: _Runs,
+    owners: Array,
+    particles: PyTree,
+    points: Particles,
+    log_weights: Array,
+) -> Result:
+    shares = runs.num_particles / jnp.sum(runs.num_particles)
+    _, log_evidence, log_evidence_se = _average(shares, runs.log_evidence)
+    log_masses, plain, plain_se = _average(shares, runs.smc_log_evidence)
+    log_weights += log_masses[owners]
+
+    failed, dead = jnp.isnan(runs.smc_log_evidence), runs.smc_log_evidence == -jnp.inf
+    ok = ~failed.any() & ~dead.all()
+    status = jnp.where(ok, jnp.int32(Status.SUCCESS), runs.status[jnp.argmax(failed)])
+
+    def if_ok(value: Array, otherwise: Array | float = jnp.nan) -> Array:
+        return jnp.where(ok, value, otherwise)
+
+    # With no evidence to weight them by, the runs of a failed pool count alike.
+    log_weights = if_ok(log_weights, -jnp.log(log_weights.size))
+    needed = max(min(_MIN_EFFECTIVE_RUNS, shares.size / 2 + 0.25), shares.size / 100)
+    evenness = effective_sample_size(jnp.exp(log_masses)) / effective_sample_size(shares)
+    num_divergences = jnp.sum(runs.num_divergences)
+    lossy = diagnostics.lost_mass(num_divergences, jnp.sum(runs.num_chains), plain_se)
+    flags = flags_of_many(runs.flags, runs.frozen) | flags_of(
+        (evenness * shares.size < needed, Flag.UNEVEN_RUNS), (lossy, Flag.DIVERGENCES)
+    )
+    nothing = jnp.where(failed.any(), jnp.nan, -jnp.inf)
+    ending = dataclasses.replace(
+        first._ending,
+        particles=points,
+        log_weights=log_weights,
+        log_evidence=plain,
+        errors=Errors.of_families(owners, plain_se**2),
+        flags=flags,
+        ok=ok,
+        num_chains=owners.size,
+    )
+    return dataclasses.replace(
+        first,
+        particles=particles,
+        weights=jax.nn.softmax(log_weights),
+        log_evidence=if_ok(log_evidence, nothing),
+        log_evidence_se=if_ok(log_evidence_se),
+        refined=runs.refined.any(),
+        smc_log_evidence=if_ok(plain, nothing),
+        smc_log_evidence_se=if_ok(plain_se),
+        refinement=None,
+        recycled={},
+        batches=None,
+        status=status,
+        flags=flags,
+        num_nans=jnp.sum(runs.num_nans),
+        num_divergences=num_divergences,
+        _other_evaluations=runs.evaluations.at[: first.history.num_evaluations.size].set(0),
+        _ending=ending,
+    )
+
+
+def _average(shares: Array, log_values: Array) -> tuple[Array, Array, Array]:
+    """Each run's log part of a weighted mean of Z, the log of that mean, and its standard error."""
+    log_masses, log_mean = reweight(jnp.log(shares), log_values)
+    variance = jnp.sum((jnp.exp(log_masses) - shares) ** 2) / (1 - jnp.sum(shares**2))
+    return log_masses, log_mean, jnp.sqrt(variance)
+
+
+def _as_batch(result: Result) -> Result:
+    axes, count = result.status.ndim, result.status.size
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[axes:]), result)
+
+
+def _merged(tree: PyTree, axis: int) -> PyTree:
+    """Merge the axis of runs into that of particles, which is a run's first or last."""
+    if axis == 0:
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), tree)
+    return jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2), tree)
+
+
+def _check_results(results: Result | Sequence[Result]) -> Sequence[Result]:
+    results = results if isinstance(results, list | tuple) else [results]  # type: ignore[list-item]
+    for result in results:
+        check_instance("each of results", result, Result, "sampler.run(key)")
+        if result._layout != results[0]._layout:
+            raise ValueError(
+                f"results differ in their parameters, {results[0]._layout.shapes} and "
+                f"{result._layout.shapes}, or in their number of observations; pool runs of one "
+                "model."
+            )
+        if result._source.went_on:
+            raise ValueError(
+                "Runs that went on from an earlier one share its error. Pool the earlier runs "
+                "instead, and go on from the pool."
+            )
+    if len({result._source.path is Levels for result in results}) > 1:
+        raise ValueError("Only some of results read the log-likelihood as a score; pool like runs.")
+    if sum(result.status.size for result in results) < 2:
+        raise ValueError("results must hold at least two runs, whose differences give the errors.")
+    return results
+
+
+def _check_runs(runs: _Runs) -> None:
+    if is_traced(runs.seeds):
+        return
+    if len(np.unique(np.asarray(runs.ends)[np.asarray(runs.status) == Status.SUCCESS], axis=0)) > 1:
+        raise ValueError(
+            "results end at different temperatures, levels or numbers of observations; pool runs "
+            "of one posterior."
+        )
+    if len(np.unique(runs.seeds, axis=0)) < len(runs.seeds):
+        raise ValueError(
+            "Two of the runs had the same key, so they are not independent; split the key with "
+            "jax.random.split."
+        )

@@ -1,0 +1,43 @@
+"""How an eager call reports trouble."""
+
+import sys
+import warnings
+from typing import Any, TypeVar
+
+from smcjax.core.checks import is_traced
+from smcjax.core.status import Outcome
+
+Reported = TypeVar("Reported", bound=Outcome)
+
+
+class SamplingError(RuntimeError):
+    """A run failed. `result` holds the last population and the history so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return self.result.message
+
+
+class SamplingWarning(UserWarning):
+    """A run finished, but `result.flags` gives reason to doubt it."""
+
+
+def reported(outcome: Reported) -> Reported:
+    """Raise if it failed and warn if it is in doubt, unless that is not known yet."""
+    if not is_traced(outcome.status):
+        if not outcome.ok:
+            raise SamplingError(outcome)
+        if outcome.flags:
+            warnings.warn(outcome.message, SamplingWarning, stacklevel=_caller_level())
+    return outcome
+
+
+def _caller_level() -> int:
+    """The stack level of the nearest frame outside the package, as the calling function counts."""
+    level = 1
+    while sys._getframe(level).f_globals.get("__name__", "").startswith("smcjax."):
+        level += 1
+    return level
