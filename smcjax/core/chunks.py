@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.checks import is_traced
 from smcjax.core.pytree import PyTree
 
 
@@ -50,3 +51,42 @@ def chunked_map(
     num_chunks, rest = divmod(total, size)
     outputs = jax.lax.fori_loop(0, num_chunks, lambda i, out: fill(out, i * size, size), outputs)
     return fill(outputs, total - rest, rest) if rest else outputs
+
+
+def merged_map(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, inputs: PyTree, chunk_size: int
+) -> PyTree:
+    """`chunked_map` of `function(shared, item)`, whose chunks span the runs of an outer `vmap`.
+
+    Many small runs then get the batches of one large run, as long as `shared` is the same in all.
+    """
+
+    def apart(shared: PyTree, inputs: PyTree) -> PyTree:
+        return chunked_map(lambda item: function(shared, item), inputs, chunk_size)
+
+    first = jax.tree.map(lambda x: x[..., 0], inputs)
+    if any(map(is_traced, jax.make_jaxpr(function)(shared, first).consts)):
+        return apart(shared, inputs)  # a batching rule cannot see what a function closes over
+    mapped = jax.custom_batching.custom_vmap(apart)
+
+    @mapped.def_vmap
+    def together(count: int, batched: list[PyTree], shared: PyTree, inputs: PyTree) -> PyTree:
+        axes = jax.tree.map(lambda has_runs: 0 if has_runs else None, batched)
+        if any(jax.tree.leaves(batched[0])):
+            outputs = jax.vmap(apart, tuple(axes))(shared, inputs)
+        else:
+            stacked = jax.vmap(lambda x: x, (axes[1],), axis_size=count)(inputs)
+            outputs = jax.tree.map(
+                lambda x: jnp.moveaxis(
+                    x.reshape(*x.shape[:-1], count, x.shape[-1] // count), -2, 0
+                ),
+                mapped(shared, jax.tree.map(merge_runs, stacked)),
+            )
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mapped(shared, inputs)
+
+
+def merge_runs(values: Array) -> Array:
+    """Merge a first axis of runs into a last axis of particles."""
+    return jax.lax.collapse(jnp.moveaxis(values, 0, -2), values.ndim - 2)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map
+from smcjax.core.chunks import chunked_map, merged_map
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.models.joint import Joint, Layout
@@ -98,6 +98,7 @@ class FlatModel:
     with_gradient: bool = static()
     start: Start | None = None
     view: View | None = None
+    many_runs: bool = static(default=False)  # whether to expect a `vmap` over runs that share it
 
     @property
     def dimension(self) -> int:
@@ -149,7 +150,10 @@ class FlatModel:
         """
         if not isinstance(points, Point):
             points = Point(points, origin.discrete if origin else None)
-        raw: Particles = chunked_map(self._evaluate_one, points, self.chunk_size)
+        if self.many_runs:
+            raw: Particles = merged_map(FlatModel._evaluate_one, self, points, self.chunk_size)
+        else:
+            raw = chunked_map(self._evaluate_one, points, self.chunk_size)
         allowed = jnp.isfinite(raw.log_prior)
         counted, uncovered = allowed, jnp.zeros_like(allowed)
         if origin is not None and self.start is None:

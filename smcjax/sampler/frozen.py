@@ -53,7 +53,8 @@ def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: in
     if not is_traced(script.sound) and not script.sound:
         raise SamplingError(read_result(rehearsal, state))
     start = None if state._start is None else _Found(state._start)
-    return dataclasses.replace(final, script=script, start=start)
+    model = dataclasses.replace(plan.model, many_runs=True)
+    return dataclasses.replace(final, model=model, script=script, start=start)
 
 
 @functools.partial(jax.jit, static_argnames="capacity")

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_instance, is_traced
+from smcjax.core.chunks import merge_runs
 from smcjax.core.population import Particles
 from smcjax.core.pytree import PyTree
 from smcjax.core.status import Flag, Status, flags_of, flags_of_many
@@ -51,8 +52,8 @@ def pool(results: Result | Sequence[Result]) -> Result:
     sizes = np.concatenate([np.full(len(x.weights), x.weights.shape[1]) for x in batches])
     owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
     first = jax.tree.map(lambda x: x[0], batches[0])
-    particles = joined(lambda x: _merged(x.particles, 0))
-    points = joined(lambda x: _merged(x._ending.particles, -1), axis=-1)
+    particles = joined(lambda x: jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), x.particles))
+    points = joined(lambda x: jax.tree.map(merge_runs, x._ending.particles), axis=-1)
     log_weights = joined(lambda x: x._ending.log_weights.ravel())
     return reported(_pool(first, runs, owners, particles, points, log_weights))
 
@@ -169,13 +170,6 @@ def _average(shares: Array, log_values: Array) -> tuple[Array, Array, Array]:
 def _as_batch(result: Result) -> Result:
     axes, count = result.status.ndim, result.status.size
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[axes:]), result)
-
-
-def _merged(tree: PyTree, axis: int) -> PyTree:
-    """Merge the axis of runs into that of particles, which is a run's first or last."""
-    if axis == 0:
-        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), tree)
-    return jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2), tree)
 
 
 def _check_results(results: Result | Sequence[Result]) -> Sequence[Result]:

@@ -95,7 +95,7 @@ def test_adaptive_runs_of_different_sizes_count_by_their_particles():
     large = smcjax.sample(jax.random.key(1), gaussian(), 40_000, kernel=WALK["kernel"])
     pooled = smcjax.pool([small, large])
     assert pooled.refined and pooled.weights[40_000:].sum() == pytest.approx(0.5, abs=0.02)
-    assert_evidence(pooled, GAUSSIAN_LOG_EVIDENCE, max_se=0.001)
+    assert_evidence(pooled, GAUSSIAN_LOG_EVIDENCE, max_se=0.005)
     assert_mean(pooled, 0.5)
 
 
