@@ -1,5 +1,9 @@
 """Random-walk Metropolis."""
 
+import functools
+
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.noise import nearly_normal, random_uniforms
@@ -38,7 +42,14 @@ class RandomWalk(LocalKernel):
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         current, tuning = chains.particles, chains.tuning
         dimension, num_chains = current.position.shape
-        noise = nearly_normal(random_uniforms(key, (dimension, num_chains)))
+
+        def draw() -> Array:
+            return nearly_normal(random_uniforms(key, (dimension, num_chains)))
+
+        # Under `vmap` XLA would fuse the draw with a transpose, where it is ten times as slow. A
+        # branch that is always taken keeps them apart, which an optimisation barrier does not.
+        unused = functools.partial(jnp.zeros_like, current.position)
+        noise = jax.lax.cond(chains.num_steps >= 0, draw, unused) if chains.frozen else draw()
         uniforms = random_uniforms(key, (num_chains,), skip=noise.size)
         position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
         proposal, cost = model.evaluate(position, current)
