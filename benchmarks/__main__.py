@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import counting, defaults, factors, orthants, sonar, streaming
+from benchmarks import counting, defaults, factors, orthants, sonar, streaming, unadjusted, unbiased
 from benchmarks.data import MissingInput
 from benchmarks.harness import Row, report
 
@@ -25,6 +25,10 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "sweeps": orthants.sweeps,
     "streaming": streaming.streaming,
     "paths": streaming.three_paths,
+    "dimensions": unbiased.dimensions,
+    "orderings": unbiased.orderings,
+    "batch": unbiased.batch,
+    "unadjusted": unadjusted.unadjusted,
 }
 
 
