@@ -69,9 +69,12 @@ def test_the_evidence_of_16_particles_is_unbiased(name):
 
 
 @slow
-def test_that_of_adaptive_runs_is_not():
-    runs = many_runs(skewed(), 20_000, 16, move=moves.resample_move(2), max_stages=16, **WALK)
-    assert z_scores(evidence_ratios(runs, SKEWED_LOG_EVIDENCE), 1.0) > 4
+def test_freezing_removes_the_bias_of_a_proposal_fitted_to_the_particles():
+    model, truth = gaussian_copies(4, scale=0.5)
+    options = {"move": moves.resample_move(2), "kernel": kernels.independent(densities.gaussian())}
+    runs = many_runs(model, 20_000, 16, max_stages=16, refine=False, **options)
+    assert z_scores(evidence_ratios(runs, truth), 1.0) > 4
+    assert_exact(frozen_runs(model, **options), truth)
 
 
 def test_a_wrong_backward_kernel_fails_that_test():
