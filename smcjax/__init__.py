@@ -1,6 +1,6 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
-from smcjax import densities, estimators, kernels, moves, paths
+from smcjax import abc, densities, estimators, kernels, moves, paths
 from smcjax.core.status import Flag, Status
 from smcjax.models.model import Model
 from smcjax.models.numpyro_bridge import from_numpyro
@@ -27,6 +27,7 @@ __all__ = [
     "SamplingWarning",
     "Status",
     "UnbiasedMean",
+    "abc",
     "densities",
     "estimators",
     "from_numpyro",

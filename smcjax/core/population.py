@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import pytree, static
+from smcjax.core.pytree import pytree, select, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import reweight
 
@@ -61,7 +61,7 @@ class Particles:
 
     def where(self, mask: Array, others: Self) -> Self:
         """These particles where `mask` holds, and the others elsewhere."""
-        return jax.tree.map(lambda x, y: jnp.where(mask, x, y), self, others)
+        return select(mask, self, others)
 
 
 @pytree

@@ -13,8 +13,17 @@ from jax import Array
 
 def invert_cdf(weights: Array, points: Array) -> Array:
     """Find the particle that owns each point of [0, 1]. One of zero weight owns none."""
-    # A parallel cumulative sum rounds each entry apart, so it can rise at a zero weight or fall.
-    cdf = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    return search_cdf(cumulate(weights), points)
+
+
+def cumulate(weights: Array) -> Array:
+    """Running sums that never fall, and are level at a zero weight."""
+    # A parallel cumulative sum rounds each entry apart, so it could do either.
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+
+
+def search_cdf(cdf: Array, points: Array) -> Array:
+    """`invert_cdf`, given the sums."""
     points = jnp.minimum(points * cdf[-1], jnp.nextafter(cdf[-1], 0))
     return jnp.searchsorted(cdf, points, side="right").astype(jnp.int32)
 

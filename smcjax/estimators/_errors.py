@@ -61,6 +61,10 @@ class Errors:
         parts = [variance, jnp.where(self.remembers, excess, 0), jnp.sum((weights - equal) ** 2)]
         return dataclasses.replace(self, pending=jnp.stack(parts))
 
+    def widened(self, variance: Array) -> Self:
+        """Add an error in the log evidence that the weights do not show."""
+        return dataclasses.replace(self, settled=self.settled + variance * jnp.array([1, 0, 1]))
+
     def moved(self, renewal: Renewal, stuck: Array, dimension: int) -> Self:
         """Follow a move, which was `stuck` if the particles stayed close to their ancestors."""
         roots = self.roots.descend(renewal.ancestors)

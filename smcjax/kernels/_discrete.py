@@ -53,9 +53,8 @@ class Discrete:
         return 50
 
     def init(self, layout: Layout, num_particles: int) -> Tuning:
-        sites = layout.discrete_sites
-        lowest, highest = _by_coordinate(sites, [_limits(site) for site in sites]).T
-        zeros = jnp.zeros(4 if any(site.size > 1 for site in sites) else 2)
+        lowest, highest = integer_limits(layout)
+        zeros = jnp.zeros(4 if any(site.size > 1 for site in layout.discrete_sites) else 2)
         return Tuning(highest, lowest, jnp.zeros(lowest.size), zeros, zeros, zeros)
 
     def tune(self, tuning: Tuning, population: Population) -> Tuning:
@@ -94,8 +93,7 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
     current, tuning = chains.particles, chains.tuning
     assert current.discrete is not None
     uniforms = random_uniforms(key, (6, current.log_prior.size))
-    kind = jnp.sum(uniforms[0] > jnp.cumsum(tuning.probabilities)[:-1, None], axis=0)
-    values, valid = _propose(current.discrete, kind, uniforms[1:5], tuning, model.layout)
+    values, valid, kind = propose_integers(current.discrete, uniforms[:5], tuning, model.layout)
     proposal, cost = model.evaluate(Point(current.position, values), current)
     log_ratio = target.log_density(proposal) - target.log_density(current)
     log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
@@ -107,10 +105,12 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
     return chains.metropolis(proposal, log_ratio, uniforms[5], tuning, cost)
 
 
-def _propose(
-    values: Array, kind: Array, uniforms: Array, tuning: Tuning, layout: Layout
-) -> tuple[Array, Array]:
-    """New integers for each chain, and whether they are a change that their types can hold."""
+def propose_integers(
+    values: Array, uniforms: Array, tuning: Tuning, layout: Layout
+) -> tuple[Array, Array, Array]:
+    """New integers from five uniforms a chain, whether they are a change, and its kind."""
+    kind = jnp.sum(uniforms[0] > jnp.cumsum(tuning.probabilities)[:-1, None], axis=0)
+    uniforms = uniforms[1:]
     sites, sizes = layout.discrete_sites, [site.size for site in layout.discrete_sites]
     first = _pick(uniforms[0], len(values))
     offset, size, lowest, highest = _by_coordinate(
@@ -133,7 +133,13 @@ def _propose(
 
     rows = jnp.arange(len(values))[:, None]
     changed = jnp.where(rows == first, new, jnp.where(rows == second, new_other, values))
-    return jnp.where(valid, changed.astype(values.dtype), values), valid
+    return jnp.where(valid, changed.astype(values.dtype), values), valid, kind
+
+
+def integer_limits(layout: Layout) -> Array:
+    """The least and the greatest value that the type of each integer coordinate can hold."""
+    sites = layout.discrete_sites
+    return _by_coordinate(sites, [_limits(site) for site in sites]).T
 
 
 def _pick(uniforms: Array, count: Array | int) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from smcjax.core.checks import check_flag
 from smcjax.core.noise import random_uniforms
-from smcjax.core.population import Population
+from smcjax.core.population import Point, Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._protocol import Density
 from smcjax.kernels._protocol import Chains, Kernel
@@ -85,18 +85,24 @@ class Metropolis(Untuned):
     def chain_length(self, layout: Layout) -> int:
         return 25 * (layout.size + 1)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def draw(self, key: Array, points: Point, model: FlatModel) -> tuple[Point, Array]:
+        """Proposals, and their log ratio in the unconstrained space."""
+
         def propose(key: Array, old: PyTree) -> tuple[PyTree, Array]:
             new = conform("propose", self.propose(key, old), old)
             if self.log_ratio is None:
                 return new, jnp.zeros(())
             return new, check_scalar("log_ratio", self.log_ratio(old, new))
 
-        current = chains.particles
-        points, log_ratio, log_volume = apply_update("propose", propose, key, current.point, model)
-        proposal, cost = model.evaluate(points, current)
+        points, log_ratio, log_volume = apply_update("propose", propose, key, points, model)
         # The proposal is a density of the user's values, so the Jacobian leaves the target's.
-        log_ratio += target.log_density(proposal) - target.log_density(current) - log_volume
+        return points, log_ratio - log_volume
+
+    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+        current = chains.particles
+        points, log_ratio = self.draw(key, current.point, model)
+        proposal, cost = model.evaluate(points, current)
+        log_ratio += target.log_density(proposal) - target.log_density(current)
         uniforms = random_uniforms(key, log_ratio.shape)
         return chains.metropolis(proposal, log_ratio, uniforms, None, cost)
 

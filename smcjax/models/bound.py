@@ -27,8 +27,7 @@ class Bound:
     @classmethod
     def of(cls, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Self:
         """Bind arguments. Lists of numbers and array-likes, such as columns, become arrays."""
-        arguments = jax.tree.map(_as_array, (args, kwargs), is_leaf=_is_number_list)
-        leaves, structure = jax.tree.flatten((function, *arguments))
+        leaves, structure = jax.tree.flatten((function, *with_arrays((args, kwargs))))
         data = [leaf if _is_data(leaf) else None for leaf in leaves]
         constants = tuple(None if _is_data(leaf) else Constant(leaf) for leaf in leaves)
         return cls(data, constants, structure)
@@ -52,6 +51,11 @@ def bind(name: str, function: Any, args: Any) -> Bound:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple; for a single argument write args=(data,).")
     return Bound.of(function, *args)
+
+
+def with_arrays(tree: Any) -> Any:
+    """Turn lists of numbers and array-likes into arrays."""
+    return jax.tree.map(_as_array, tree, is_leaf=_is_number_list)
 
 
 def _is_number_list(value: Any) -> bool:

@@ -45,20 +45,27 @@ class StartRequest(Protocol):
 
 @pytree
 class Counts:
-    """Evaluations of the likelihood, and how many were NaN, +inf, or cut off by a start."""
+    """Evaluations of the likelihood, and how many were NaN, +inf, or cut off by a start.
+
+    A kernel that loops also counts its surplus, and the times that the budget cut it short.
+    """
 
     totals: Array  # one array, since every array costs a step an operation
 
     @classmethod
     def zero(cls) -> Self:
         """No evaluations."""
-        return cls(jnp.zeros(4, jnp.int32))
+        return cls(jnp.zeros(6, jnp.int32))
 
     @classmethod
     def of(cls, nans: Array, infinities: Array, uncovered: Array) -> Self:
         """Count a batch of evaluations, given a mask of each fault."""
         masks = jnp.stack([jnp.ones_like(nans), nans, infinities, uncovered])
-        return cls(jnp.sum(masks, axis=1, dtype=jnp.int32))
+        return cls(jnp.pad(jnp.sum(masks, axis=1, dtype=jnp.int32), (0, 2)))
+
+    def after_loop(self, surplus: Array, cut_short: Array) -> Self:
+        """Note the evaluations that a loop turned out not to need, and whether it was finished."""
+        return type(self)(self.totals.at[4:].add(jnp.stack([surplus, cut_short])))
 
     @property
     def evaluations(self) -> Array:
@@ -75,6 +82,14 @@ class Counts:
     @property
     def uncovered(self) -> Array:
         return self.totals[3]
+
+    @property
+    def surplus(self) -> Array:
+        return self.totals[4]
+
+    @property
+    def cut_short(self) -> Array:
+        return self.totals[5] > 0
 
     def faults_only(self) -> Self:
         """The same with no evaluations."""
@@ -99,6 +114,7 @@ class FlatModel:
     start: Start | None = None
     view: View | None = None
     many_runs: bool = static(default=False)  # whether to expect a `vmap` over runs that share it
+    allowance: Array | None = None  # the evaluations that a budget leaves to this part of a stage
 
     @property
     def dimension(self) -> int:
@@ -122,6 +138,10 @@ class FlatModel:
             return self.start.draw(key, self)
 
         return chunked_map(draw_one, jax.random.split(key, count), self.chunk_size)
+
+    def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
+        """The first particles of a run."""
+        return self.evaluate(self.draw(key, count))
 
     def constrain(self, points: Point) -> PyTree:
         """The user's view of points, with particles on the first axis."""

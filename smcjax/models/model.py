@@ -45,28 +45,30 @@ class Model:
     ) -> None:
         priors.check_prior(prior)
         function = bind("log_likelihood", log_likelihood, args)
-        vars(self).update(_joint=_traceable(_Explicit(prior, function)))
+        vars(self).update(_joint=traceable(Explicit(prior, function)))
 
 
 def model_of(joint: Joint) -> Model:
     """Wrap another kind of definition as a `Model`."""
     model = object.__new__(Model)
-    vars(model).update(_joint=_traceable(joint))
+    vars(model).update(_joint=traceable(joint))
     return model
 
 
-def _traceable(joint: Any) -> Joint:
+def traceable(joint: Any, check: Callable[[Any], Any] = layout_of) -> Any:
     """Check the model, and fix its data at compile time if it needs their values."""
     try:
-        layout_of(joint)
+        check(joint)
     except _NEEDS_VALUES:
         joint = dataclasses.replace(joint, function=joint.function.with_constant_data())
-    layout_of(joint)
+    check(joint)
     return joint
 
 
 @pytree
-class _Explicit:
+class Explicit:
+    """A `Joint` given by its two parts."""
+
     prior: PyTree
     function: Bound
 
@@ -87,9 +89,12 @@ class _Explicit:
         log_prior, terms = self.log_terms(free)
         return log_prior, jnp.sum(terms)
 
-    def log_terms(self, free: PyTree) -> tuple[Array, Array]:
+    def with_log_prior(self, free: PyTree) -> tuple[PyTree, Array]:
         value, log_jacobian = self.latent(free)
-        log_prior = priors.log_prob(self.prior, value) + log_jacobian
+        return value, priors.log_prob(self.prior, value) + log_jacobian
+
+    def log_terms(self, free: PyTree) -> tuple[Array, Array]:
+        value, log_prior = self.with_log_prior(free)
         terms = self.function(value)
         if not isinstance(terms, Array | float | int) and not hasattr(terms, "dtype"):
             raise TypeError(f"log_likelihood must return an array, not a {type(terms).__name__}.")

@@ -15,21 +15,21 @@ from smcjax.models.flat import Counts, FlatModel
 
 _MAX_PROJECTION = 1e-3  # relative; more is not rounding
 
-# (key, x) -> the new x, and the log of a ratio or weight that goes with it
-Update = Callable[[Array, PyTree], tuple[PyTree, Array]]
+# (key, x, *its own extras) -> the new x, and the log of a ratio or weight that goes with it
+Update = Callable[..., tuple[PyTree, Array]]
 
 
 def apply_update(
-    name: str, update: Update, key: Array, points: Point, model: FlatModel
+    name: str, update: Update, key: Array, points: Point, model: FlatModel, *extras: Array
 ) -> tuple[Point, Array, Array]:
     """Update each point in the user's own space. One that leaves a real support comes back NaN.
 
     Returns the new points, what `update` gave with them, and the rise in the log Jacobian.
     """
 
-    def apply(inputs: tuple[Array, Point]) -> tuple[Point, Array, Array]:
+    def apply(inputs: tuple[Any, ...]) -> tuple[Point, Array, Array]:
         value, log_jacobian = model.latent(inputs[1])
-        new, log_ratio = update(inputs[0], value)
+        new, log_ratio = update(inputs[0], value, *inputs[2:])
         new = conform(name, new, value)
         point = model.locate(new)
         found, new_log_jacobian = model.latent(point)
@@ -37,7 +37,7 @@ def apply_update(
         return Point(position, point.discrete), log_ratio, new_log_jacobian - log_jacobian
 
     keys = keys_at(key, jnp.arange(points.position.shape[-1]))
-    return chunked_map(apply, (keys, points), model.chunk_size)
+    return chunked_map(apply, (keys, points, *extras), model.chunk_size)
 
 
 def conform(name: str, new: PyTree, old: PyTree) -> PyTree:

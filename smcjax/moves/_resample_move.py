@@ -88,9 +88,12 @@ class ResampleMove:
             chains = stage.step(keys_at(step_key, chains.num_steps), chains)
             return chains, rule.revise(wanted, origins, chains, stage.target) if rule else wanted
 
+        def unfinished(carry: tuple[Chains, Array]) -> Array:
+            return (carry[0].num_steps < carry[1]) & ~carry[0].counts.cut_short
+
         wanted = jnp.int32(self.limit) if stage.num_steps is None else stage.num_steps
         start = rule.prepare(chains) if rule else chains, wanted
-        chains, _ = jax.lax.while_loop(lambda carry: carry[0].num_steps < carry[1], advance, start)
+        chains, _ = jax.lax.while_loop(unfinished, advance, start)
         log_weights = jnp.where(resample, -jnp.log(population.size), population.log_weights)
         renewed = Population(
             chains.particles.like(population.particles), log_weights, population.size

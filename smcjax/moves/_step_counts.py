@@ -12,8 +12,6 @@ from smcjax.core.weights import deviations
 from smcjax.kernels._protocol import Chains
 from smcjax.paths._protocol import Target
 
-_FORGOTTEN = 0.1  # a correlation
-
 
 class StepCount(Protocol):
     """A count that is revised after every step."""
@@ -43,6 +41,8 @@ class UntilMoved:
 class UntilForgotten:
     """Stop once what the target watches has lost its correlation with the origins."""
 
+    correlation: float | Array = 0.1  # below which it counts as lost
+
     def prepare(self, chains: Chains) -> Chains:
         return chains
 
@@ -50,7 +50,7 @@ class UntilForgotten:
         alive = (target.log_density(origins) > -jnp.inf).astype(float)
         before, after = (deviations(alive, target.watched(x)) for x in (origins, chains.particles))
         scale = jnp.linalg.norm(before, axis=1) * jnp.linalg.norm(after, axis=1)
-        remembered = jnp.any(jnp.sum(before * after, axis=1) > _FORGOTTEN * scale)
+        remembered = jnp.any(jnp.sum(before * after, axis=1) > self.correlation * scale)
         return jnp.where(remembered, wanted, chains.num_steps)
 
 

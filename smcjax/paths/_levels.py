@@ -77,14 +77,13 @@ class Levels(Path):
         model: FlatModel,
         goal: Array | None,
     ) -> Advance:
-        scores, weights = population.particles.log_likelihood, population.weights
+        scores = population.particles.log_likelihood
         if goal is not None:
             level = jnp.minimum(goal, self.threshold)
             return Advance(
                 Level(level), population.particles, jnp.where(scores >= level, 0.0, -jnp.inf)
             )
-        level = jnp.minimum(next_level(population, self.ess_fraction), self.threshold)
-        lowest = jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
+        level, lowest = self.cut(population)
         level = jnp.where(lowest >= self.threshold, self.threshold, level)
         stalled = lowest == jnp.inf
         return Advance(
@@ -93,6 +92,12 @@ class Levels(Path):
             jnp.where(scores >= level, 0.0, -jnp.inf),
             failure=(stalled, Status.UNREACHABLE_LEVEL),
         )
+
+    def cut(self, population: Population) -> tuple[Array, Array]:
+        """The next level, and the lowest score that it keeps, or inf if it keeps none."""
+        scores, weights = population.particles.log_likelihood, population.weights
+        level = jnp.minimum(next_level(population, self.ess_fraction), self.threshold)
+        return level, jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
 
     def finished(self, target: Level, layout: Layout) -> Array:
         return target.level >= self.threshold

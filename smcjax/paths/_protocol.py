@@ -67,6 +67,7 @@ class Advance(NamedTuple):
     log_increments: Array
     counts: Counts | None = None  # if it called the model
     failure: tuple[Array, Status] | None = None  # whether it cannot go on, and why
+    variance: Array | None = None  # of a random factor that all the increments share, as a log
 
 
 class Path:
@@ -75,6 +76,8 @@ class Path:
     # Whether targets differ in how they read the model. What particles carry then goes out of
     # date, so chains begin with an evaluation and the population keeps no gradients.
     rereads: ClassVar[bool] = False
+    # Whether each step is a new importance sample, which inherits nothing and needs no move.
+    redraws: ClassVar[bool] = False
 
     def check(self, layout: Layout) -> None:
         """Refuse a model that does not suit it."""

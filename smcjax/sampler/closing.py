@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.status import Flag, Status, flags_of
+from smcjax.core.status import Flag, Status, flags_of, stopped_early
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._refinement import Refinement, refine, verdict
 from smcjax.models.flat import Counts
@@ -28,8 +28,9 @@ def read_result(plan: Plan, state: SMCState) -> Result:
     if plan.frozen:  # such runs belong to the unbiased estimate
         died |= (status == Status.NAN_LIKELIHOOD) | (status == Status.NO_WEIGHT)
     failed = jnp.where(died, -jnp.inf, jnp.nan)
-    plain = jnp.where(ok, state._log_evidence, failed)
-    plain_se = jnp.where(ok, state._errors.log_evidence_se, jnp.nan)
+    sound = ok | stopped_early(status)
+    plain = jnp.where(sound, state._log_evidence, failed)
+    plain_se = jnp.where(sound, state._errors.log_evidence_se, jnp.nan)
     reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
     if refinement is not None:
         refined, disagrees = verdict(refinement, plain, plain_se)
@@ -39,8 +40,8 @@ def read_result(plan: Plan, state: SMCState) -> Result:
     num_divergences = jnp.sum(state.history.num_divergences, dtype=jnp.int32)
     flags = flags_of(
         (num_nans != 0, Flag.NAN_LIKELIHOOD),
-        (ok & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
-        (ok & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
+        (sound & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
+        (sound & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
         (diagnostics.lost_mass(num_divergences, plan.num_chains, plain_se), Flag.DIVERGENCES),
         (disagrees, Flag.DISAGREEMENT),
         (cost.uncovered > 0, Flag.NARROW_START),
@@ -63,7 +64,8 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         num_nans=num_nans,
         num_divergences=num_divergences,
         history=state.history,
-        _other_evaluations=jnp.stack([state._first_evaluations, cost.evaluations]),
+        _other_evaluations=jnp.stack([state._other_evaluations, cost.evaluations]),
+        _surplus=state.history._surplus,
         _source=_source(plan, state),
         _ending=_ending(plan, state, ok),
         _highest=jnp.max(population.particles.log_likelihood),
@@ -77,9 +79,8 @@ def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
     if plan.refiner is None:
         return None, Counts.zero()
     density = state._refiner or plan.kernel.proposals(state._tuning)[0]
-    spent = state._first_evaluations + jnp.sum(state.history.num_evaluations, dtype=float)
     run = state._population, state._errors, state._log_evidence
-    evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
+    evaluations = jnp.where(state.status == Status.SUCCESS, state._spent, 0)
     return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
 
 

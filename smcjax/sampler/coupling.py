@@ -17,8 +17,9 @@ from jax import Array
 
 from smcjax.core.checks import check_count, check_fraction, check_instance, check_key
 from smcjax.core.noise import keys_at, random_uniforms
+from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree, pytree, select
-from smcjax.core.status import Flag, Outcome, Status, flags_of, flags_of_many
+from smcjax.core.status import Flag, Status, flags_of, flags_of_many
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.kernels._user import Gibbs
 from smcjax.models.bound import Bound, bind

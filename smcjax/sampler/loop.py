@@ -15,9 +15,10 @@ from smcjax.densities._protocol import Density
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.models.flat import Counts
 from smcjax.paths._protocol import Target
+from smcjax.sampler import budget
 from smcjax.sampler.binding import bind_kernel
 from smcjax.sampler.closing import read_result
-from smcjax.sampler.opening import first_state, likelihood_failures
+from smcjax.sampler.opening import first_state, likelihood_failures, starting_over
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
 from smcjax.sampler.script import Cue, Script
@@ -27,12 +28,15 @@ from smcjax.sampler.state import SMCState
 @jax.jit
 def run(plan: Plan, key: Array) -> Result:
     """A whole run as one program."""
+    return read_result(plan, last_state(plan, key))
+
+
+def last_state(plan: Plan, key: Array) -> SMCState:
+    """Go from the first state to the one in which the run ends."""
     state = first_state(plan, key)
     if plan.script is None:
-        state = jax.lax.while_loop(is_running, functools.partial(advance, plan), state)
-    else:
-        state = _follow(plan, plan.script, state)
-    return read_result(plan, state)
+        return jax.lax.while_loop(is_running, functools.partial(advance, plan), state)
+    return _follow(plan, plan.script, state)
 
 
 @jax.jit
@@ -49,18 +53,19 @@ def is_running(state: SMCState) -> Array:
 def advance(plan: Plan, state: SMCState) -> SMCState:
     """Go to the next target: reweight, then tune, resample and move unless the path may rest."""
     key, path_key, move_key = jax.random.split(state._key, 3)
-    script, previous, counts_before = plan.script, state._target, state._counts
+    script, previous, before = plan.script, state._target, state
     cue = script.cue(state.num_stages) if script else None
-    state = _reweight(plan, path_key, state)
+    state = _reweight(budget.allow(plan, before, state), path_key, state)
+    plan = budget.allow(plan, before, state)
     arrived = plan.path.finished(state._target, plan.model.layout)
     finished = state.num_stages + 1 >= script.num_stages if script else arrived
     renew = functools.partial(_renew, plan, move_key, finished, previous, cue)
     rests = plan.path.may_rest(state._target, state._population)
-    if rests is None or plan.transports:
-        state = renew(state)
-    else:
+    if rests is not None and not plan.transports:
         moves = cue.num_steps > 0 if cue else is_running(state) & (finished | ~rests)
         state = jax.lax.cond(moves, renew, lambda same: same, state)
+    elif not plan.path.redraws:
+        state = renew(state)
 
     sound = is_running(state)
     faults, cost = plan.path.audit(state._target, state._population, plan.model.without_gradient())
@@ -80,12 +85,13 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         log_evidence=evidence[0],
         log_evidence_se=evidence[1],
         num_roots=state._errors.roots.count_families(),
-        num_evaluations=state._counts.evaluations - counts_before.evaluations,
+        num_evaluations=state._counts.evaluations - before._counts.evaluations,
+        _surplus=state._counts.surplus - before._counts.surplus,
     )
     batches = state._batches and state._batches.record(
         state._target, state._population, plan.model, evidence, sound
     )
-    return dataclasses.replace(
+    state = dataclasses.replace(
         state,
         num_stages=state.num_stages + 1,
         status=jnp.where(sound, status, state.status),
@@ -93,6 +99,7 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         _key=key,
         _batches=batches,
     )
+    return state if plan.budget is None else budget.keep_finished(before, state)
 
 
 def _follow(plan: Plan, script: Script, state: SMCState) -> SMCState:
@@ -113,9 +120,14 @@ def _reweight(plan: Plan, key: Array, state: SMCState) -> SMCState:
     """Weight the population for the path's next target."""
     population, model = state._population, plan.model.without_gradient()
     goal = plan.script.goals[state.num_stages] if plan.script else None
-    target, particles, log_increments, counts, failure = plan.path.advance(
+    target, particles, log_increments, counts, failure, variance = plan.path.advance(
         key, state._target, population, model, goal
     )
+    if plan.path.redraws:
+        state = starting_over(plan, state, particles)
+        population = state._population
+    if variance is not None:
+        state = dataclasses.replace(state, _errors=state._errors.widened(variance))
     if plan.transports:
         particles, log_increments = population.particles, jnp.zeros_like(log_increments)
     counts = counts or Counts.zero()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.noise import keys_at
-from smcjax.core.population import Population
+from smcjax.core.population import Particles, Population
 from smcjax.core.status import Status, first_status
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._batches import Batches
@@ -36,8 +36,10 @@ def first_state(plan: Plan, key: Array) -> SMCState:
     if plan.start is not None:
         start, found, searched = plan.start.prepare(start_key, model)
         model = dataclasses.replace(model, start=start)
-    points = earlier.particles.point if earlier else model.draw(draw_key, plan.num_particles)
-    particles, counts = model.evaluate(points)
+    if earlier is None:
+        particles, counts = model.populate(draw_key, plan.num_particles)
+    else:
+        particles, counts = model.evaluate(earlier.particles.point)
 
     bad_draws, bad_coordinate = diagnostics.unusable_draws(particles, model.start is not None)
     tuning = None if plan.frozen else plan.kernel.init(layout, plan.num_particles)
@@ -70,12 +72,23 @@ def first_state(plan: Plan, key: Array) -> SMCState:
         _flags=jnp.int32(0),
         _bad_coordinate=bad_coordinate,
         _start=model.start,
-        _first_evaluations=searched + counts.evaluations,
+        _other_evaluations=searched + counts.evaluations,
         _recycler=recycler,
         _refiner=refiner,
         _batches=batches,
     )
     return state if earlier is None else _going_on(state, earlier, plan, model)
+
+
+def starting_over(plan: Plan, state: SMCState, particles: Particles) -> SMCState:
+    """The state with new particles, which owe the old ones no weight, error or doubt."""
+    return dataclasses.replace(
+        state,
+        _population=Population.equally_weighted(particles, plan.num_chains),
+        _log_evidence=jnp.zeros(()),
+        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains),
+        _flags=jnp.int32(0),
+    )
 
 
 def likelihood_failures(counts: Counts, all_zero: Array) -> list[tuple[Array, Status]]:

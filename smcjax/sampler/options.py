@@ -84,7 +84,7 @@ def make_plan(
         path=path,
         move=move,
         kernel=kernel,
-        estimator=_estimator_for(kernel, num_chains < num_particles, estimator),
+        estimator=estimator_for(kernel, num_chains < num_particles, estimator),
         start=None if earlier else _start_for(flat, path, start),
         earlier=earlier,
         refiner=defaults.density(layout.dimension, num_particles) if refine else None,
@@ -129,9 +129,10 @@ def _kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particl
     return kernel
 
 
-def _estimator_for(
+def estimator_for(
     kernel: Kernel, has_chains: bool, estimator: VarianceEstimator | None
 ) -> VarianceEstimator:
+    """The user's estimator, or the one that suits the kernel and the move."""
     if estimator is None and not has_chains:
         return estimators.genealogy()
     if estimator is None:

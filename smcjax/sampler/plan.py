@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from jax import Array
+
 from smcjax.core.pytree import pytree, static
 from smcjax.densities._protocol import Family
 from smcjax.estimators._protocol import VarianceEstimator
@@ -32,6 +34,7 @@ class Plan:
     num_chains: int = static()
     max_stages: int = static()
     script: Script | None = None
+    budget: Array | None = None  # of evaluations, for parts that heed `FlatModel.allowance`
 
     @property
     def frozen(self) -> bool:

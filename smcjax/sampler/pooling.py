@@ -13,7 +13,7 @@ from smcjax.core.checks import check_instance, is_traced
 from smcjax.core.chunks import merge_runs
 from smcjax.core.population import Particles
 from smcjax.core.pytree import PyTree
-from smcjax.core.status import Flag, Status, flags_of, flags_of_many
+from smcjax.core.status import Flag, Status, flags_of, flags_of_many, stopped_early
 from smcjax.core.weights import effective_sample_size, reweight
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._errors import Errors
@@ -72,6 +72,7 @@ class _Runs(NamedTuple):
     num_nans: Array
     num_divergences: Array
     evaluations: Array  # in any number of terms
+    surplus: Array
     seeds: Array
     ends: Array
 
@@ -93,6 +94,7 @@ class _Runs(NamedTuple):
             batch.num_nans,
             batch.num_divergences,
             jnp.concatenate([x.ravel() for x in counts]),
+            batch._surplus.ravel(),
             batch._source.seed[:, :2],
             jnp.stack([batch._source.end, batch._ending.num_observations], axis=1),
         )
@@ -112,7 +114,8 @@ def _pool(
     log_masses, plain, plain_se = _average(shares, runs.smc_log_evidence)
     log_weights += log_masses[owners]
 
-    failed, dead = jnp.isnan(runs.smc_log_evidence), runs.smc_log_evidence == -jnp.inf
+    failed = jnp.isnan(runs.smc_log_evidence) | stopped_early(runs.status)
+    dead = runs.smc_log_evidence == -jnp.inf
     ok = ~failed.any() & ~dead.all()
     status = jnp.where(ok, jnp.int32(Status.SUCCESS), runs.status[jnp.argmax(failed)])
 
@@ -156,6 +159,7 @@ def _pool(
         num_nans=jnp.sum(runs.num_nans),
         num_divergences=num_divergences,
         _other_evaluations=runs.evaluations.at[: first.history.num_evaluations.size].set(0),
+        _surplus=runs.surplus,
         _ending=ending,
     )
 
@@ -187,6 +191,8 @@ def _check_results(results: Result | Sequence[Result]) -> Sequence[Result]:
                 "Runs that went on from an earlier one share its error. Pool the earlier runs "
                 "instead, and go on from the pool."
             )
+    if len({type(result) for result in results}) > 1:
+        raise ValueError("Only some of results are from smcjax.abc; pool like runs.")
     if len({result._source.path is Levels for result in results}) > 1:
         raise ValueError("Only some of results read the log-likelihood as a score; pool like runs.")
     if sum(result.status.size for result in results) < 2:
@@ -197,10 +203,12 @@ def _check_results(results: Result | Sequence[Result]) -> Sequence[Result]:
 def _check_runs(runs: _Runs) -> None:
     if is_traced(runs.seeds):
         return
+    if stopped_early(runs.status).any():
+        raise ValueError("Some of results stopped short of their goal; pool runs that are ok.")
     if len(np.unique(np.asarray(runs.ends)[np.asarray(runs.status) == Status.SUCCESS], axis=0)) > 1:
         raise ValueError(
-            "results end at different temperatures, levels or numbers of observations; pool runs "
-            "of one posterior."
+            "results end at different temperatures, levels, tolerances or numbers of "
+            "observations; pool runs of one posterior."
         )
     if len(np.unique(runs.seeds, axis=0)) < len(runs.seeds):
         raise ValueError(

@@ -5,7 +5,8 @@ import warnings
 from typing import Any, TypeVar
 
 from smcjax.core.checks import is_traced
-from smcjax.core.status import Outcome
+from smcjax.core.outcome import Outcome
+from smcjax.core.status import stopped_early
 
 Reported = TypeVar("Reported", bound=Outcome)
 
@@ -22,15 +23,15 @@ class SamplingError(RuntimeError):
 
 
 class SamplingWarning(UserWarning):
-    """A run finished, but `result.flags` gives reason to doubt it."""
+    """A run stopped short of its goal, or `result.flags` gives reason to doubt it."""
 
 
 def reported(outcome: Reported) -> Reported:
-    """Raise if it failed and warn if it is in doubt, unless that is not known yet."""
+    """Raise if it failed and warn if it is short or in doubt, unless that is not known yet."""
     if not is_traced(outcome.status):
-        if not outcome.ok:
+        if not outcome.ok and not stopped_early(outcome.status):
             raise SamplingError(outcome)
-        if outcome.flags:
+        if not outcome.trusted:
             warnings.warn(outcome.message, SamplingWarning, stacklevel=_caller_level())
     return outcome
 

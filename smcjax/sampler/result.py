@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_count, check_key, is_traced
+from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
-from smcjax.core.status import Outcome
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
@@ -65,6 +65,7 @@ class Result(Outcome):
     num_divergences: Array
     history: History
     _other_evaluations: Array  # terms that the history does not hold
+    _surplus: Array  # terms, among the evaluations
     _source: Source
     _ending: Ending
     _highest: Array  # log-likelihood, or score
@@ -75,11 +76,7 @@ class Result(Outcome):
     @property
     def num_evaluations(self) -> Any:
         """The number of points at which the likelihood, with or without its gradient, was run."""
-        counts, others = self.history.num_evaluations, self._other_evaluations
-        if is_traced(counts):
-            return others.sum(axis=-1) + counts.sum(axis=-1)
-        # NumPy can count past 2^31 even when JAX is in 32-bit mode.
-        return sum(np.asarray(terms, np.int64).sum(axis=-1) for terms in (others, counts))
+        return total(self.history.num_evaluations) + total(self._other_evaluations)
 
     def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
@@ -111,10 +108,12 @@ class Result(Outcome):
         line = (
             f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.2g}"
             f"{' (refined)' if self.refined else ''}; "
-            f"{self.weights.size:,} particles, {self.num_stages} stages, "
-            f"{self.num_evaluations:,} evaluations"
+            f"{self.weights.size:,} particles, {self.num_stages} stages, {self._effort()}"
         )
         return line if self.trusted else f"{line}\n{self.message}"
+
+    def _effort(self) -> str:
+        return f"{self.num_evaluations:,} evaluations"
 
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
         return values_of(fn, self.particles, self._chunk_size)
@@ -129,6 +128,11 @@ class Result(Outcome):
             "num_nans": int(self.num_nans),
             "num_divergences": int(self.num_divergences),
         }
+
+
+def total(counts: Array) -> Any:
+    """The sum over the last axis. NumPy can count past 2^31 even when JAX is in 32-bit mode."""
+    return (counts if is_traced(counts) else np.asarray(counts, np.int64)).sum(axis=-1)
 
 
 @jax.jit

@@ -23,8 +23,8 @@ class History:
     So are `acceptance`, `correlation` and `num_steps` in a stage that needed no move.
 
     Attributes:
-        temperature: Where on its path the stage ended: the temperature, the level, the number of
-            observations or of components, or the t of a custom path.
+        temperature: Where on its path the stage ended: the temperature, the level, the tolerance,
+            the number of observations or of components, or the t of a custom path.
         ess: The effective sample size after reweighting, before resampling.
         acceptance: The kernel's mean acceptance probability, or what it would be if adjusted.
         log_evidence: The log normalising constant of the stage's target.
@@ -47,12 +47,13 @@ class History:
     num_evaluations: Array
     num_divergences: Array
     _progress: Array
+    _surplus: Array  # evaluations that a kernel which loops did not need
 
     @classmethod
     def empty(cls, capacity: int) -> Self:
         """A history with no stage in it."""
         real, count = jnp.full(capacity, jnp.nan, float), jnp.zeros(capacity, jnp.int32)
-        return cls(real, real, real, real, real, count, real, count, count, count, real)
+        return cls(real, real, real, real, real, count, real, count, count, count, real, count)
 
     def record(self, stage: Array, **values: Array) -> Self:
         """Write some of a stage's entries."""
@@ -82,10 +83,15 @@ class SMCState:
     _flags: Array
     _bad_coordinate: Array
     _start: Start | None
-    _first_evaluations: Array  # before the first stage
+    _other_evaluations: Array  # before the first stage, or in one that was given up
     _recycler: Recycler | None
     _refiner: Density | None  # fitted in the last stage, if the kernel has no proposal to use
     _batches: Batches | None
+
+    @property
+    def _spent(self) -> Array:
+        """All evaluations so far, as a real, since they may not fit an integer."""
+        return self._other_evaluations + jnp.sum(self.history.num_evaluations, dtype=float)
 
 
 @pytree

@@ -1,0 +1,171 @@
+"""The four ways to sample an ABC posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from smcjax import moves
+from smcjax.abc._kernels import HitKernel
+from smcjax.abc._model import Model
+from smcjax.abc._options import make_plan
+from smcjax.abc._population import PopulationMonteCarlo
+from smcjax.abc._result import Result
+from smcjax.abc._runs import run, run_chains
+from smcjax.abc._tolerances import Tolerances
+from smcjax.core.checks import check_count, check_key
+from smcjax.moves._protocol import Move
+from smcjax.sampler.reporting import reported
+
+Epsilon = float | Sequence[float | Array] | np.ndarray | Array
+
+_APPROACH_PARTICLES = 500  # in the run that finds where chains begin
+
+
+def sample(
+    key: Array,
+    model: Model,
+    epsilon: Epsilon = 0.0,
+    num_particles: int = 1000,
+    *,
+    kernel: HitKernel | None = None,
+    move: Move | None = None,
+    ess_fraction: float = 0.5,
+    max_simulations: float = 10**8,
+    max_stages: int | None = None,
+    chunk_size: int | None = None,
+) -> Result:
+    """ABC-SMC: lower the tolerance, drop the particles outside it, resample and move.
+
+    A run that spends its budget or stalls returns its last finished population, and warns.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `smcjax.abc.Model`.
+        epsilon: The final tolerance, or a whole decreasing schedule, whose first is reached by
+            rejection. By default the run goes as low as it can.
+        num_particles: The whole population.
+        kernel: `one_hit()`, which is the default, `r_hit()` or `simple()`.
+        move: `smcjax.moves.resample_move` or `waste_free`. By default all particles step until
+            their correlation with where they began is below 0.3.
+        ess_fraction: Without a schedule, each tolerance keeps about this fraction of them.
+        max_simulations: The most that are run, in all.
+        max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
+        chunk_size: The most simulations that run at once.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist
+        >>> model = Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), observed=1.0)
+        >>> result = sample(jax.random.key(0), model, epsilon=0.1, num_particles=10_000)
+        >>> print(f"{result.mean():.1f} {result.epsilon:.1f}")
+        0.5 0.1
+
+    Reference: Lee, Algorithm 2.
+    """
+    plan = make_plan(
+        Tolerances,
+        model,
+        epsilon,
+        num_particles,
+        kernel=kernel,
+        move=move,
+        ess_fraction=ess_fraction,
+        max_simulations=max_simulations,
+        max_stages=max_stages,
+        chunk_size=chunk_size,
+    )
+    return reported(run(plan, check_key(key)))
+
+
+def population_monte_carlo(
+    key: Array,
+    model: Model,
+    epsilon: Epsilon = 0.0,
+    num_particles: int = 1000,
+    *,
+    ess_fraction: float = 0.5,
+    max_simulations: float = 10**8,
+    max_stages: int | None = None,
+    chunk_size: int | None = None,
+) -> Result:
+    """At each tolerance, draw near the last particles until N hit, and weight by prior / proposal.
+
+    With few parameters it needs fewer simulations than `sample`, whose arguments it takes. The
+    weights take time, though not memory, in proportion to N^2, and grow uneven with the dimension.
+
+    Reference: Lee, Algorithm 3.
+    """
+    plan = make_plan(
+        PopulationMonteCarlo,
+        model,
+        epsilon,
+        num_particles,
+        ess_fraction=ess_fraction,
+        max_simulations=max_simulations,
+        max_stages=max_stages,
+        chunk_size=chunk_size,
+    )
+    return reported(run(plan, check_key(key)))
+
+
+def rejection(
+    key: Array,
+    model: Model,
+    epsilon: float | Array,
+    num_particles: int = 1000,
+    *,
+    max_simulations: float = 10**8,
+    chunk_size: int | None = None,
+) -> Result:
+    """Draw from the prior until `num_particles` hit: independent draws from the ABC posterior.
+
+    The arguments are those of `sample`. If the budget runs out, the result is the prior.
+    """
+    if np.ndim(epsilon):
+        raise TypeError("rejection takes one tolerance; for a schedule, use smcjax.abc.sample.")
+    return population_monte_carlo(
+        key, model, [epsilon], num_particles, max_simulations=max_simulations, chunk_size=chunk_size
+    )
+
+
+def mcmc(
+    key: Array,
+    model: Model,
+    epsilon: Epsilon,
+    num_draws: int = 1000,
+    num_chains: int = 50,
+    *,
+    kernel: HitKernel | None = None,
+    max_simulations: float = 10**8,
+    chunk_size: int | None = None,
+) -> Result:
+    """Run a kernel as plain MCMC at one tolerance.
+
+    A run of `sample` with 500 particles, or one for each chain if that is more, finds where the
+    chains begin, tunes the proposal and gives the evidence, so there is no burn-in to drop. The
+    chains are the last stage of `history`, and reshaping the first axis of `particles` to
+    (num_draws, num_chains) gives their traces.
+
+    Args:
+        num_draws: From each chain.
+        num_chains: More chains run more simulations at once.
+        key, model, epsilon, kernel, max_simulations, chunk_size: As for `sample`.
+    """
+    size = check_count("num_draws", num_draws, minimum=2) * check_count("num_chains", num_chains)
+    approach, chains = (
+        make_plan(
+            Tolerances,
+            model,
+            epsilon,
+            count,
+            kernel=own,
+            move=move,
+            max_simulations=max_simulations,
+            chunk_size=chunk_size,
+        )
+        for count, own, move in (
+            (max(_APPROACH_PARTICLES, num_chains), None, None),
+            (size, kernel, moves.waste_free(num_chains)),
+        )
+    )
+    return reported(run_chains(approach, chains, check_key(key)))

@@ -1,0 +1,142 @@
+"""`Model`: a prior, a simulator, and how far its data lie from the observed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import is_traced
+from smcjax.core.pytree import PyTree, cached_by_shape, pytree
+from smcjax.models import prior as priors
+from smcjax.models.bound import Bound, bind, with_arrays
+from smcjax.models.joint import latent_shapes, layout_of
+from smcjax.models.model import Explicit, traceable
+from smcjax.models.updates import check_scalar
+
+
+@pytree
+class Model:
+    """A model without a likelihood. It is a pytree whose leaves are the data and the prior's.
+
+    Args:
+        prior: As for `smcjax.Model`. It may be constrained or discrete, and must be proper.
+        simulate: `simulate(key, x, *args)` draws one data set for one particle `x`. Return NaN
+            from a simulation that fails.
+        observed: The data, as `simulate` returns them: an array, or a pytree of arrays.
+        summary: `summary(data)` gives the statistics to compare. By default, the data themselves.
+        distance: `distance(simulated, observed)` of two summaries, a number that is not negative.
+            By default it is Euclidean, with each statistic divided by its spread under the prior.
+            A single statistic is left unscaled.
+        args: Further arguments of `simulate`.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> model = Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), observed=1.0)
+    """
+
+    _joint: "Simulator"
+
+    def __init__(
+        self,
+        prior: PyTree,
+        simulate: Callable[..., PyTree],
+        observed: PyTree,
+        summary: Callable[[PyTree], PyTree] | None = None,
+        distance: Callable[[PyTree, PyTree], Array] | None = None,
+        args: Sequence[Any] = (),
+    ) -> None:
+        priors.check_prior(prior)
+        function = bind("simulate", simulate, args)
+        summarise = None if summary is None else bind("summary", summary, ())
+        measure = None if distance is None else bind("distance", distance, ())
+        goal = _summarised(summarise, _numbers("observed", observed))
+        statistics = _flat(goal)
+        if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():
+            raise ValueError(
+                "The summary of observed is not finite, so no simulation can come near it. Leave "
+                "the missing values out in summary, or give a distance that ignores them."
+            )
+        joint = Simulator(prior, function, summarise, measure, goal)
+        vars(self).update(_joint=traceable(joint, _check))
+
+
+@pytree
+class Simulator(Explicit):
+    """The prior as a `Joint` with a flat likelihood, and the means to simulate."""
+
+    summary: Bound | None
+    measure: Bound | None
+    observed: PyTree  # summarised
+    scales: Array | None = None  # of the statistics, if the distance is to use any
+
+    @property
+    def needs_scales(self) -> bool:
+        """Whether the default distance has several statistics to balance."""
+        return self.measure is None and sum(x.size for x in jax.tree.leaves(self.observed)) > 1
+
+    def log_terms(self, free: PyTree) -> tuple[Array, Array]:
+        return self.with_log_prior(free)[1], jnp.zeros(())
+
+    def simulate(self, key: Array, value: PyTree) -> PyTree:
+        """The summary of one data set."""
+        summary = _summarised(self.summary, _numbers("simulate", self.function(key, value)))
+        simulated, observed = (jax.tree.map(jnp.shape, x) for x in (summary, self.observed))
+        if simulated != observed:
+            what = "data" if self.summary is None else "summary"
+            raise ValueError(
+                f"The simulated {what} has shape {simulated}, but the observed has {observed}. "
+                "They must be the same: check observed, simulate and summary."
+            )
+        return summary
+
+    def differences(self, summary: PyTree) -> Array:
+        """A summary less the observed, as a vector."""
+        return _flat(summary) - _flat(self.observed)
+
+    def distance(self, summary: PyTree) -> Array:
+        """How far a summary lies from the observed."""
+        if self.measure is not None:
+            return check_scalar("distance", self.measure(summary, self.observed))
+        if self.scales is None:
+            return jnp.abs(self.differences(summary)[0])
+        return jnp.linalg.norm(self.differences(summary) / self.scales)
+
+
+@cached_by_shape
+def _check(joint: Simulator) -> None:
+    if improper := [site.name for site in layout_of(joint).sites if not site.proper]:
+        raise ValueError(
+            f"The prior of {', '.join(map(repr, improper))} is improper; ABC draws from the "
+            "prior, so give it a proper one."
+        )
+    jax.eval_shape(
+        lambda joint, value: joint.distance(joint.simulate(jax.random.key(0), value)),
+        joint,
+        latent_shapes(joint),
+    )
+
+
+def _summarised(summary: Bound | None, data: PyTree) -> PyTree:
+    return data if summary is None else _numbers("summary", summary(data))
+
+
+def _numbers(name: str, tree: PyTree) -> PyTree:
+    """A pytree of real or integer arrays. A list of scalars is one array."""
+
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(getattr(x, "shape", None) == () for x in node)
+
+    try:
+        tree = jax.tree.map(jnp.asarray, with_arrays(tree), is_leaf=is_vector)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold only numbers: {error}") from None
+    leaves = jax.tree.leaves(tree)
+    if not any(x.size for x in leaves) or any(map(jnp.iscomplexobj, leaves)):
+        raise ValueError(f"{name} must hold at least one number, and no complex ones.")
+    return tree
+
+
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([x.ravel().astype(float) for x in jax.tree.leaves(tree)])

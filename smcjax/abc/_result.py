@@ -1,0 +1,100 @@
+"""What an ABC run returns."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.outcome import FLAG_ADVICE, STATUS_ADVICE
+from smcjax.core.population import Point
+from smcjax.core.pytree import pytree
+from smcjax.core.status import Flag, Status
+from smcjax.core.weights import effective_sample_size
+from smcjax.estimators._expectation import for_each_run
+from smcjax.sampler import result
+
+_KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
+_STATUS_ADVICE = STATUS_ADVICE | {
+    Status.BUDGET_SPENT: (
+        f"The budget, max_simulations, ran out before the tolerance was reached. {_KEPT} Raise "
+        "max_simulations or epsilon, or use fewer summaries."
+    ),
+    Status.STALLED: (
+        f"Progress stalled before the tolerance was reached. {_KEPT} The nearest particle is at "
+        "distance {nearest:.6g}. If the model can come nearer to the data, use more particles or "
+        "a finer schedule; if not, raise epsilon."
+    ),
+    Status.MAX_STAGES: (
+        "The run reached max_stages at tolerance {epsilon:.6g}. Raise max_stages or epsilon, or "
+        "lower ess_fraction."
+    ),
+    Status.NAN_LIKELIHOOD: (
+        "Every simulation from the prior failed or lay infinitely far from the data. Look for NaN "
+        "in simulate, summary and distance."
+    ),
+    Status.ZERO_LIKELIHOOD: (
+        "Every simulation from the prior lay infinitely far from the data. Look for overflow, or "
+        "use a distance that stays finite."
+    ),
+    Status.INFINITE_LIKELIHOOD: "distance returned a negative number; take its absolute value.",
+}
+_FLAG_ADVICE = FLAG_ADVICE | {
+    Flag.NAN_LIKELIHOOD: "{num_nans} simulations failed with NaN, and were counted as misses.",
+    Flag.UNEVEN_WEIGHTS: (
+        "A few particles carried nearly all the weight of a stage, so the standard errors may be "
+        "too small. Use more particles or a finer schedule, or smcjax.abc.sample in place of "
+        "population Monte Carlo."
+    ),
+}
+
+
+@pytree
+class Result(result.Result):
+    """A `smcjax.Result` for the ABC posterior at the tolerance reached.
+
+    `log_evidence` is the log probability that a simulation from the prior lies within that
+    tolerance, `num_nans` counts failed simulations, and `history.temperature` holds the tolerances.
+    If the run stopped early, `ok` is false and `status` says why, but all estimates hold.
+
+    Attributes:
+        epsilon: The tolerance reached.
+        scales: What the default distance divided each statistic by, or None if it did not.
+    """
+
+    epsilon: Array
+    scales: Array | None
+
+    _status_advice: ClassVar = _STATUS_ADVICE
+    _flag_advice: ClassVar = _FLAG_ADVICE
+    __repr__ = result.Result.__repr__
+
+    @property
+    def num_simulations(self) -> Any:
+        """The number of simulations run, which is also `num_evaluations`."""
+        return self.num_evaluations
+
+    @property
+    def num_simulations_needed(self) -> Any:
+        """Those that the algorithm would have run, had it run one at a time."""
+        return self.num_simulations - result.total(self._surplus)
+
+    @property
+    def distinct_ess(self) -> Array:
+        """The effective sample size of the weights, after merging particles that are equal."""
+        return for_each_run(lambda r: _distinct_ess(r._ending.particles.point, r.weights), self)
+
+    def _effort(self) -> str:
+        return f"{self.num_simulations:,} simulations, tolerance {self.epsilon:.4g}"
+
+    def _details(self) -> dict[str, Any]:
+        return super()._details() | {"epsilon": self.epsilon, "nearest": abs(self._highest)}
+
+
+@jax.jit
+def _distinct_ess(points: Point, weights: Array) -> Array:
+    parts = [part for part in points if part is not None]
+    order = jnp.lexsort([row for part in parts for row in part])
+    changes = [jnp.any(x[:, order[1:]] != x[:, order[:-1]], axis=0) for x in parts]
+    groups = jnp.cumsum(jnp.pad(jnp.any(jnp.stack(changes), axis=0), (1, 0)))
+    return effective_sample_size(jnp.zeros_like(weights).at[groups].add(weights[order]))

@@ -1,0 +1,67 @@
+"""ABC runs as whole programs."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.abc._result import Result
+from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
+from smcjax.core.pytree import select
+from smcjax.core.resampling import systematic
+from smcjax.core.status import Status
+from smcjax.sampler import loop
+from smcjax.sampler.closing import read_result
+from smcjax.sampler.opening import starting_over
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.state import SMCState
+
+
+@jax.jit
+def run(plan: Plan, key: Array) -> Result:
+    """Follow the tolerances."""
+    plan = _scaled(plan)
+    return _read(plan, loop.last_state(plan, key))
+
+
+@jax.jit
+def run_chains(approach: Plan, plan: Plan, key: Array) -> Result:
+    """Reach the tolerance by one plan, and take one waste-free move there by the other."""
+    approach = _scaled(approach)
+    plan = dataclasses.replace(plan, model=approach.model)
+    arrived = loop.last_state(approach, key)
+    state = _resized(plan, arrived, min(approach.num_particles, plan.num_particles))
+    running = arrived.status == Status.SUCCESS
+    state = dataclasses.replace(state, status=jnp.where(running, Status.RUNNING, state.status))
+    return _read(plan, select(running, loop.advance(plan, state), state))
+
+
+def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
+    """Resample to the plan's population, with the copies of a particle along one chain."""
+    key, draw_key = jax.random.split(state._key)
+    population = state._population
+    drawn = systematic(draw_key, population.weights, plan.num_particles)
+    particles = population.particles.take(drawn.reshape(plan.num_chains, -1).T.ravel())
+    fresh = starting_over(plan, state, particles)
+    return dataclasses.replace(
+        state,
+        _key=key,
+        _population=fresh._population,
+        _tuning=plan.kernel.init(plan.model.layout, num_distinct),
+        _errors=fresh._errors.widened(state._errors.log_evidence_se**2),
+    )
+
+
+def _scaled(plan: Plan) -> Plan:
+    model = plan.model
+    assert isinstance(model, SimulatedModel)
+    return dataclasses.replace(plan, model=model.scaled()) if model.joint.needs_scales else plan
+
+
+def _read(plan: Plan, state: SMCState) -> Result:
+    assert isinstance(plan.model, SimulatedModel)
+    fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
+    pilot = jnp.int32(0 if scales is None else PILOT_SIZE)
+    fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], pilot)
+    return Result(**fields, epsilon=state._target.temperature, scales=scales)

@@ -1,0 +1,66 @@
+"""A simulator as kernels see it. A particle carries minus its distance as its log-likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.abc._model import Simulator
+from smcjax.core.chunks import chunked_map
+from smcjax.core.noise import keys_at
+from smcjax.core.population import Particles, Point
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.models.flat import Counts, FlatModel
+
+PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
+_PILOT_SEED = 0x5CA1E5  # not the run's, so that a tolerance means the same in every run
+_NORMAL_QUARTILE_RANGE = 1.349
+_ROUNDING = 1e-5  # by which a user's distance may fall below zero
+
+
+@pytree
+class SimulatedModel(FlatModel):
+    joint: Simulator
+
+    def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
+        draw_key, simulation_key = jax.random.split(key)
+        points = self.draw(draw_key, count)
+        scores, counts = self.simulate(simulation_key, points)
+        return dataclasses.replace(self.unsimulated(points), log_likelihood=scores), counts
+
+    def unsimulated(self, points: Point) -> Particles:
+        """Particles that know their log prior alone."""
+        return self.evaluate(points)[0]
+
+    def simulate(self, key: Array, points: Point) -> tuple[Array, Counts]:
+        """Minus the distance of one simulation at each point, or -inf if it failed."""
+        distances = self._measure(self.joint.distance, key, points)
+        failed, negative = jnp.isnan(distances), distances < -_ROUNDING
+        counts = Counts.of(failed, negative, jnp.zeros_like(failed))
+        return jnp.where(failed, -jnp.inf, -jnp.maximum(distances, 0)), counts
+
+    def scaled(self) -> Self:
+        """The model with each statistic's spread under the prior: its quartiles' range / 1.349.
+
+        That is a normal's standard deviation, and heavy tails do not inflate it.
+        """
+        draw_key, simulation_key = jax.random.split(jax.random.key(_PILOT_SEED))
+        points = self.draw(draw_key, PILOT_SIZE)
+        values = self._measure(self.joint.differences, simulation_key, points)
+        values = jnp.where(jnp.isfinite(values), values, jnp.nan)
+        low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75]), axis=1)
+        # Counts that are mostly zero have equal quartiles, and a constant has no spread at all.
+        deviation = jnp.sqrt(jnp.nanmean((values - low[:, None]) ** 2, axis=1))
+        scales = jnp.where(high > low, (high - low) / _NORMAL_QUARTILE_RANGE, deviation)
+        joint = dataclasses.replace(self.joint, scales=jnp.where(scales > 0, scales, 1))
+        return dataclasses.replace(self, joint=joint)
+
+    def _measure(self, measure: Callable[[PyTree], Array], key: Array, points: Point) -> Array:
+        def simulate(inputs: tuple[Array, Point]) -> Array:
+            return measure(self.joint.simulate(inputs[0], self.latent(inputs[1])[0]))
+
+        keys = keys_at(key, jnp.arange(points.position.shape[-1]))
+        return chunked_map(simulate, (keys, points), self.chunk_size)
