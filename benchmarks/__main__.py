@@ -6,7 +6,17 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import counting, defaults, factors, orthants, sonar, streaming, unadjusted, unbiased
+from benchmarks import (
+    counting,
+    defaults,
+    factors,
+    likelihood_free,
+    orthants,
+    sonar,
+    streaming,
+    unadjusted,
+    unbiased,
+)
 from benchmarks.data import MissingInput
 from benchmarks.harness import Row, report
 
@@ -29,6 +39,11 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "orderings": unbiased.orderings,
     "batch": unbiased.batch,
     "unadjusted": unadjusted.unadjusted,
+    "abc-normal": likelihood_free.normal,
+    "abc-bivariate": likelihood_free.bivariate,
+    "abc-chains": likelihood_free.autocorrelations,
+    "abc-pyabc": likelihood_free.pyabc,
+    "abc-memory": likelihood_free.memory,
 }
 
 

@@ -1,9 +1,7 @@
 """Drive `particles`, which needs NumPy 1, in an interpreter of its own."""
 
 import contextlib
-import json
 import os
-import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import Any
 
 from benchmarks.data import MissingInput
 from benchmarks.harness import Contender
+from benchmarks.peers.process import worker
 from benchmarks.problems.real import Logistic
 
 _REMEDY = "Run `make bench-setup`, or set SMCJAX_PARTICLES_PYTHON to a Python that has particles."
@@ -28,20 +27,13 @@ def contender(
     python = Path(os.environ.get("SMCJAX_PARTICLES_PYTHON", default))
     if not python.exists():
         raise MissingInput(f"{python} does not exist. {_REMEDY}")
-    command = [python, Path(__file__).with_name("particles_worker.py")]
     start = time.perf_counter()
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as worker:
+    with worker(python, "particles_worker.py", _REMEDY) as send:
 
         def ask(seed: int, size: int = num_particles) -> Any:
-            assert worker.stdin and worker.stdout
             job = {name: array.tolist() for name, array in problem._asdict().items()}
             job |= {"seed": seed, "num_particles": size, "num_chains": num_chains}
-            job["batch_size"] = batch_size
-            with contextlib.suppress(BrokenPipeError):
-                os.write(worker.stdin.fileno(), json.dumps(job).encode() + b"\n")
-            if answer := worker.stdout.readline():
-                return json.loads(answer)
-            raise MissingInput(f"The particles worker stopped. {_REMEDY}")
+            return send(job | {"batch_size": batch_size})
 
         version = ask(0, size=min(num_particles, 20 * num_chains))["version"]
         method = f", IBIS in batches of {batch_size}, M={num_chains}" if batch_size else ""

@@ -51,7 +51,7 @@ def sample(
         ess_fraction: Without a schedule, each tolerance keeps about this fraction of them.
         max_simulations: The most that are run, in all.
         max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
-        chunk_size: The most simulations that run at once.
+        chunk_size: The most simulations that run at once. It changes the draws, not their law.
 
     Example:
         >>> import jax, numpyro.distributions as dist
@@ -144,7 +144,8 @@ def mcmc(
     A run of `sample` with 500 particles, or one for each chain if that is more, finds where the
     chains begin, tunes the proposal and gives the evidence, so there is no burn-in to drop. The
     chains are the last stage of `history`, and reshaping the first axis of `particles` to
-    (num_draws, num_chains) gives their traces.
+    (num_draws, num_chains) gives their traces. If the budget runs out, the result holds copies of
+    that first run's particles instead.
 
     Args:
         num_draws: From each chain.

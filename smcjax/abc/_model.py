@@ -15,6 +15,8 @@ from smcjax.models.joint import latent_shapes, layout_of
 from smcjax.models.model import Explicit, traceable
 from smcjax.models.updates import check_scalar
 
+_ROUNDING_UNITS = 2  # of machine precision
+
 
 @pytree
 class Model:
@@ -22,14 +24,16 @@ class Model:
 
     Args:
         prior: As for `smcjax.Model`. It may be constrained or discrete, and must be proper.
-        simulate: `simulate(key, x, *args)` draws one data set for one particle `x`. Return NaN
-            from a simulation that fails.
+        simulate: `simulate(key, x, *args)` draws one data set for one particle `x`. One that holds
+            NaN has failed, unless `observed` holds NaN too and the distance is a number.
         observed: The data, as `simulate` returns them: an array, or a pytree of arrays.
         summary: `summary(data)` gives the statistics to compare. By default, the data themselves.
         distance: `distance(simulated, observed)` of two summaries, a number that is not negative.
             By default it is Euclidean, with each statistic divided by its spread under the prior.
             A single statistic is left unscaled.
         args: Further arguments of `simulate`.
+        scales: What the default distance divides by instead: a number, or one for each statistic.
+            Evidences of two models can be compared only with the same scales and tolerance.
 
     Example:
         >>> import numpyro.distributions as dist
@@ -46,19 +50,25 @@ class Model:
         summary: Callable[[PyTree], PyTree] | None = None,
         distance: Callable[[PyTree, PyTree], Array] | None = None,
         args: Sequence[Any] = (),
+        *,
+        scales: PyTree = None,
     ) -> None:
         priors.check_prior(prior)
         function = bind("simulate", simulate, args)
         summarise = None if summary is None else bind("summary", summary, ())
         measure = None if distance is None else bind("distance", distance, ())
-        goal = _summarised(summarise, _numbers("observed", observed))
+        data = _numbers("observed", observed)
+        goal = _summarised(summarise, data)
         statistics = _flat(goal)
         if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():
             raise ValueError(
                 "The summary of observed is not finite, so no simulation can come near it. Leave "
                 "the missing values out in summary, or give a distance that ignores them."
             )
-        joint = Simulator(prior, function, summarise, measure, goal)
+        if scales is not None and measure is not None:
+            raise ValueError("scales is for the default distance; give it or distance, not both.")
+        scales = None if scales is None else _checked_scales(scales, statistics.size)
+        joint = Simulator(prior, function, summarise, measure, goal, ~_holds_nan(data), scales)
         vars(self).update(_joint=traceable(joint, _check))
 
 
@@ -69,19 +79,22 @@ class Simulator(Explicit):
     summary: Bound | None
     measure: Bound | None
     observed: PyTree  # summarised
-    scales: Array | None = None  # of the statistics, if the distance is to use any
+    complete: Array  # whether the observed data are free of NaN
+    scales: Array | None  # of the statistics, if the distance is to use any
 
     @property
     def needs_scales(self) -> bool:
         """Whether the default distance has several statistics to balance."""
-        return self.measure is None and sum(x.size for x in jax.tree.leaves(self.observed)) > 1
+        several = sum(x.size for x in jax.tree.leaves(self.observed)) > 1
+        return several and self.measure is None and self.scales is None
 
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         return self.with_log_prior(free)[1], jnp.zeros(())
 
-    def simulate(self, key: Array, value: PyTree) -> PyTree:
-        """The summary of one data set."""
-        summary = _summarised(self.summary, _numbers("simulate", self.function(key, value)))
+    def simulate(self, key: Array, value: PyTree, measure: Callable[[PyTree], Array]) -> Array:
+        """A measure of the summary of one data set, or NaN if the simulation failed."""
+        data = _numbers("simulate", self.function(key, value))
+        summary = _summarised(self.summary, data)
         simulated, observed = (jax.tree.map(jnp.shape, x) for x in (summary, self.observed))
         if simulated != observed:
             what = "data" if self.summary is None else "summary"
@@ -89,11 +102,12 @@ class Simulator(Explicit):
                 f"The simulated {what} has shape {simulated}, but the observed has {observed}. "
                 "They must be the same: check observed, simulate and summary."
             )
-        return summary
+        # A summary that counts or compares would hide the failure.
+        return jnp.where(self.complete & _holds_nan(data), jnp.nan, measure(summary))
 
     def differences(self, summary: PyTree) -> Array:
         """A summary less the observed, as a vector."""
-        return _flat(summary) - _flat(self.observed)
+        return _flat(jax.tree.map(_difference, summary, self.observed))
 
     def distance(self, summary: PyTree) -> Array:
         """How far a summary lies from the observed."""
@@ -102,6 +116,20 @@ class Simulator(Explicit):
         if self.scales is None:
             return jnp.abs(self.differences(summary)[0])
         return jnp.linalg.norm(self.differences(summary) / self.scales)
+
+    def blur(self, score: Array) -> Array:
+        """How far rounding may move a distance of this size, and so split a tie."""
+
+        def nudged(units: int) -> Array:
+            def nudge(x: Array) -> Array:
+                return x * (1 + units * jnp.finfo(x.dtype).eps) if _is_real(x) else x
+
+            return self.distance(jax.tree.map(nudge, self.observed))
+
+        near, far = (nudged(units) - nudged(0) for units in (_ROUNDING_UNITS, 8 * _ROUNDING_UNITS))
+        absolute = jnp.where(far > 2 * near, abs(near), 0)  # a count of mismatches only jumps
+        relative = _ROUNDING_UNITS * jnp.finfo(score.dtype).eps * abs(score)
+        return jnp.nan_to_num(absolute + relative, posinf=0)
 
 
 @cached_by_shape
@@ -112,7 +140,7 @@ def _check(joint: Simulator) -> None:
             "prior, so give it a proper one."
         )
     jax.eval_shape(
-        lambda joint, value: joint.distance(joint.simulate(jax.random.key(0), value)),
+        lambda joint, value: joint.simulate(jax.random.key(0), value, joint.distance),
         joint,
         latent_shapes(joint),
     )
@@ -126,7 +154,7 @@ def _numbers(name: str, tree: PyTree) -> PyTree:
     """A pytree of real or integer arrays. A list of scalars is one array."""
 
     def is_vector(node: Any) -> bool:
-        return isinstance(node, list) and all(getattr(x, "shape", None) == () for x in node)
+        return isinstance(node, list) and all(map(jnp.isscalar, node))
 
     try:
         tree = jax.tree.map(jnp.asarray, with_arrays(tree), is_leaf=is_vector)
@@ -140,3 +168,28 @@ def _numbers(name: str, tree: PyTree) -> PyTree:
 
 def _flat(tree: PyTree) -> Array:
     return jnp.concatenate([x.ravel().astype(float) for x in jax.tree.leaves(tree)])
+
+
+def _is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _holds_nan(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isnan(x).any() for x in jax.tree.leaves(tree)]).any()
+
+
+def _difference(first: Array, second: Array) -> Array:
+    """Exact for integers that are near, however large."""
+    rough = first.astype(float) - second.astype(float)
+    if _is_real(first) or _is_real(second):
+        return rough
+    return jnp.where(abs(rough) < 2**20, first.astype(int) - second.astype(int), rough)
+
+
+def _checked_scales(scales: PyTree, count: int) -> Array:
+    values = _flat(_numbers("scales", scales))
+    if values.size not in (1, count):
+        raise ValueError(f"scales holds {values.size} numbers, but there are {count} statistics.")
+    if not is_traced(values) and not jnp.all(values > 0):
+        raise ValueError(f"scales must be positive, but is {values}.")
+    return jnp.broadcast_to(values, count)

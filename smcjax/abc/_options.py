@@ -106,6 +106,6 @@ def _budget(value: Any, least: int) -> Array:
         if not value >= least:
             raise ValueError(
                 f"max_simulations={value:g} does not cover the first population, which takes "
-                f"{least}. Raise it, or lower num_particles."
+                f"{least}. Raise it, or ask for fewer particles or draws."
             )
     return jnp.asarray(value, float)

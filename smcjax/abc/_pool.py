@@ -104,7 +104,9 @@ def first_hits(
         held = lanes < num_open
         trials = hits.trials.at[jnp.where(held, tasks, size)].set(used, mode="drop")
         still_open = _pack(tasks, held & (first == UNLIMITED) & (used < limit))
-        hits = Hits(trials, scores, record, hits.counts + cost)
+        needed = allowed & (indices <= first[slots]) & (indices < limit)
+        counts = (hits.counts + cost).with_waste(surplus=jnp.sum(~needed, dtype=jnp.int32))
+        hits = Hits(trials, scores, record, counts)
         return _Round(hits, *still_open, state.num_begun + begun, state.number + 1)
 
     shapes = jax.eval_shape(lambda: source(key, lanes, lanes).record)
@@ -112,8 +114,7 @@ def first_hits(
     nothing = Hits(jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, float), record, counts)
     zero = jnp.int32(0)
     end = jax.lax.while_loop(goes_on, run_round, _Round(nothing, lanes, zero, zero, zero))
-    surplus = width * end.number - jnp.sum(end.hits.trials, dtype=jnp.int32)
-    return end.hits._replace(counts=end.hits.counts.after_loop(surplus, unfinished(end)))
+    return end.hits._replace(counts=end.hits.counts.with_waste(cut_short=unfinished(end)))
 
 
 def several_hits(

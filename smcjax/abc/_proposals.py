@@ -129,8 +129,9 @@ class Fitted:
         if values is not None and tuning.integers is not None:
             # A chain uses these or the reals' uniforms, so they may be the same.
             uniforms = random_uniforms(key, (5, choices.size))
-            changed = discrete.propose_integers(values, uniforms, tuning.integers, layout)[0]
-            values = jnp.where(real, values, changed)
+            new, changed, _ = discrete.propose_integers(values, uniforms, tuning.integers, layout)
+            values = jnp.where(real, values, new)
+            log_ratio = jnp.where(real | changed, log_ratio, -jnp.inf)
         return Point(position, values), log_ratio
 
     def _move_reals(
@@ -178,8 +179,11 @@ class GivenWalk(Untuned):
                 "A random walk with a given scale cannot keep a constraint such as a sum of one. "
                 "Leave scale out, or use smcjax.abc.custom_proposal."
             )
+        scale = self.scale
+        if isinstance(value, list) and isinstance(scale, Array) and scale.ndim:
+            scale = list(scale)
         try:
-            scales = jax.tree.leaves(jax.tree.broadcast(self.scale, value))
+            scales = jax.tree.leaves(jax.tree.broadcast(scale, value))
             return [jnp.broadcast_to(s, x.shape) for s, x in zip(scales, leaves, strict=True)]
         except ValueError:
             raise ValueError(

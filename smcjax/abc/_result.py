@@ -17,8 +17,8 @@ from smcjax.sampler import result
 _KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
 _STATUS_ADVICE = STATUS_ADVICE | {
     Status.BUDGET_SPENT: (
-        f"The budget, max_simulations, ran out before the tolerance was reached. {_KEPT} Raise "
-        "max_simulations or epsilon, or use fewer summaries."
+        f"The budget, max_simulations, ran out, or one stage took 2e9 simulations. {_KEPT} "
+        "Raise max_simulations or epsilon, or use fewer summaries."
     ),
     Status.STALLED: (
         f"Progress stalled before the tolerance was reached. {_KEPT} The nearest particle is at "
@@ -31,7 +31,7 @@ _STATUS_ADVICE = STATUS_ADVICE | {
     ),
     Status.NAN_LIKELIHOOD: (
         "Every simulation from the prior failed or lay infinitely far from the data. Look for NaN "
-        "in simulate, summary and distance."
+        "in simulate, summary and distance. If success is only rare, raise num_particles."
     ),
     Status.ZERO_LIKELIHOOD: (
         "Every simulation from the prior lay infinitely far from the data. Look for overflow, or "
@@ -59,12 +59,15 @@ class Result(result.Result):
 
     Attributes:
         epsilon: The tolerance reached.
+        distances: How far each particle's simulated data lay from the observed.
         scales: What the default distance divided each statistic by, or None if it did not.
     """
 
     epsilon: Array
+    distances: Array
     scales: Array | None
 
+    _per_particle: ClassVar = ("particles", "distances")
     _status_advice: ClassVar = _STATUS_ADVICE
     _flag_advice: ClassVar = _FLAG_ADVICE
     __repr__ = result.Result.__repr__

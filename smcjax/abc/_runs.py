@@ -21,20 +21,20 @@ from smcjax.sampler.state import SMCState
 @jax.jit
 def run(plan: Plan, key: Array) -> Result:
     """Follow the tolerances."""
-    plan = _scaled(plan)
-    return _read(plan, loop.last_state(plan, key))
+    plan, pilot = _scaled(plan)
+    return _read(plan, loop.last_state(plan, key), pilot)
 
 
 @jax.jit
 def run_chains(approach: Plan, plan: Plan, key: Array) -> Result:
     """Reach the tolerance by one plan, and take one waste-free move there by the other."""
-    approach = _scaled(approach)
+    approach, pilot = _scaled(approach)
     plan = dataclasses.replace(plan, model=approach.model)
     arrived = loop.last_state(approach, key)
     state = _resized(plan, arrived, min(approach.num_particles, plan.num_particles))
     running = arrived.status == Status.SUCCESS
     state = dataclasses.replace(state, status=jnp.where(running, Status.RUNNING, state.status))
-    return _read(plan, select(running, loop.advance(plan, state), state))
+    return _read(plan, select(running, loop.advance(plan, state), state), pilot)
 
 
 def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
@@ -53,15 +53,18 @@ def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
     )
 
 
-def _scaled(plan: Plan) -> Plan:
+def _scaled(plan: Plan) -> tuple[Plan, int]:
+    """The plan with the scales of its distance, and the simulations that found them."""
     model = plan.model
     assert isinstance(model, SimulatedModel)
-    return dataclasses.replace(plan, model=model.scaled()) if model.joint.needs_scales else plan
+    if not model.joint.needs_scales:
+        return plan, 0
+    return dataclasses.replace(plan, model=model.scaled()), PILOT_SIZE
 
 
-def _read(plan: Plan, state: SMCState) -> Result:
+def _read(plan: Plan, state: SMCState, pilot: int) -> Result:
     assert isinstance(plan.model, SimulatedModel)
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
-    pilot = jnp.int32(0 if scales is None else PILOT_SIZE)
-    fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], pilot)
-    return Result(**fields, epsilon=state._target.temperature, scales=scales)
+    fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], jnp.int32(pilot))
+    distances = abs(state._population.particles.log_likelihood)
+    return Result(**fields, epsilon=state._target.temperature, distances=distances, scales=scales)

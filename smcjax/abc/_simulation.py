@@ -10,6 +10,7 @@ from jax import Array
 
 from smcjax.abc._model import Simulator
 from smcjax.core.chunks import chunked_map
+from smcjax.core.keys import call_with_key
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree
@@ -60,7 +61,7 @@ class SimulatedModel(FlatModel):
 
     def _measure(self, measure: Callable[[PyTree], Array], key: Array, points: Point) -> Array:
         def simulate(inputs: tuple[Array, Point]) -> Array:
-            return measure(self.joint.simulate(inputs[0], self.latent(inputs[1])[0]))
+            return call_with_key(self.joint.simulate, inputs[0], self.latent(inputs[1])[0], measure)
 
         keys = keys_at(key, jnp.arange(points.position.shape[-1]))
         return chunked_map(simulate, (keys, points), self.chunk_size)

@@ -16,22 +16,24 @@ from smcjax.models.joint import Layout
 from smcjax.paths._levels import Level, Levels
 from smcjax.paths._protocol import Advance
 
-# A run has stalled after this many stages in a row that each went less than this share of the way.
+# A run has stalled after this many stages in a row that each went less than this share of the way,
+# for each unit of weight that they dropped.
 _SLOW_STAGES = 3
-_SLOW_SHARE = 1e-3
+_SLOW_SHARE = 2e-3
 _WATCHED_INTEGERS = 4
 
 
 @pytree
 class Tolerance(Level):
-    """Its level is minus the tolerance."""
+    """Its level is minus the tolerance, less what rounding may add to a distance."""
 
+    epsilon: Array
     stage: Array
     slow_stages: Array
 
     @property
     def temperature(self) -> Array:
-        return jnp.abs(self.level)
+        return self.epsilon
 
     def watched(self, particles: Particles) -> Array:
         if (integers := particles.discrete) is None:
@@ -56,11 +58,12 @@ class Tolerances(Levels):
     schedule: Array | None  # of levels
 
     def start(self) -> Tolerance:
-        return Tolerance(jnp.array(-jnp.inf, float), jnp.int32(0), jnp.int32(0))
+        epsilon = jnp.array(jnp.inf, float)
+        return Tolerance(-epsilon, epsilon, jnp.int32(0), jnp.int32(0))
 
     def finished(self, target: Any, layout: Layout) -> Array:
         if self.schedule is None:
-            return super().finished(target, layout)
+            return target.epsilon <= -self.threshold
         return target.stage >= self.schedule.size
 
     def advance(
@@ -85,19 +88,27 @@ class Tolerances(Levels):
         self, target: Tolerance, population: Population, model: SimulatedModel
     ) -> tuple[Tolerance, Array]:
         """The next tolerance, and whether progress has stalled."""
+        blur, stage = model.joint.blur, target.stage + 1
+
+        def widened(level: Array) -> Array:
+            return jnp.maximum(level - blur(level), jnp.finfo(level.dtype).min)
+
         if self.schedule is not None:
             level = self.schedule[jnp.minimum(target.stage, self.schedule.size - 1)]
-            following = Tolerance(jnp.maximum(level, target.level), target.stage + 1, jnp.int32(0))
-            return following, jnp.array(False)
-        level, tied = self.next(population)
-        slow = level - target.level < _SLOW_SHARE * (self.threshold - target.level)
-        following = Tolerance(level, target.stage + 1, jnp.where(slow, target.slow_stages + 1, 0))
-        return following, tied | (following.slow_stages > _SLOW_STAGES)
-
-    def next(self, population: Population) -> tuple[Array, Array]:
-        """The largest distance kept, so that a tolerance between two ties is one of them."""
-        lowest = self.cut(population)[1]
-        return jnp.minimum(lowest, self.threshold), lowest == jnp.inf
+            level = jnp.maximum(level, -target.epsilon)
+            return Tolerance(widened(level), abs(level), stage, jnp.int32(0)), jnp.array(False)
+        level, lowest = self.cut(population, blur)
+        final, scores = jnp.asarray(self.threshold), population.particles.log_likelihood
+        highest = jnp.max(scores, where=population.weights > 0, initial=-jnp.inf)
+        lowest = jnp.where(highest >= widened(final), jnp.minimum(lowest, highest), lowest)
+        arrives = lowest >= widened(final)
+        # If all that are kept tie, the run may stall next, and should name their distance.
+        exact, goal = arrives | (lowest >= widened(highest)), jnp.where(arrives, final, lowest)
+        level, epsilon = jnp.where(exact, widened(goal), level), abs(jnp.where(exact, goal, level))
+        least = _SLOW_SHARE * (1 - self.ess_fraction) * (target.epsilon + final)
+        slow_stages = jnp.where(target.epsilon - epsilon < least, target.slow_stages + 1, 0)
+        following = Tolerance(jnp.maximum(level, target.level), epsilon, stage, slow_stages)
+        return following, (lowest == jnp.inf) | (slow_stages > _SLOW_STAGES)
 
 
 def from_prior(model: SimulatedModel) -> Source:

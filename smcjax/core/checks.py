@@ -25,6 +25,10 @@ def check_key(key: Any) -> jax.Array:
                     f"key holds a batch of keys, of shape {key.shape}; pass one key, or use "
                     "jax.vmap for a batch of runs."
                 )
+            if (
+                jax.random.key_impl(key) == "unsafe_rbg"
+            ):  # folding in commutes, so keys would repeat
+                return jax.random.wrap_key_data(jax.random.key_data(key), impl="rbg")
             return key
     raise TypeError(
         f"key must be a JAX random key, not {_show(key)}; "

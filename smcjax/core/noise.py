@@ -72,7 +72,13 @@ def nearly_normal(uniforms: Array) -> Array:
 
 
 def threefry(words: Array, counters: Array) -> Array:
-    """The bits that `jax.random.bits` gives at these counters, for the key with these two words.
+    """The bits that `jax.random.bits` gives at these counters, for the key with these two words."""
+    left, right = threefry_pair(words, counters)
+    return left ^ right
+
+
+def threefry_pair(words: Array, counters: Array) -> tuple[Array, Array]:
+    """The two words of the key that `jax.random.fold_in` gives for each counter.
 
     This is Threefry-2x32 with 20 rounds. JAX compiles its own to a loop on CPUs, which passes
     over memory in every round; written out, the rounds fuse with whatever uses the bits.
@@ -85,7 +91,7 @@ def threefry(words: Array, counters: Array) -> Array:
             right = left ^ ((right << rotation) | (right >> (32 - rotation)))
         left = left + schedule[(block + 1) % 3]
         right = right + schedule[(block + 2) % 3] + np.uint32(block + 1)
-    return left ^ right
+    return left, right
 
 
 def _open_unit(bits: Array) -> Array:

@@ -63,9 +63,9 @@ class Counts:
         masks = jnp.stack([jnp.ones_like(nans), nans, infinities, uncovered])
         return cls(jnp.pad(jnp.sum(masks, axis=1, dtype=jnp.int32), (0, 2)))
 
-    def after_loop(self, surplus: Array, cut_short: Array) -> Self:
-        """Note the evaluations that a loop turned out not to need, and whether it was finished."""
-        return type(self)(self.totals.at[4:].add(jnp.stack([surplus, cut_short])))
+    def with_waste(self, surplus: Array | int = 0, cut_short: Array | bool = False) -> Self:
+        """Note the evaluations that a loop turned out not to need, or that it did not finish."""
+        return type(self)(self.totals.at[4:].add(jnp.array([surplus, cut_short], jnp.int32)))
 
     @property
     def evaluations(self) -> Array:

@@ -1,5 +1,7 @@
 """Nested sets: the prior, cut to where a score reaches a rising level."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +16,8 @@ from smcjax.models.joint import Joint, Layout
 from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
 
 _QUANTILE_SAMPLE = 2048  # any level is valid, and a sort of all scores could outlast the move
+
+Blur = Callable[[Array], Array]  # how far from a score others still tie with it
 
 
 def levels(threshold: float, ess_fraction: float = 0.5) -> Path:
@@ -93,17 +97,19 @@ class Levels(Path):
             failure=(stalled, Status.UNREACHABLE_LEVEL),
         )
 
-    def cut(self, population: Population) -> tuple[Array, Array]:
+    def cut(self, population: Population, blur: Blur = jnp.zeros_like) -> tuple[Array, Array]:
         """The next level, and the lowest score that it keeps, or inf if it keeps none."""
         scores, weights = population.particles.log_likelihood, population.weights
-        level = jnp.minimum(next_level(population, self.ess_fraction), self.threshold)
+        level = jnp.minimum(next_level(population, self.ess_fraction, blur), self.threshold)
         return level, jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
 
     def finished(self, target: Level, layout: Layout) -> Array:
         return target.level >= self.threshold
 
 
-def next_level(population: Population, fraction: float | Array) -> Array:
+def next_level(
+    population: Population, fraction: float | Array, blur: Blur = jnp.zeros_like
+) -> Array:
     """A level that drops some weight, and keeps as near `fraction` of it as ties allow.
 
     It keeps none only if all scores tie.
@@ -117,6 +123,8 @@ def next_level(population: Population, fraction: float | Array) -> Array:
         jnp.max(scores, where=weights > 0, initial=-jnp.inf),
     )
     # The number after zero is subnormal, and would be flushed back to zero.
-    above = jnp.maximum(jnp.nextafter(quantile, jnp.inf), quantile + jnp.finfo(scores.dtype).tiny)
+    gap = jnp.maximum(blur(quantile), jnp.finfo(scores.dtype).tiny)
+    below = quantile - blur(quantile)
+    above = jnp.maximum(jnp.nextafter(quantile, jnp.inf), quantile + gap)
     too_few_above = jnp.sum(weights, where=scores >= above) < fraction / 2
-    return jnp.where(too_few_above & jnp.any((weights > 0) & (scores < quantile)), quantile, above)
+    return jnp.where(too_few_above & jnp.any((weights > 0) & (scores < below)), below, above)

@@ -44,7 +44,8 @@ def make_plan(
     chunk_size: int | None,
 ) -> Plan:
     """The plan that `Sampler`'s options describe."""
-    check_instance("model", model, Model, "smcjax.Model(...) or smcjax.from_numpyro(...)")
+    makers = "smcjax.Model(...) or smcjax.from_numpyro(...) (a simulator goes to smcjax.abc.sample)"
+    check_instance("model", model, Model, makers)
     layout = layout_of(model._joint)
     if path is None:
         path = paths.data_tempering() if isinstance(start, Result) else paths.tempering()

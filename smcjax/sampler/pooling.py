@@ -52,10 +52,10 @@ def pool(results: Result | Sequence[Result]) -> Result:
     sizes = np.concatenate([np.full(len(x.weights), x.weights.shape[1]) for x in batches])
     owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
     first = jax.tree.map(lambda x: x[0], batches[0])
-    particles = joined(lambda x: jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), x.particles))
+    fields = joined(_particle_fields)
     points = joined(lambda x: jax.tree.map(merge_runs, x._ending.particles), axis=-1)
     log_weights = joined(lambda x: x._ending.log_weights.ravel())
-    return reported(_pool(first, runs, owners, particles, points, log_weights))
+    return reported(_pool(first, runs, owners, fields, points, log_weights))
 
 
 class _Runs(NamedTuple):
@@ -105,7 +105,7 @@ def _pool(
     first: Result,
     runs: _Runs,
     owners: Array,
-    particles: PyTree,
+    fields: dict[str, PyTree],
     points: Particles,
     log_weights: Array,
 ) -> Result:
@@ -144,7 +144,7 @@ def _pool(
     )
     return dataclasses.replace(
         first,
-        particles=particles,
+        **fields,
         weights=jax.nn.softmax(log_weights),
         log_evidence=if_ok(log_evidence, nothing),
         log_evidence_se=if_ok(log_evidence_se),
@@ -169,6 +169,11 @@ def _average(shares: Array, log_values: Array) -> tuple[Array, Array, Array]:
     log_masses, log_mean = reweight(jnp.log(shares), log_values)
     variance = jnp.sum((jnp.exp(log_masses) - shares) ** 2) / (1 - jnp.sum(shares**2))
     return log_masses, log_mean, jnp.sqrt(variance)
+
+
+def _particle_fields(batch: Result) -> dict[str, PyTree]:
+    fields = {name: getattr(batch, name) for name in batch._per_particle}
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), fields)
 
 
 def _as_batch(result: Result) -> Result:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -72,6 +72,8 @@ class Result(Outcome):
     _bad_coordinate: Array
     _layout: Layout = static()
     _chunk_size: int = static()
+
+    _per_particle: ClassVar[tuple[str, ...]] = ("particles",)  # the fields that a pool joins
 
     @property
     def num_evaluations(self) -> Any:

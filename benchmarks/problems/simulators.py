@@ -1,0 +1,82 @@
+"""Models that are only simulated: the two examples of Lee, and the g-and-k distribution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from scipy import special
+
+from smcjax import abc
+
+PRIOR_SCALE, DATUM = 5**0.5, 3.0
+SCHEDULE = 3 * 0.97 ** np.arange(1, 101)
+PAIRS, PAIR_TRUTH = 100, (-0.308, 2.26, 0.5)
+G_AND_K_SIZE, G_AND_K_TRUTH = 250, (3.0, 1.0, 2.0, 0.5)
+# The ABC posterior at a tolerance of 1, from 20,000 draws by rejection.
+G_AND_K_MEAN, G_AND_K_SD = (2.918, 0.971, 5.374, 0.860), (0.227, 0.426, 2.653, 0.672)
+OCTILE_RANKS = np.arange(1, 8) * G_AND_K_SIZE // 8
+
+
+def normal_mean() -> abc.Model:
+    """Section 3.1: a prior N(0, 5), and the datum 3 from N(x, 1)."""
+    return abc.Model(dist.Normal(0.0, PRIOR_SCALE), _add_noise, DATUM)
+
+
+def hit_probability(x: np.ndarray, epsilon: float) -> np.ndarray:
+    """The likelihood of the ABC posterior of `normal_mean`."""
+    gap = np.abs(DATUM - x)
+    return special.ndtr(epsilon - gap) - special.ndtr(-epsilon - gap)
+
+
+def normal_mean_posterior(epsilon: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """A fine grid, its masses under that posterior, and the log probability of a hit."""
+    grid, step = np.linspace(-12, 12, 24_001, retstep=True)
+    prior = step * np.exp(-((grid / PRIOR_SCALE) ** 2) / 2) / (PRIOR_SCALE * np.sqrt(2 * np.pi))
+    masses = prior * hit_probability(grid, epsilon)
+    return grid, masses / masses.sum(), float(np.log(masses.sum()))
+
+
+def bivariate_normal() -> abc.Model:
+    """Section 3.2: two means and a correlation, from those of 100 pairs.
+
+    The paper's data are not given, so the observed summary is the true parameter.
+    """
+    prior = {"correlation": dist.Uniform(-1.0, 1.0), "mean": dist.Normal(jnp.zeros(2))}
+    return abc.Model(prior, _summarise_pairs, np.array(PAIR_TRUTH), distance=_euclidean)
+
+
+def g_and_k() -> abc.Model:
+    """Four parameters, each U(0, 10), from the seven octiles of 250 observations."""
+    normals = np.sort(np.random.default_rng(0).standard_normal(G_AND_K_SIZE))
+    observed = _g_and_k_quantile(jnp.array(G_AND_K_TRUTH), jnp.array(normals[OCTILE_RANKS - 1]))
+    return abc.Model(
+        dist.Uniform(jnp.zeros(4), 10.0), _simulate_octiles, observed, None, _euclidean
+    )
+
+
+def _add_noise(key: Array, x: Array) -> Array:
+    return x + jax.random.normal(key)
+
+
+def _euclidean(simulated: Array, observed: Array) -> Array:
+    return jnp.linalg.norm(simulated - observed)
+
+
+def _summarise_pairs(key: Array, x: dict[str, Array]) -> Array:
+    first, other = jax.random.normal(key, (2, PAIRS))
+    second = x["correlation"] * first + jnp.sqrt(1 - x["correlation"] ** 2) * other
+    pairs = jnp.stack([first, second])
+    return jnp.append(x["mean"] + pairs.mean(axis=1), jnp.corrcoef(pairs)[0, 1])
+
+
+def _simulate_octiles(key: Array, x: Array) -> Array:
+    """Uniform order statistics are ratios of sums of exponentials, which saves the sort."""
+    waits = jax.random.exponential(key, (G_AND_K_SIZE + 1,))
+    sums = (np.arange(waits.size) < np.append(OCTILE_RANKS, waits.size)[:, None]) @ waits
+    return _g_and_k_quantile(x, jax.scipy.special.ndtri(sums[:-1] / sums[-1]))
+
+
+def _g_and_k_quantile(x: Array, z: Array) -> Array:
+    location, scale, skew, kurtosis = x
+    return location + scale * (1 + 0.8 * jnp.tanh(skew * z / 2)) * (1 + z**2) ** kurtosis * z
