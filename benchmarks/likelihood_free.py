@@ -22,6 +22,7 @@ _KERNELS: dict[str, Callable[..., Any]] = {
 }
 _PAIR_WALK = abc.random_walk({"correlation": 0.25, "mean": 0.1}, one_coordinate=True)
 _PAIR_SCHEDULE = np.geomspace(3, 0.1, 100)  # the paper gives only its end
+_BUDGET = 1e10  # the cost of waiting for a hit has a heavy tail
 _RIVALRIES = {"normal_mean": float(simulators.SCHEDULE[-1]), "g_and_k": 1.0}  # final tolerances
 
 
@@ -62,12 +63,13 @@ def autocorrelations(draws: int = 2000, chains: int = 50) -> list[Row]:
     rows = []
     for example, (model, walk) in examples.items():
         for name, kernel in _KERNELS.items():
-            result = abc.mcmc(jax.random.key(0), model, 0.1, draws, chains, kernel=kernel(walk))
+            options = {"kernel": kernel(walk), "max_simulations": _BUDGET}
+            result = abc.mcmc(jax.random.key(0), model, 0.1, draws, chains, **options)
             traces = _columns(result.particles).T.reshape(-1, draws, chains)
             for index, trace in enumerate(traces):
                 covariances = autocovariances(trace - trace.mean())
                 lags = {f"lag_{n}": float(covariances[n] / covariances[0]) for n in (1, 10, 50)}
-                time = 2 * float(autocorrelation_time(trace))
+                time = 2 * float(autocorrelation_time(jax.numpy.asarray(trace)))
                 row = {"example": example, "kernel": name, "coordinate": index, **lags}
                 rows.append(row | {"time": time, "run_over_needed": _figures(result)["waste"]})
     return rows
@@ -124,13 +126,14 @@ def memory(particles: int = 50_000) -> list[Row]:
 def _samplers(model: abc.Model, schedule: np.ndarray, walk: Any, size: int) -> list[Contender]:
     """Algorithm 2 with one step of each kernel that the paper ran, and Algorithm 3."""
     move = moves.resample_move(1, resampling="residual")
+    options = {"num_particles": size, "max_simulations": _BUDGET}
     samplers = {
         name: functools.partial(abc.sample, kernel=kernel(walk), move=move)
         for name, kernel in _KERNELS.items()
         if name != "2-hit"
     } | {"population": abc.population_monte_carlo}
     return [
-        Contender.compiled(name, functools.partial(sampler, num_particles=size), model, schedule)
+        Contender.compiled(name, functools.partial(sampler, **options), model, schedule)
         for name, sampler in samplers.items()
     ]
 

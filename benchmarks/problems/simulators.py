@@ -64,10 +64,16 @@ def _euclidean(simulated: Array, observed: Array) -> Array:
 
 
 def _summarise_pairs(key: Array, x: dict[str, Array]) -> Array:
-    first, other = jax.random.normal(key, (2, PAIRS))
-    second = x["correlation"] * first + jnp.sqrt(1 - x["correlation"] ** 2) * other
-    pairs = jnp.stack([first, second])
-    return jnp.append(x["mean"] + pairs.mean(axis=1), jnp.corrcoef(pairs)[0, 1])
+    """The three statistics, drawn without the pairs by Bartlett's decomposition.
+
+    Its chi-squares are Wilson and Hilferty's cubes of normals, nearly exact at this sample size.
+    """
+    normals, correlation = jax.random.normal(key, (5,)), x["correlation"]
+    rest, freedom = jnp.sqrt(1 - correlation**2), np.array([PAIRS - 1, PAIRS - 2])
+    errors = jnp.stack([normals[0], correlation * normals[0] + rest * normals[1]]) / PAIRS**0.5
+    squares = freedom * (1 - 2 / (9 * freedom) + np.sqrt(2 / (9 * freedom)) * normals[2:4]) ** 3
+    along = correlation * jnp.sqrt(squares[0]) + rest * normals[4]
+    return jnp.append(x["mean"] + errors, along / jnp.sqrt(along**2 + rest**2 * squares[1]))
 
 
 def _simulate_octiles(key: Array, x: Array) -> Array:
