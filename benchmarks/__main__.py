@@ -10,8 +10,10 @@ from benchmarks import (
     counting,
     defaults,
     factors,
+    filtering,
     likelihood_free,
     orthants,
+    replicas,
     sonar,
     streaming,
     unadjusted,
@@ -44,6 +46,17 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "abc-chains": likelihood_free.autocorrelations,
     "abc-pyabc": likelihood_free.pyabc,
     "abc-memory": likelihood_free.memory,
+    "filter": filtering.filter_speed,
+    "sweep": filtering.sweep_speed,
+    "linearity": filtering.linearity,
+    "volatility": filtering.volatility,
+    "kalman": replicas.kalman,
+    "few-particles": replicas.few_particles,
+    "many-replicas": replicas.many_replicas,
+    "long-series": replicas.long_series,
+    "poisson": replicas.poisson,
+    "signs": replicas.signs,
+    "lorenz": replicas.lorenz,
 }
 
 
@@ -57,6 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             flag, default = f"--{option.name}", option.default
             if isinstance(default, tuple):
                 command.add_argument(flag, default=default, nargs="*", choices=default)
+            elif default is None:
+                command.add_argument(flag, type=Path, help="a folder to write to")
             else:
                 command.add_argument(flag, default=default, type=_count, help=f"default {default}")
     options = vars(parser.parse_args(arguments))

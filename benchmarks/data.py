@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 _PARTICLES = "the copy in github.com/nchopin/particles, as CSV with a header and a 0/1 label last"
+_SERIES = "linear_gaussian_5x250", "poisson_exp_10x250", "poisson_abs_15x500", "lorenz96_16x101"
 SOURCES = {
     "sonar.csv": f"Gorman and Sejnowski's data, UCI Machine Learning Repository; {_PARTICLES}",
     "pima.csv": (
@@ -18,6 +19,15 @@ SOURCES = {
     "orthant_150_covariance.csv": (
         "Dau and Chopin's matrix; Sigma_rc150.npy in github.com/hai-dang-dau/waste-free-smc, as "
         "CSV with a header"
+    ),
+    "gbp_usd_1997_98.csv": (
+        "the PACIFIC Exchange Rate Service; the copy in github.com/nchopin/particles, as one "
+        "column with a header"
+    ),
+    **dict.fromkeys(
+        [f"{name}.csv" for name in _SERIES],
+        "Shestopaloff and Doucet's series; the .mat files in "
+        "github.com/ayshestopaloff/replicacsmc, in the form docs/performance.md gives",
     ),
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
 }

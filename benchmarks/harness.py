@@ -118,7 +118,7 @@ def report(benchmark: str, rows: list[Row], json_path: Path | None) -> None:
 def environment() -> dict[str, Any]:
     """Versions and hardware."""
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    names = "jax", "jaxlib", "numpyro", "blackjax", "pyabc"
+    names = "jax", "jaxlib", "numpyro", "blackjax", "pyabc", "smcx"
     versions = {name: installed.get(name) for name in names}
     return {
         "versions": {"python": platform.python_version(), "smcjax": smcjax.__version__, **versions},

@@ -63,7 +63,7 @@ def autocorrelations(draws: int = 2000, chains: int = 50) -> list[Row]:
     rows = []
     for example, (model, walk) in examples.items():
         for name, kernel in _KERNELS.items():
-            options = {"kernel": kernel(walk), "max_simulations": _BUDGET}
+            options: dict[str, Any] = {"kernel": kernel(walk), "max_simulations": _BUDGET}
             result = abc.mcmc(jax.random.key(0), model, 0.1, draws, chains, **options)
             traces = _columns(result.particles).T.reshape(-1, draws, chains)
             for index, trace in enumerate(traces):
@@ -126,7 +126,7 @@ def memory(particles: int = 50_000) -> list[Row]:
 def _samplers(model: abc.Model, schedule: np.ndarray, walk: Any, size: int) -> list[Contender]:
     """Algorithm 2 with one step of each kernel that the paper ran, and Algorithm 3."""
     move = moves.resample_move(1, resampling="residual")
-    options = {"num_particles": size, "max_simulations": _BUDGET}
+    options: dict[str, Any] = {"num_particles": size, "max_simulations": _BUDGET}
     samplers = {
         name: functools.partial(abc.sample, kernel=kernel(walk), move=move)
         for name, kernel in _KERNELS.items()

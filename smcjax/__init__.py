@@ -1,7 +1,8 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
-from smcjax import abc, densities, estimators, kernels, moves, paths
+from smcjax import abc, densities, estimators, kernels, moves, paths, ssm
 from smcjax.core.status import Flag, Status
+from smcjax.models.estimated import from_estimator
 from smcjax.models.model import Model
 from smcjax.models.numpyro_bridge import from_numpyro
 from smcjax.models.prior import Prior
@@ -30,6 +31,7 @@ __all__ = [
     "abc",
     "densities",
     "estimators",
+    "from_estimator",
     "from_numpyro",
     "kernels",
     "moves",
@@ -37,5 +39,6 @@ __all__ = [
     "paths",
     "pool",
     "sample",
+    "ssm",
     "unbiased_mean",
 ]

@@ -23,12 +23,8 @@ def contender(
 
     The worker stays alive, so start-up and Numba's compilation are counted apart.
     """
-    default = Path(__file__).parents[2] / ".venv-particles" / "bin" / "python"
-    python = Path(os.environ.get("SMCJAX_PARTICLES_PYTHON", default))
-    if not python.exists():
-        raise MissingInput(f"{python} does not exist. {_REMEDY}")
     start = time.perf_counter()
-    with worker(python, "particles_worker.py", _REMEDY) as send:
+    with particles_worker("particles_worker.py") as send:
 
         def ask(seed: int, size: int = num_particles) -> Any:
             job = {name: array.tolist() for name, array in problem._asdict().items()}
@@ -38,3 +34,12 @@ def contender(
         version = ask(0, size=min(num_particles, 20 * num_chains))["version"]
         method = f", IBIS in batches of {batch_size}, M={num_chains}" if batch_size else ""
         yield Contender(f"particles {version}{method}", ask, time.perf_counter() - start)
+
+
+def particles_worker(script: str) -> contextlib.AbstractContextManager[Any]:
+    """Start a script in the interpreter that has `particles`."""
+    default = Path(__file__).parents[2] / ".venv-particles" / "bin" / "python"
+    python = Path(os.environ.get("SMCJAX_PARTICLES_PYTHON", default))
+    if not python.exists():
+        raise MissingInput(f"{python} does not exist. {_REMEDY}")
+    return worker(python, script, _REMEDY)

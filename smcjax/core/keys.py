@@ -6,12 +6,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
 from smcjax.core.noise import threefry_pair
 
 T = TypeVar("T")
+
+_STRIDES = np.array([0x9E3779B9, 0x85EBCA6B], np.uint32)  # odd, so neither word repeats
 
 
 def call_with_key(function: Callable[..., T], key: Array, *args: Any) -> T:
@@ -23,6 +26,28 @@ def call_with_key(function: Callable[..., T], key: Array, *args: Any) -> T:
         except (NotImplementedError, TypeError):  # `jax.random.poisson` takes only JAX's own keys
             pass
     return function(key, *args)
+
+
+def as_threefry(key: Array) -> Array:
+    """A key of JAX's default kind, which `folded` and `lane_keys` take."""
+    words = jax.random.key_data(key)
+    words = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def folded(key: Array, index: Array) -> Array:
+    """`jax.random.fold_in`, without its loop."""
+    return jax.random.wrap_key_data(_fold_in(jax.random.key_data(key), index), impl="threefry2x32")
+
+
+def lane_keys(key: Array, count: int) -> Array:
+    """A key for each of many particles, at no cost, from a key that is itself a hash.
+
+    Threefry gives independent streams for any distinct keys, so these need not be hashed again.
+    They differ in both words, for a user who seeds another generator with one.
+    """
+    steps = jnp.arange(1, count + 1, dtype=jnp.uint32)[:, None] * _STRIDES
+    return jax.random.wrap_key_data(jax.random.key_data(key) + steps, impl="threefry2x32")
 
 
 def _fold_in(words: Array, data: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from smcjax.core.checks import is_traced
-from smcjax.core.status import Flag, Status
+from smcjax.core.status import Flag, Status, stopped_early
 
 _USE_64_BITS = 'jax.config.update("jax_enable_x64", True)'
 
@@ -79,7 +79,8 @@ FLAG_ADVICE = {
     Flag.POOR_MIXING: (
         "Poor mixing: moved particles stayed close to their ancestors, so the estimates may be "
         "biased and their standard errors too small. Use longer chains (more particles for each "
-        "chain, or more steps) or another kernel."
+        "chain, or more steps) or another kernel. If the likelihood is an estimate, make it less "
+        "noisy."
     ),
     Flag.UNEVEN_WEIGHTS: (
         "A few particles carried nearly all the weight of a stage, so the standard errors may be "
@@ -158,6 +159,11 @@ class Outcome:
         if status != Status.SUCCESS or not lines:
             lines.insert(0, self._status_advice[status])
         return "\n".join(lines).format(**self._details())
+
+    @property
+    def _usable(self) -> Array:
+        """Whether its estimates hold, even if it did not finish."""
+        return self.ok | stopped_early(self.status)
 
     def _details(self) -> dict[str, Any]:
         """The values that the advice names."""

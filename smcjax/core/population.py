@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import pytree, select, static
+from smcjax.core.pytree import PyTree, pytree, select, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import reweight
 
@@ -34,6 +34,7 @@ class Particles:
     prior_gradient: Array | None = None  # kept only for kernels that use gradients
     likelihood_gradient: Array | None = None
     discrete: Array | None = None  # (integer coordinates, particles)
+    memory: PyTree = None  # what an estimate of the likelihood needs to take in more observations
 
     @property
     def point(self) -> Point:

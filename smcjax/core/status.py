@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     NO_SCHEDULE = 14
     BUDGET_SPENT = 15
     STALLED = 16
+    NO_DENSITY = 17
+    IMPOSSIBLE_START = 18
 
 
 class Flag(enum.IntFlag):
@@ -54,7 +56,7 @@ def stopped_early(status: Array) -> Array:
     return (status == Status.BUDGET_SPENT.value) | (status == Status.STALLED.value)
 
 
-def first_status(*cases: tuple[Array, Status]) -> Array:
+def first_status(*cases: tuple[Array, Status | Array]) -> Array:
     """The status of the first case that holds, or else `RUNNING`."""
     status = jnp.int32(Status.RUNNING)
     for condition, outcome in reversed(cases):

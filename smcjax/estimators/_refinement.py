@@ -163,7 +163,7 @@ def _draw(
     def extend(draws: _Draws) -> _Draws:
         batch_key = jax.random.fold_in(key, draws.num_batches)
         position = density.draw(sobol_uniforms(batch_key, (density.noise_size, batch)))
-        drawn, cost = model.evaluate(position, typical)
+        drawn, cost = model.evaluate(position, typical, batch_key)
         log_target = target.log_density(drawn) - log_evidence
         log_weights = log_importance(log_target, density.log_prob(position))
         value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))

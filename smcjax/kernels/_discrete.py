@@ -94,7 +94,7 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
     assert current.discrete is not None
     uniforms = random_uniforms(key, (6, current.log_prior.size))
     values, valid, kind = propose_integers(current.discrete, uniforms[:5], tuning, model.layout)
-    proposal, cost = model.evaluate(Point(current.position, values), current)
+    proposal, cost = model.evaluate(Point(current.position, values), current, key)
     log_ratio = target.log_density(proposal) - target.log_density(current)
     log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
     kinds = kind == jnp.arange(tuning.tried.size)[:, None]

@@ -84,7 +84,7 @@ class Independent:
                 jax.random.fold_in(key, uniforms.size), (shape[0] - 1, shape[1])
             )
             uniforms = uniforms.at[:-1].set(points[:, jnp.argsort(uniforms[0])])
-        proposal, cost = model.evaluate(density.draw(uniforms[:-1]), current)
+        proposal, cost = model.evaluate(density.draw(uniforms[:-1]), current, key)
         both = jnp.hstack([current.position, proposal.position])
         current_density, proposal_density = jnp.split(density.log_prob(both), 2)
         old = target.log_density(current) - current_density

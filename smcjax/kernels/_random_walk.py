@@ -52,7 +52,8 @@ class RandomWalk(LocalKernel):
         noise = jax.lax.cond(chains.num_steps >= 0, draw, unused) if chains.frozen else draw()
         uniforms = random_uniforms(key, (num_chains,), skip=noise.size)
         position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
-        proposal, cost = model.evaluate(position, current)
+        proposal, cost = model.evaluate(position, current, key)
         log_ratio = target.log_density(proposal) - target.log_density(current)
-        tuning = self.adapt(chains, log_ratio, goal=0.234 + 0.206 / dimension)
+        if not model.estimated:  # noise rejects even the least step, which would shrink for ever
+            tuning = self.adapt(chains, log_ratio, goal=0.234 + 0.206 / dimension)
         return chains.metropolis(proposal, log_ratio, uniforms, tuning, cost)

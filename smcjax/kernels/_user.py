@@ -101,7 +101,7 @@ class Metropolis(Untuned):
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         current = chains.particles
         points, log_ratio = self.draw(key, current.point, model)
-        proposal, cost = model.evaluate(points, current)
+        proposal, cost = model.evaluate(points, current, key)
         log_ratio += target.log_density(proposal) - target.log_density(current)
         uniforms = random_uniforms(key, log_ratio.shape)
         return chains.metropolis(proposal, log_ratio, uniforms, None, cost)

@@ -1,7 +1,7 @@
 """A model as kernels see it: a function of many flat points at once."""
 
 import dataclasses
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,10 @@ class Start(Protocol):
 
 class View(Protocol):
     """How a path's target reads the model."""
+
+    @property
+    def window(self) -> tuple[Array, Array] | None:
+        """The observations [begin, end) that it takes as the likelihood, if it splits them."""
 
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         """What a particle is to carry as its log prior and its log-likelihood."""
@@ -116,6 +120,8 @@ class FlatModel:
     many_runs: bool = static(default=False)  # whether to expect a `vmap` over runs that share it
     allowance: Array | None = None  # the evaluations that a budget leaves to this part of a stage
 
+    estimated: ClassVar[bool] = False  # whether the likelihood is random
+
     @property
     def dimension(self) -> int:
         """The length of a position."""
@@ -141,7 +147,7 @@ class FlatModel:
 
     def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
         """The first particles of a run."""
-        return self.evaluate(self.draw(key, count))
+        return self.evaluate(self.draw(key, count), key=key)
 
     def constrain(self, points: Point) -> PyTree:
         """The user's view of points, with particles on the first axis."""
@@ -161,19 +167,30 @@ class FlatModel:
         return self.layout.flatten(self.joint.unconstrain(value))
 
     def evaluate(
-        self, points: Point | Array, origin: Particles | None = None
+        self, points: Point | Array, origin: Particles | None = None, key: Array | None = None
     ) -> tuple[Particles, Counts]:
         """Evaluate the model at points, which were proposed from `origin` or are prior draws.
 
         Bare positions keep the integers of their origin. A density that is not finite comes back
-        as zero, so that kernels reject the point.
+        as zero, so that kernels reject the point. A caller that suits an estimated likelihood
+        passes its `key`, which it may go on using.
         """
         if not isinstance(points, Point):
             points = Point(points, origin.discrete if origin else None)
+        return self._screened(self._raw(points, key), points, origin)
+
+    def next_batch(self, key: Array, particles: Particles, view: View) -> tuple[Particles, Counts]:
+        """The likelihood of the observations that follow those which the particles have seen."""
+        return self.seen_by(view).evaluate(particles.point)
+
+    def _raw(self, points: Point, key: Array | None) -> Particles:
         if self.many_runs:
-            raw: Particles = merged_map(FlatModel._evaluate_one, self, points, self.chunk_size)
-        else:
-            raw = chunked_map(self._evaluate_one, points, self.chunk_size)
+            return merged_map(FlatModel._evaluate_one, self, points, self.chunk_size)
+        return chunked_map(self._evaluate_one, points, self.chunk_size)
+
+    def _screened(
+        self, raw: Particles, points: Point, origin: Particles | None
+    ) -> tuple[Particles, Counts]:
         allowed = jnp.isfinite(raw.log_prior)
         counted, uncovered = allowed, jnp.zeros_like(allowed)
         if origin is not None and self.start is None:

@@ -93,9 +93,12 @@ class Explicit:
         value, log_jacobian = self.latent(free)
         return value, priors.log_prob(self.prior, value) + log_jacobian
 
+    def terms(self, value: PyTree) -> Any:
+        return self.function(value)
+
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         value, log_prior = self.with_log_prior(free)
-        terms = self.function(value)
+        terms = self.terms(value)
         if not isinstance(terms, Array | float | int) and not hasattr(terms, "dtype"):
             raise TypeError(f"log_likelihood must return an array, not a {type(terms).__name__}.")
         terms = jnp.asarray(terms)

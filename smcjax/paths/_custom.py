@@ -70,6 +70,8 @@ class Member(Target):
 
 @pytree
 class _Prior:
+    window = None
+
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         return joint.log_densities(free)[0], jnp.zeros(())
 

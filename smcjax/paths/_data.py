@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_count, check_fraction, is_traced
-from smcjax.core.population import Population
+from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.models.joint import Joint, Layout
@@ -69,6 +69,10 @@ class Partial(Target):
     def exponent(self) -> Array:
         return self.power
 
+    @property
+    def window(self) -> tuple[Array, Array]:
+        return self.begin, self.end
+
     def setting(self, layout: Layout) -> Array:
         index = jnp.arange(count_observations(layout))
         return jnp.where(index < self.begin, 1, jnp.where(index < self.end, self.power, 0))
@@ -92,6 +96,10 @@ class _Batch:
 
     target: Partial
     size: int = static()
+
+    @property
+    def window(self) -> tuple[Array, Array]:
+        return self.target.window
 
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         _, terms = joint.log_terms(free)
@@ -138,21 +146,24 @@ class DataTempering(Path):
     ) -> Advance:
         particles = population.particles
 
-        def open_batch() -> tuple[Partial, Array, Array, Counts]:
+        def open_batch() -> tuple[Partial, Particles, Counts]:
             end = jnp.minimum(target.end + self.batch_size, self.last(model.layout))
             opened = Partial(target.end, end, jnp.zeros(()))
-            batch, counts = model.seen_by(_Batch(opened, self.batch_size)).evaluate(particles.point)
-            return opened, target.log_density(particles), batch.log_likelihood, counts
+            batch, counts = model.next_batch(key, particles, _Batch(opened, self.batch_size))
+            return (
+                opened,
+                dataclasses.replace(batch, log_prior=target.log_density(particles)),
+                counts,
+            )
 
-        def go_on() -> tuple[Partial, Array, Array, Counts]:
-            return target, particles.log_prior, particles.log_likelihood, Counts.zero()
+        def go_on() -> tuple[Partial, Particles, Counts]:
+            return target, particles, Counts.zero()
 
-        bridge, past, batch, counts = jax.lax.cond(target.power >= 1, open_batch, go_on)
-        current = dataclasses.replace(particles, log_prior=past, log_likelihood=batch)
+        bridge, current, counts = jax.lax.cond(target.power >= 1, open_batch, go_on)
         if (power := goal) is None:
             power = next_power(bridge.power, population.holding(current), self.ess_fraction)
         following = dataclasses.replace(bridge, power=power)
-        return Advance(following, current, (power - bridge.power) * batch, counts)
+        return Advance(following, current, (power - bridge.power) * current.log_likelihood, counts)
 
     def resumes_at(self, progress: Array) -> Array:
         return jnp.where(progress >= 1, 0, progress)

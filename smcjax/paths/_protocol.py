@@ -32,6 +32,11 @@ class Target:
         """The power of what particles carry as their likelihood."""
         return 1.0
 
+    @property
+    def window(self) -> tuple[Array, Array] | None:
+        """The observations [begin, end) that it takes as the likelihood, if it splits them."""
+        return None
+
     def setting(self, layout: Layout) -> Array:
         """What a user's Gibbs update is told of it."""
         return self.temperature

@@ -22,7 +22,7 @@ def bind_kernel(plan: Plan, state: SMCState, previous: Target, cue: Cue | None) 
 
     def begin(particles: Particles) -> Chains:
         chains = Chains.start(particles, tuning, recorder)
-        if plan.path.rereads and not plan.transports:
+        if plan.path.rereads and not plan.transports and not model.estimated:
             particles, cost = model.evaluate(particles.point)
             chains = dataclasses.replace(chains, particles=particles, counts=cost)
         flow = Flow.start(particles, previous) if plan.move.kernel else None

@@ -96,6 +96,7 @@ def _ending(plan: Plan, state: SMCState, ok: jax.Array) -> Ending:
         population.particles.without_gradients(),
         log_prior=log_density,
         log_likelihood=jnp.zeros_like(log_density),
+        memory=None,
     )
     seen = target.end if isinstance(target, Partial) else plan.model.layout.num_observations or 0
     return Ending(

@@ -15,11 +15,13 @@ from smcjax.estimators._refinement import can_refine
 from smcjax.kernels._discrete import Discrete
 from smcjax.kernels._protocol import Kernel
 from smcjax.kernels._transport import Transport
+from smcjax.models.estimated import EstimatedModel, Estimator
 from smcjax.models.flat import FlatModel, StartRequest
 from smcjax.models.joint import Layout, gradient_obstacle, layout_of
 from smcjax.models.model import Model
 from smcjax.models.start import GivenStart
 from smcjax.moves._protocol import Move
+from smcjax.paths._data import DataTempering
 from smcjax.paths._growing import Growing
 from smcjax.paths._protocol import Path
 from smcjax.paths._tempering import Tempering
@@ -58,7 +60,10 @@ def make_plan(
     chunk_size = check_count(
         "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
     )
-    flat = FlatModel(model._joint, layout, chunk_size, with_gradient=False)
+    kind: type[FlatModel] = EstimatedModel if isinstance(model._joint, Estimator) else FlatModel
+    flat = kind(model._joint, layout, chunk_size, with_gradient=False)
+    if flat.estimated:
+        _check_estimable(path, start)
     earlier = ending_to_go_on_from(start, path, layout) if isinstance(start, Result) else None
     if earlier is not None:
         num_particles = num_particles or earlier.log_weights.size
@@ -98,6 +103,20 @@ def make_plan(
     return plan
 
 
+def _check_estimable(path: Path, start: PyTree) -> None:
+    whole = isinstance(path, Tempering) and path.final is None
+    if not whole and not isinstance(path, DataTempering):
+        raise ValueError(
+            "The likelihood is an estimate, which is unbiased only at the power 1. Use "
+            "smcjax.paths.tempering without final, or smcjax.paths.data_tempering."
+        )
+    if isinstance(start, Result):
+        raise ValueError(
+            "The likelihood is an estimate, which a result does not keep, so no run can go on from "
+            "it. Fit all the observations in one run."
+        )
+
+
 def _check_recycling(recycle: Recycling, path: Path, layout: Layout) -> None:
     check_instance("recycle", recycle, Recycling, "smcjax.estimators.recycling()")
     if not isinstance(path, Tempering) or layout.discrete_sites:
@@ -120,7 +139,7 @@ def _kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particl
     if kernel is None:
         if not model.dimension:
             return Discrete()
-        differentiable = not gradient_obstacle(model.joint)
+        differentiable = not model.estimated and not gradient_obstacle(model.joint)
         kernel = defaults.kernel(path, model.dimension, num_particles, differentiable)
     check_instance("kernel", kernel, Kernel, "smcjax.kernels.random_walk()")
     if kernel.needs_gradient:
@@ -170,6 +189,8 @@ def _start_for(model: FlatModel, path: Path, start: PyTree) -> StartRequest | No
 
 
 def _check_gradient(model: FlatModel, option: str, remedy: str) -> None:
+    if model.estimated:
+        raise ValueError(f"{option} needs gradients, but the likelihood is an estimate; {remedy}.")
     if obstacle := gradient_obstacle(model.joint):
         raise ValueError(
             f"{option} needs gradients, but JAX cannot differentiate the model; {remedy}. "

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from smcjax.core.checks import is_traced
 from smcjax.core.outcome import Outcome
-from smcjax.core.status import stopped_early
 
 Reported = TypeVar("Reported", bound=Outcome)
 
@@ -29,7 +28,7 @@ class SamplingWarning(UserWarning):
 def reported(outcome: Reported) -> Reported:
     """Raise if it failed and warn if it is short or in doubt, unless that is not known yet."""
     if not is_traced(outcome.status):
-        if not outcome.ok and not stopped_early(outcome.status):
+        if not outcome._usable:
             raise SamplingError(outcome)
         if not outcome.trusted:
             warnings.warn(outcome.message, SamplingWarning, stacklevel=_caller_level())

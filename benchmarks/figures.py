@@ -1,0 +1,26 @@
+"""Line plots, side by side."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.data import MissingInput
+
+
+def draw(folder: Path | None, name: str, panels: dict[str, np.ndarray], x: str, y: str) -> None:
+    """Save a panel for each array, with a line for each of its columns, if there is a folder."""
+    if folder is None:
+        return
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise MissingInput("Figures need Matplotlib; run `make bench-setup`.") from None
+    figure = Figure(figsize=(3.6 * max(len(panels), 2), 2.6), layout="constrained")
+    row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, (title, lines) in zip(row, panels.items(), strict=True):
+        axes.plot(lines, linewidth=0.6)
+        axes.set_title(title, fontsize="medium")
+        axes.set_xlabel(x)
+    row[0].set_ylabel(y)
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=80)

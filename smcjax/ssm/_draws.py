@@ -1,0 +1,138 @@
+"""Markov chains of parameters, and how fast any chains mix."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core import autocovariance
+from smcjax.core.chunks import default_chunk_size, merge_runs
+from smcjax.core.outcome import FLAG_ADVICE
+from smcjax.core.population import Point
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.status import Flag, Status, flags_of
+from smcjax.estimators._expectation import values_of
+from smcjax.models.flat import FlatModel
+from smcjax.sampler.summary import Summary, summarise
+from smcjax.ssm._outcomes import Report
+from smcjax.ssm._series import as_arrays
+
+_LEAST_ESS = 50
+_VALUES_AT_ONCE = 2**20
+
+
+def autocorrelation_time(draws: PyTree) -> PyTree:
+    """How many draws are worth an independent one: 1 + 2 x the sum of the autocorrelations.
+
+    The runs' autocovariances are taken about their common mean and averaged, so runs that disagree
+    give a long time. Geyer's initial monotone sequence ends the sum.
+
+    Args:
+        draws: Arrays indexed by [draw, run, ...], such as `Paths.paths`.
+
+    Returns:
+        A time for each of the other indices, or infinity where all draws are equal.
+
+    Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", section 4.
+    """
+    draws = as_arrays("draws", draws)
+    if any(x.ndim < 2 or len(x) < 2 or not x.shape[1] for x in jax.tree.leaves(draws)):
+        raise ValueError(
+            f"draws has shape {jax.tree.map(jnp.shape, draws)}; index it by [draw, run, ...], with "
+            "at least two draws. For a single run, pass draws[:, None]."
+        )
+    return jax.tree.map(_times, draws)
+
+
+@jax.jit
+def _times(draws: Array) -> Array:
+    def of_scalar(chains: Array) -> Array:
+        time = 2 * autocovariance.autocorrelation_time(chains.T.astype(float))
+        time = jnp.where(jnp.all(chains == chains[0, 0]), jnp.inf, time)
+        return jnp.where(jnp.isfinite(chains).all(), time, jnp.nan)
+
+    scalars = draws.reshape(*draws.shape[:2], -1).T
+    batch = max(1, _VALUES_AT_ONCE // scalars[0].size)
+    return jax.lax.map(of_scalar, scalars, batch_size=batch).reshape(draws.shape[2:])
+
+
+@pytree
+class Draws(Report):
+    """Markov chains of a model's parameters.
+
+    It also has `status`, `flags`, `ok`, `trusted` and `message`, as a `smcjax.Result` does.
+
+    Attributes:
+        draws: The prior's pytree, by [draw, chain, ...].
+        acceptance: The mean acceptance probability of proposed parameters.
+        paths: From particle Gibbs, what `keep` made of each path, by [draw, chain, ...].
+    """
+
+    draws: PyTree
+    acceptance: Array
+    paths: PyTree
+
+    _status_advice: ClassVar = {
+        status: (
+            f"The run that starts the chains failed with {status.name}; smcjax.sample on this "
+            "model gives the remedy."
+        )
+        for status in Status
+    } | Report._status_advice
+    _flag_advice: ClassVar = FLAG_ADVICE | {
+        Flag.NAN_LIKELIHOOD: "Some filters met NaN weights, and counted them as zero.",
+        Flag.POOR_MIXING: (
+            f"Poor mixing: the chains are worth fewer than {_LEAST_ESS} independent draws of some "
+            "parameter, or they disagree. Use more draws, or more particles in parameter_model."
+        ),
+    }
+
+    def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The posterior mean of `fn(parameters)`, or of the parameters."""
+        return self._reduce(fn, lambda values: jnp.mean(values, axis=(0, 1)))
+
+    def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """The Monte Carlo standard error of `mean(fn)`."""
+
+        def error(values: Array) -> Array:
+            variance = jnp.var(values, axis=(0, 1)) / (len(values) * values.shape[1])
+            return jnp.where(variance == 0, 0, jnp.sqrt(variance * _times(values)))
+
+        return self._reduce(fn, error)
+
+    def summary(self) -> Summary:
+        """Statistics of every scalar, as a dictionary that prints as a table."""
+        self._check_text("summary")
+        flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self.draws)
+        weights = jnp.ones(len(jax.tree.leaves(flat)[0]))
+        footer = f"{weights.size:,} draws, acceptance {self.acceptance:.2f}. {self.message}"
+        return summarise(flat, weights, self.mean_se(), footer)
+
+    def _reduce(self, fn: Any, reduce: Callable[[Array], Array]) -> PyTree:
+        def of_run(draws: PyTree) -> PyTree:
+            shape = jax.tree.leaves(draws)[0].shape[:2]
+            flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), draws)
+            values = values_of(fn, flat, default_chunk_size())
+            return jax.tree.map(lambda x: reduce(x.reshape(*shape, *x.shape[1:])), values)
+
+        for _ in self.status.shape:
+            of_run = jax.vmap(of_run)
+        return of_run(self.draws)
+
+
+def doubts(points: Point) -> Array:
+    """The flags of points by [draw, coordinate, chain]. All may agree on an integer."""
+    times = _times(points.position.mT) if points.position.size else jnp.zeros(0)
+    if points.discrete is not None:
+        times = jnp.append(times, jnp.nan_to_num(_times(points.discrete.mT), posinf=1))
+    worth = len(points.position) * points.position.shape[-1] / jnp.max(times)
+    return flags_of((~(worth >= _LEAST_ESS), Flag.POOR_MIXING))
+
+
+def constrained(model: FlatModel, points: Point) -> PyTree:
+    """The user's view, by [draw, chain, ...], of points by [draw, coordinate, chain]."""
+    shape = points.position.shape[::2]
+    values = model.constrain(jax.tree.map(merge_runs, points))
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), values)

@@ -1,0 +1,214 @@
+"""Particle filters, run whole or one observation at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_fraction,
+    check_instance,
+    check_key,
+)
+from smcjax.core.keys import as_threefry
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.resampling import SCHEMES
+from smcjax.estimators._expectation import expectation
+from smcjax.models.bound import Bound, bind
+from smcjax.sampler.reporting import reported
+from smcjax.ssm._filter_results import FilterResult, FilterState, state_fields
+from smcjax.ssm._flows import Filtering, Flow, Step, Weighted, optional
+from smcjax.ssm._model import Dynamics, Model
+from smcjax.ssm._scan import Cloud, Generation, Scan
+from smcjax.ssm._series import as_arrays, check_series, length, time_indices
+
+
+@pytree
+class Filter:
+    """A particle filter: bootstrap, guided if it has a proposal, auxiliary if it has a look-ahead.
+
+    Both functions are given `law`, the distribution that the model gives state t, and are left out
+    at a time when any of the observation is missing.
+
+    Args:
+        model: From `smcjax.ssm.Model`.
+        num_particles: The variance of the log-likelihood falls in proportion to them.
+        proposal: `proposal(law, y, t, *args)` is a distribution to draw state t from. It must
+            cover all that the model and the observation y allow.
+        look_ahead: `look_ahead(law, y, t, *args)` approximates the log density of y given state
+            t - 1, and steers resampling. It must be finite wherever that density is positive.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        ess_fraction: Resample when the effective sample size is below this fraction of the
+            particles: never at 0, and whenever the weights differ at 1.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> tracker = Filter(Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x)), 10_000)
+        >>> state = tracker.init(jax.random.key(0), 1.0)
+        >>> state = tracker.step(state, 2.0)
+        >>> print(f"{state.mean():.1f}")
+        1.4
+    """
+
+    _scan: Scan
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int = 1000,
+        *,
+        proposal: Callable[..., Any] | None = None,
+        look_ahead: Callable[..., Array] | None = None,
+        resampling: str = "systematic",
+        ess_fraction: float = 0.5,
+    ) -> None:
+        flow = Filtering.of(model, proposal, look_ahead)
+        vars(self).update(_scan=make_scan(flow, num_particles, resampling, ess_fraction))
+
+    def init(self, key: Array, observation: PyTree) -> FilterState:
+        """Take in the first observation."""
+        return reported(_init(self._scan, check_key(key), as_arrays("observation", observation)))
+
+    def step(self, state: FilterState, observation: PyTree) -> FilterState:
+        """Take in the next observation. The state may be the result of `run`."""
+        check_instance("state", state, FilterState, "filter.init(key, observation)")
+        if state.weights.shape != (size := self._scan.num_particles,):
+            raise ValueError(
+                f"state has weights of shape {state.weights.shape}, but this filter has {size} "
+                "particles. Step one state at a time, with a filter of its size."
+            )
+        step = Step(state.num_steps, as_arrays("observation", observation))
+        return reported(_step(self._scan, state._key, state._cloud, step))
+
+    def run(
+        self,
+        key: Array,
+        observations: PyTree,
+        *,
+        fn: Callable[[PyTree], PyTree] | None = None,
+        history: bool = False,
+    ) -> FilterResult:
+        """Take in a whole series, as `particle_filter` does. Stepping gives the same draws."""
+        series, keeps = check_series(observations), check_flag("history", history)
+        inputs = self._scan, check_key(key), series, optional("fn", fn)
+        return reported(_run(*inputs, length(series), keeps))
+
+
+def particle_filter(
+    key: Array,
+    model: Model,
+    observations: PyTree,
+    num_particles: int = 1000,
+    *,
+    fn: Callable[[PyTree], PyTree] | None = None,
+    history: bool = False,
+    **options: Any,
+) -> FilterResult:
+    """Estimate the likelihood of a series, and the mean of each state given the series so far.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `smcjax.ssm.Model`.
+        observations: An array, or a pytree of them, with time first. NaN marks a missing value.
+        num_particles: The size of the population.
+        fn: A function of one state, whose means to give in place of the state's.
+        history: Whether to keep every particle of every time, which `smooth` needs.
+        **options: `proposal`, `look_ahead`, `resampling` and `ess_fraction`, as for `Filter`.
+
+    Raises:
+        SamplingError: If every weight is NaN at some time. If every weight is zero, it only warns.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> model = Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> result = particle_filter(jax.random.key(0), model, [1.0, float("nan"), 2.0], 50_000)
+        >>> print(f"{result.log_likelihood:.1f} {result.means[-1]:.1f}")
+        -3.4 1.6
+    """
+    return Filter(model, num_particles, **options).run(key, observations, fn=fn, history=history)
+
+
+def feynman_kac(
+    key: Array,
+    initial: Callable[..., Any],
+    transition: Callable[..., Any],
+    log_potential: Callable[..., Array],
+    num_steps: int,
+    num_particles: int = 1000,
+    *,
+    args: Sequence[Any] = (),
+    resampling: str = "systematic",
+    ess_fraction: float = 0.5,
+    fn: Callable[[PyTree], PyTree] | None = None,
+    history: bool = False,
+) -> FilterResult:
+    """Run the scan that underlies every filter on a Markov chain with potentials of your own.
+
+    `log_likelihood` is then the log of an unbiased estimate of the mean product of the potentials.
+
+    Args:
+        initial, transition, args: As for `smcjax.ssm.Model`.
+        log_potential: `log_potential(previous, x, t, *args)`, where `previous` is None at t = 0.
+        num_steps: The number of states in a path.
+        key, num_particles, resampling, ess_fraction, fn, history: As for `particle_filter`.
+
+    Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
+    section S1.
+    """
+    flow = Weighted(Dynamics(initial, transition, args), bind("log_potential", log_potential, ()))
+    scan = make_scan(flow, num_particles, resampling, ess_fraction)
+    sizes = check_count("num_steps", num_steps), check_flag("history", history)
+    return reported(_run(scan, check_key(key), None, optional("fn", fn), *sizes))
+
+
+def make_scan(flow: Flow, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
+    """Check the options of a filter."""
+    return Scan(
+        flow,
+        check_fraction("ess_fraction", ess_fraction, closed=True),
+        check_count("num_particles", num_particles),
+        check_choice("resampling", resampling, SCHEMES),
+    )
+
+
+@jax.jit
+def _init(scan: Scan, key: Array, observation: PyTree) -> FilterState:
+    key = as_threefry(key)
+    cloud = scan.start(key, Step(jnp.int32(0), observation))
+    return FilterState(**state_fields(key, cloud, jnp.int32(1)))
+
+
+@jax.jit
+def _step(scan: Scan, words: Array, cloud: Cloud, step: Step) -> FilterState:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return FilterState(**state_fields(key, scan.advance(key, cloud, step)[0], step.time + 1))
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "history"))
+def _run(
+    scan: Scan, key: Array, observations: PyTree, fn: Bound | None, num_steps: int, history: bool
+) -> FilterResult:
+    def record(cloud: Cloud, ancestors: Array) -> tuple[Any, ...]:
+        values = cloud.particles if fn is None else jax.vmap(fn.__call__)(cloud.particles)
+        means = expectation(jnp.exp(cloud.normalised), values)
+        kept = Generation.of(cloud, ancestors) if history else None
+        return means, jnp.stack([cloud.ess, cloud.log_increment]), kept
+
+    key, steps = as_threefry(key), Step(time_indices(num_steps), observations)
+    cloud, (means, figures, kept) = scan.run(key, steps, record)
+    return FilterResult(
+        **state_fields(key, cloud, jnp.int32(num_steps)),
+        means=means,
+        ess=figures[:, 0],
+        log_increments=figures[:, 1],
+        history=kept,
+        _source=(scan.flow, steps) if history else None,
+    )

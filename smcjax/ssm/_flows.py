@@ -1,0 +1,131 @@
+"""Feynman-Kac models: how one particle is moved and weighted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.pytree import PyTree, pytree, select
+from smcjax.models.bound import Bound, bind
+from smcjax.models.updates import check_scalar
+from smcjax.ssm import _laws as laws
+from smcjax.ssm._model import Dynamics, Model, check_model, like
+from smcjax.ssm._series import length, time_indices
+
+
+class Step(NamedTuple):
+    """What a flow is told at one time, or with a first axis of time, at all."""
+
+    time: Array
+    observation: PyTree = None
+    hint: PyTree = None  # from other replicas
+
+    @classmethod
+    def through(cls, observations: PyTree) -> "Step":
+        """A step for each observation."""
+        return cls(time_indices(length(observations)), observations)
+
+
+@pytree
+class Flow:
+    """A Markov chain, weighted at each time by a potential. `previous` is None at time 0."""
+
+    model: Dynamics
+
+    def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
+        """The factor by which the target differs from the chain."""
+        raise NotImplementedError
+
+    def log_link(self, previous: PyTree, state: PyTree, step: Step) -> Array:
+        """The factors of the target that join a state to the one before."""
+        return laws.log_density(self.model._law(previous, step.time), state)
+
+    def log_look_ahead(self, particles: PyTree, step: Step) -> Array | None:
+        """By how much to favour each of the last particles as an ancestor, if at all."""
+        return None
+
+    def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
+        """A proposal to draw from in place of the chain's law, and whether to do so now."""
+        return None
+
+    def move(
+        self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
+    ) -> tuple[PyTree, Array]:
+        """A state and its incremental log weight. `pin` says whether to take a given state."""
+        law = self.model._law(previous, step.time)
+        own = laws.draw(law, key)
+        own = like("transition", own, own if previous is None else previous)
+
+        def pinned(state: PyTree) -> PyTree:
+            return state if pin is None else select(*pin, state)
+
+        def guided() -> tuple[PyTree, Array]:
+            state = pinned(like("proposal", laws.draw(proposal, key), own))
+            return state, laws.log_density(law, state) - laws.log_density(proposal, state)
+
+        def unguided() -> tuple[PyTree, Array]:
+            return pinned(like("transition", laws.draw(law, key), own)), jnp.zeros(())
+
+        if (guidance := self.guide(law, step)) is None:
+            state, log_ratio = pinned(own), jnp.zeros(())
+        else:
+            proposal, wanted = guidance
+            state, log_ratio = jax.lax.cond(wanted, guided, unguided)
+        log_potential = self.log_potential(previous, state, step)
+        # Where the chain cannot go, the potential need not be defined.
+        return state, jnp.where(log_ratio == -jnp.inf, log_ratio, log_ratio + log_potential)
+
+
+@pytree
+class Filtering(Flow):
+    """The bootstrap filter, guided if it has a proposal, and auxiliary if it has a look-ahead."""
+
+    model: Model
+    proposal: Bound | None
+    look_ahead: Bound | None
+
+    @classmethod
+    def of(cls, model: Any, proposal: Any = None, look_ahead: Any = None) -> "Filtering":
+        """Check what the user passed."""
+        parts = optional("proposal", proposal), optional("look_ahead", look_ahead)
+        return cls(check_model(model), *parts)
+
+    def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
+        return laws.log_observed(self.model._sensor(state, step.time), step.observation)
+
+    def log_look_ahead(self, particles: PyTree, step: Step) -> Array | None:
+        if (look_ahead := self.look_ahead) is None:
+            return None
+
+        def of_one(previous: PyTree) -> Array:
+            law = self.model._law(previous, step.time)
+            value = self.model._call(look_ahead, law, step.observation, step.time)
+            return check_scalar("look_ahead", value)
+
+        return jnp.where(laws.any_missing(step.observation), 0, jax.vmap(of_one)(particles))
+
+    def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
+        if self.proposal is None:
+            return None
+        proposal = self.model._call(self.proposal, law, step.observation, step.time)
+        return laws.checked("proposal", proposal), ~laws.any_missing(step.observation)
+
+
+@pytree
+class Weighted(Flow):
+    """A chain with a user's own potential."""
+
+    potential: Bound
+
+    def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
+        value = self.model._call(self.potential, previous, state, step.time)
+        return check_scalar("log_potential", value)
+
+    def log_link(self, previous: PyTree, state: PyTree, step: Step) -> Array:
+        return super().log_link(previous, state, step) + self.log_potential(previous, state, step)
+
+
+def optional(name: str, function: Any) -> Bound | None:
+    """A user's function, if there is one. It will be called with the model's `args`."""
+    return None if function is None else bind(name, function, ())

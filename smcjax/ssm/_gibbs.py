@@ -1,0 +1,212 @@
+"""Particle Gibbs: the path given the parameters, and the parameters given the path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_choice, check_count, check_key
+from smcjax.core.keys import as_threefry, folded
+from smcjax.core.linalg import product
+from smcjax.core.noise import normals_and_uniforms
+from smcjax.core.population import Point
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.status import Status
+from smcjax.kernels._protocol import acceptance_probability
+from smcjax.models.bound import Bound
+from smcjax.models.estimated import EstimatedModel
+from smcjax.models.joint import latent_shapes, layout_of
+from smcjax.models.model import Model
+from smcjax.models.updates import conform
+from smcjax.sampler.reporting import reported
+from smcjax.ssm._conditional import METHODS, density_is_unusable, log_links, sweep
+from smcjax.ssm._draws import Draws, constrained, doubts
+from smcjax.ssm._flows import optional
+from smcjax.ssm._outcomes import Report, joined, merged, with_fault
+from smcjax.ssm._parameters import FilterLikelihood, likelihood_of
+from smcjax.ssm._series import as_arrays, at, put, room_for
+
+_CANDIDATES = 25  # prior draws, for each chain that is to start from the likeliest
+_STEPS_PER_DIMENSION = 5  # each costs as much as one particle of the sweep
+_FIRST_SCALE = 0.1
+
+
+def particle_gibbs(
+    key: Array,
+    model: Model,
+    num_draws: int = 1000,
+    num_chains: int = 4,
+    *,
+    update: Callable[..., PyTree] | None = None,
+    method: str = "backward",
+    start: PyTree = None,
+    num_warmup: int = 500,
+    keep: Callable[[PyTree], PyTree] | None = None,
+) -> Draws:
+    """Alternate a conditional SMC sweep with an update of the parameters given the path.
+
+    It needs far fewer particles than `pmmh`, but mixes slowly if a path pins the parameters down.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `parameter_model`, of whose filter it takes the size and the proposal.
+        num_draws: From each chain, after warm-up.
+        num_chains: They run side by side.
+        update: `update(key, parameters, path)` returns new parameters, and must leave their law
+            given the path and the observations invariant. By default, random-walk steps.
+        method: As for `sample_paths`.
+        start: Parameters for all chains to start from. By default, likely draws from the prior.
+        num_warmup: Draws to drop first, during which the random walk adapts.
+        keep: `keep(path)` is what to store of each path, in `paths`. By default nothing is.
+    """
+    joint = likelihood_of(model)
+    layout = layout_of(joint)
+    if update is None and layout.discrete_sites:
+        raise ValueError(
+            f"{layout.discrete_sites[0].name!r} is discrete; pass update, or use pmmh."
+        )
+    if start is None and not all(site.proper for site in layout.sites):
+        raise ValueError("The prior is improper, so no chain can start from it; pass start.")
+    if start is not None:
+        start = conform("start", as_arrays("start", start), latent_shapes(joint))
+    num_chains = check_count("num_chains", num_chains)
+    gibbs = _Gibbs(
+        EstimatedModel(joint, layout, _CANDIDATES * num_chains, with_gradient=False),
+        optional("update", update),
+        optional("keep", keep),
+        check_count("The model's num_particles", joint.scan.num_particles, minimum=2),
+        check_choice("method", method, METHODS),
+        num_chains,
+        check_count("num_warmup", num_warmup, minimum=0),
+        check_count("num_draws", num_draws, minimum=2),
+    )
+    return reported(_run(gibbs, check_key(key), start))
+
+
+class _Chain(NamedTuple):
+    point: Point
+    path: PyTree
+    factor: Array  # of the random walk's covariance
+    total_acceptance: Array
+    report: Report
+
+
+@pytree
+class _Gibbs:
+    model: EstimatedModel
+    update: Bound | None
+    keep: Bound | None
+    num_particles: int = static()
+    method: str = static()
+    num_chains: int = static()
+    num_warmup: int = static()
+    num_draws: int = static()
+
+    @property
+    def joint(self) -> FilterLikelihood:
+        assert isinstance(self.model.joint, FilterLikelihood)
+        return self.model.joint
+
+    def first_points(self, key: Array, start: PyTree) -> Point:
+        """A point for each chain, on the first axis."""
+        if start is not None:
+            return room_for(self.num_chains, self.model.locate(start))
+        candidates, _ = self.model.populate(key, _CANDIDATES * self.num_chains)
+        _, likeliest = jax.lax.top_k(candidates.log_likelihood, self.num_chains)
+        # A chain must not start where its filter died, while any other filter lived.
+        alive = candidates.log_likelihood[likeliest] > -jnp.inf
+        points = candidates.take(jnp.where(alive, likeliest, likeliest[0])).point
+        return jax.tree.map(jnp.transpose, points)
+
+    def begin(self, key: Array, point: Point) -> _Chain:
+        """One chain, with a path from an ordinary filter."""
+        flow, steps = self.joint.scan_at(self.model.latent(point)[0]).flow, self.joint.steps
+        sweep_key, probe_key = jax.random.split(key)
+        path, _, report = sweep(sweep_key, flow, steps, None, self.num_particles, "genealogy")
+        if self.update is None or self.method != "genealogy":
+            unusable = density_is_unusable(probe_key, flow, steps, path)
+            report = with_fault(report, unusable, Status.NO_DENSITY)
+        factor = _FIRST_SCALE * jnp.eye(self.model.dimension)
+        return _Chain(point, path, factor, jnp.zeros(()), report)
+
+    def step(self, key: Array, chain: _Chain, number: Array) -> _Chain:
+        """Update the path and then the parameters."""
+        sweep_key, update_key = jax.random.split(key)
+        value = self.model.latent(chain.point)[0]
+        flow, options = self.joint.scan_at(value).flow, (self.num_particles, self.method)
+        path, _, report = sweep(sweep_key, flow, self.joint.steps, chain.path, *options)
+        chain = chain._replace(path=path, report=joined(chain.report, report))
+        if self.update is None:
+            return self._walk(update_key, chain, number)
+        point = self.model.locate(conform("update", self.update(update_key, value, path), value))
+        total = chain.total_acceptance + (number >= self.num_warmup)
+        return chain._replace(point=point, total_acceptance=total)
+
+    def _walk(self, key: Array, chain: _Chain, number: Array) -> _Chain:
+        """Metropolis steps. In warm-up, each stretches or shrinks the walk along its direction.
+
+        That needs no covariance of the draws, which would be far wider than the law given a path.
+        """
+        dimension, warm = self.model.dimension, number >= self.num_warmup
+        count, goal = _STEPS_PER_DIMENSION * (dimension + 1), 0.234 + 0.206 / dimension
+        gain = jnp.where(warm, 0, jnp.minimum(1, dimension / jnp.sqrt(count * (number + 1.0))))
+
+        def step(carry: tuple[Array, ...], noise: tuple[Array, Array]) -> tuple[Any, Array]:
+            (position, log_density, factor), (normals, uniform) = carry, noise
+            jump = product(factor, normals)
+            proposed = self._log_density(position + jump, chain.path)
+            chance = acceptance_probability(proposed - log_density)
+            stretch = jnp.sqrt(1 + gain * (chance - goal)) - 1
+            factor += stretch * jnp.outer(jump, normals) / jnp.sum(normals**2)
+            moves = uniform < chance
+            new = (
+                jnp.where(moves, position + jump, position),
+                jnp.where(moves, proposed, log_density),
+            )
+            return (*new, factor), chance
+
+        position, noise = chain.point.position, normals_and_uniforms(key, (count, dimension), count)
+        start = position, self._log_density(position, chain.path), chain.factor
+        (position, _, factor), chances = jax.lax.scan(step, start, noise)
+        total = chain.total_acceptance + warm * jnp.mean(chances)
+        return chain._replace(point=Point(position), factor=factor, total_acceptance=total)
+
+    def _log_density(self, position: Array, path: PyTree) -> Array:
+        """Of the parameters, the path and the observations together."""
+        value, log_prior = self.joint.with_log_prior(self.model.layout.unflatten(Point(position)))
+        flow, steps = self.joint.scan_at(value).flow, self.joint.steps
+        links = log_links(flow, steps, path)
+        potentials = jax.vmap(flow.log_potential, (None, 0, 0))(None, path, steps)
+        total = (
+            log_prior + flow.log_link(None, *at((path, steps), 0)) + links.sum() + potentials.sum()
+        )
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+@jax.jit
+def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
+    point_key, path_key, key = jax.random.split(as_threefry(key), 3)
+
+    def record(chain: _Chain) -> tuple[Point, PyTree]:
+        return chain.point, gibbs.keep and gibbs.keep(chain.path)
+
+    def iterate(number: Array, carry: tuple[_Chain, PyTree]) -> tuple[_Chain, PyTree]:
+        keys = jax.random.split(folded(key, number), gibbs.num_chains)
+        chains = jax.vmap(gibbs.step, (0, 0, None))(keys, carry[0], number)
+        index = jnp.maximum(number - gibbs.num_warmup, 0)
+        return chains, put(carry[1], index, jax.vmap(record)(chains))
+
+    keys = jax.random.split(path_key, gibbs.num_chains)
+    chains = jax.vmap(gibbs.begin)(keys, gibbs.first_points(point_key, start))
+    first = chains, room_for(gibbs.num_draws, jax.vmap(record)(chains))
+    total = gibbs.num_warmup + gibbs.num_draws
+    chains, (points, paths) = jax.lax.fori_loop(0, total, iterate, first)
+    report, points = merged(chains.report), jax.tree.map(jnp.matrix_transpose, points)
+    return Draws(
+        **vars(report) | {"flags": report.flags | doubts(points)},
+        draws=constrained(gibbs.model, points),
+        acceptance=jnp.mean(chains.total_acceptance) / gibbs.num_draws,
+        paths=paths,
+    )

@@ -1,0 +1,197 @@
+"""Draw from and evaluate what users' functions return: a distribution, or a pytree of them."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from smcjax.core.keys import call_with_key
+from smcjax.core.linalg import cholesky, solve_lower
+from smcjax.core.pytree import PyTree
+
+Law = Any
+
+_FAR = 1000  # times its size, by which a coordinate is shifted to see if the density notices
+
+
+def checked(name: str, law: Law) -> Law:
+    """Refuse anything that the function `name` should not have returned."""
+    factors = jax.tree.leaves(law, _is_factor)
+    if not factors or not all(map(_is_factor, factors)):
+        raise TypeError(
+            f"{name} must return a distribution, with sample(key) and log_prob(value), or a "
+            f"pytree of them, not {type(law).__name__}."
+        )
+    return law
+
+
+def draw(law: Law, key: Array) -> PyTree:
+    """One value."""
+    factors, structure = jax.tree.flatten(law, _is_factor)
+
+    def sample(key: Array) -> list[PyTree]:
+        keys = [key] if len(factors) == 1 else jax.random.split(key, len(factors))
+        return [factor.sample(key) for factor, key in zip(factors, keys, strict=True)]
+
+    return jax.tree.map(jnp.asarray, jax.tree.unflatten(structure, call_with_key(sample, key)))
+
+
+def log_density(law: Law, value: PyTree, slack: PyTree = None) -> Array:
+    """The log density of a whole value, which may miss a point mass by `slack`."""
+    rest = () if slack is None else (slack,)
+    return _total(jax.tree.map(_log_terms, law, value, *rest, is_leaf=_is_factor))
+
+
+def log_observed(law: Law, observation: PyTree) -> Array:
+    """The log density of the entries that are not NaN, or NaN if it cannot be found."""
+    try:
+        parts = jax.tree.structure(law, _is_factor).flatten_up_to(observation)  # type: ignore[attr-defined]
+    except ValueError:
+        raise ValueError(
+            f"observations have the structure {jax.tree.structure(observation)}, but observation "
+            f"returns {jax.tree.structure(law, _is_factor)}; they must be the same."
+        ) from None
+    return _total(list(map(_log_observed, jax.tree.leaves(law, _is_factor), parts)))
+
+
+def any_missing(observation: PyTree) -> Array:
+    """Whether any entry is NaN."""
+    return jnp.stack([jnp.isnan(x).any() for x in jax.tree.leaves(observation)]).any()
+
+
+def overlooks_constraint(law: Law, key: Array) -> Array:
+    """Whether a user's own density ignores a real coordinate, which the draws must then fix."""
+    if all(type(x).__module__.startswith("numpyro.") for x in jax.tree.leaves(law, _is_factor)):
+        return jnp.array(False)
+    leaves, structure = jax.tree.flatten(draw(law, key))
+
+    def ignores(place: int, index: Array) -> Array:
+        flat = leaves[place].ravel()
+        value = flat[index]
+
+        def shifted(sign: Array) -> Array:
+            leaf = flat.at[index].add(sign * _FAR * (1 + abs(value))).reshape(leaves[place].shape)
+            changed = [leaf if other == place else x for other, x in enumerate(leaves)]
+            return log_density(law, jax.tree.unflatten(structure, changed))
+
+        densities = jax.vmap(shifted)(jnp.array([0, -1, 1], flat.dtype))
+        # A whole number may stand for a category, whose index is clipped.
+        return jnp.all(densities == densities[0]) & jnp.isfinite(densities[0]) & (value % 1 != 0)
+
+    found = [
+        jax.lax.map(functools.partial(ignores, place), jnp.arange(leaf.size)).any()
+        for place, leaf in enumerate(leaves)
+        if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return jnp.array(found, bool).any()
+
+
+def gaussian_form(law: Law) -> tuple[Array, Array] | None:
+    """The mean, as a vector, and the Cholesky factor of a NumPyro normal. None for any other."""
+    shape = law.shape() if isinstance(law, dist.Distribution) else None
+    if type(law := _core(law)) is dist.Normal:
+        mean, scale = (
+            jnp.broadcast_to(x, shape).astype(float).ravel() for x in (law.loc, law.scale)
+        )
+        return mean, jnp.diag(scale)
+    if type(law) is dist.MultivariateNormal and shape == law.event_shape:
+        return law.mean, law.scale_tril
+    return None
+
+
+def _is_factor(node: Any) -> bool:
+    return hasattr(node, "sample") or hasattr(node, "log_prob")
+
+
+def _core(law: Law) -> Law:
+    wrapped = isinstance(law, dist.Independent | dist.ExpandedDistribution)
+    return _core(law.base_dist) if wrapped else law
+
+
+def _total(terms: PyTree) -> Array:
+    return sum((jnp.sum(x, dtype=float) for x in jax.tree.leaves(terms)), start=jnp.zeros(()))
+
+
+def _log_terms(factor: Law, value: PyTree, slack: PyTree = None) -> Array:
+    if slack is not None and isinstance(mass := _core(factor), dist.Delta):
+        near = (value == mass.v) | (abs(value - jnp.asarray(mass.v, float)) <= slack)
+        return jnp.where(near, 0, -jnp.inf)
+    try:
+        terms = factor.log_prob(value) if getattr(factor, "log_prob", None) else None
+    except NotImplementedError:
+        terms = None
+    if terms is None:
+        raise TypeError(
+            f"A {type(factor).__name__} has no log_prob. Backward and ancestor sampling, "
+            "proposals, replicas and particle Gibbs need the transition density. Give it one, or "
+            'use the bootstrap filter and method="genealogy".'
+        )
+    if isinstance(factor, dist.Distribution) and not factor._validate_args:
+        return jnp.where(factor.support(value), terms, -jnp.inf)  # NumPyro has not looked
+    return jnp.asarray(terms)
+
+
+def _log_observed(factor: Law, value: PyTree) -> Array:
+    if not hasattr(factor, "log_prob"):
+        raise TypeError("observation must return a distribution that has log_prob.")
+    _check_shape(factor, value)
+    if not isinstance(factor, dist.Distribution):
+        terms = _log_terms(factor, value)
+        if isinstance(value, Array) and terms.shape == value.shape:
+            return jnp.where(jnp.isnan(value), 0, terms)
+        absent = jnp.stack([jnp.isnan(x).all() for x in jax.tree.leaves(value)]).all()
+        return jnp.where(absent, 0, jnp.where(any_missing(value), jnp.nan, terms))
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return _log_terms(factor, value)
+    while isinstance(factor, dist.Independent):
+        factor = factor.base_dist
+    missing, event = jnp.isnan(value), range(-factor.event_dim, 0)
+    absent, incomplete = missing.all(axis=event), missing.any(axis=event)
+
+    def whole() -> Array:
+        filled = jnp.where(missing, 0, value)
+        if factor.has_enumerate_support:  # its values may serve as indices
+            fits = jnp.all(filled == filled.astype(int), axis=event)
+            terms = jnp.where(fits, _log_terms(factor, filled.astype(int)), -jnp.inf)
+        else:
+            terms = _log_terms(factor, filled)
+        return _total(jnp.where(absent, 0, jnp.where(incomplete, jnp.nan, terms)))
+
+    normal = isinstance(factor, dist.MultivariateNormal | dist.LowRankMultivariateNormal)
+    if not normal:
+        return whole()
+
+    def margins() -> Array:
+        each = jnp.vectorize(_normal_margin, signature="(d),(d,d),(d)->()")
+        return _total(each(value - factor.mean, factor.covariance_matrix, missing))
+
+    return jax.lax.cond(jnp.any(incomplete & ~absent), margins, whole)
+
+
+def _normal_margin(gaps: Array, covariance: Array, missing: Array) -> Array:
+    """Stand an independent standard normal, seen at 0, in the place of each missing entry."""
+    factor = cholesky(jnp.where(missing | missing[:, None], jnp.eye(gaps.size), covariance))
+    white = solve_lower(factor, jnp.where(missing, 0, gaps)[:, None])
+    constant = jnp.sum(~missing) * math.log(2 * math.pi) / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
+    return -jnp.sum(white**2) / 2 - constant
+
+
+def _check_shape(factor: Law, value: PyTree) -> None:
+    """Broadcasting would otherwise give a wrong likelihood in silence."""
+    if isinstance(factor, dist.Distribution):
+        expected = factor.shape()
+    else:
+        try:
+            drawn = jax.eval_shape(lambda: factor.sample(jax.random.key(0)))
+        except (AttributeError, NotImplementedError):
+            return
+        expected = jax.tree.map(jnp.shape, drawn)
+    if (given := jax.tree.map(jnp.shape, value)) != expected:
+        raise ValueError(
+            f"Each of observations has shape {given}, but observation gives a distribution of "
+            f"shape {expected}. Time must be the first axis, and the other axes must match."
+        )

@@ -1,0 +1,137 @@
+"""A state-space model with unknown parameters, whose likelihood a filter estimates."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax import paths
+from smcjax.core.checks import check_instance
+from smcjax.core.keys import as_threefry
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.models import model as static_models
+from smcjax.models import prior as priors
+from smcjax.models.bound import bind
+from smcjax.models.estimated import Estimator
+from smcjax.sampler.api import sample
+from smcjax.sampler.result import Result
+from smcjax.ssm._filter import make_scan
+from smcjax.ssm._flows import Filtering, Step, optional
+from smcjax.ssm._model import Model
+from smcjax.ssm._scan import Cloud, Scan
+from smcjax.ssm._series import at, check_series
+
+_SMC2_PARTICLES = 4000
+
+
+def parameter_model(
+    prior: PyTree,
+    model_at: Callable[..., Model],
+    observations: PyTree,
+    num_particles: int = 100,
+    *,
+    args: Sequence[Any] = (),
+    proposal: Callable[..., Any] | None = None,
+    look_ahead: Callable[..., Array] | None = None,
+    resampling: str = "systematic",
+    ess_fraction: float = 0.5,
+) -> static_models.Model:
+    """A `smcjax.Model` of the parameters, for `smc2`, `pmmh`, `particle_gibbs` or `smcjax.sample`.
+
+    Args:
+        prior: Of the parameters, as for `smcjax.Model`.
+        model_at: `model_at(parameters, *args)` returns the `smcjax.ssm.Model`.
+        observations: As for `particle_filter`.
+        num_particles: In each filter. For all but particle Gibbs, take enough that the
+            log-likelihood has a standard deviation of about 1 near the posterior mode.
+        args: Further arguments of `model_at`.
+        proposal, look_ahead, resampling, ess_fraction: As for `Filter`.
+
+    Example:
+        >>> from numpyro.distributions import Normal, Uniform
+        >>> def model_at(slope):
+        ...     return Model(Normal, lambda x, t: Normal(slope * x), lambda x, t: Normal(x))
+        >>> model = parameter_model(Uniform(-1.0, 1.0), model_at, [0.3, 1.2, 0.8])
+    """
+    priors.check_prior(prior)
+    guides = optional("proposal", proposal), optional("look_ahead", look_ahead)
+    scan = make_scan(Filtering(None, *guides), num_particles, resampling, ess_fraction)  # type: ignore[arg-type]
+    function, series = bind("model_at", model_at, args), check_series(observations)
+    return static_models.model_of(FilterLikelihood(prior, function, None, series, scan))
+
+
+def smc2(
+    key: Array, model: static_models.Model, num_particles: int = _SMC2_PARTICLES, **options: Any
+) -> Result:
+    """Waste-free SMC^2: the posterior and the evidence, also after each observation.
+
+    It is `smcjax.sample` with data tempering. Each particle carries a filter, which takes one step
+    for a new observation, and is run again from the start only for a proposal.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `parameter_model`.
+        num_particles: The whole population of parameters.
+        **options: Those of `smcjax.Sampler`.
+    """
+    likelihood_of(model)
+    return sample(key, model, num_particles, **({"path": paths.data_tempering()} | options))
+
+
+@pytree
+class FilterLikelihood(Estimator):
+    """Its memory is the filter's cloud."""
+
+    observations: PyTree
+    scan: Scan  # whose flow waits for a model
+
+    def scan_at(self, value: PyTree) -> Scan:
+        """The filter for these parameters."""
+        model, blank = self.function(value), self.scan
+        check_instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
+        assert isinstance(blank.flow, Filtering)
+        flow = Filtering(model, blank.flow.proposal, blank.flow.look_ahead)
+        return Scan(flow, blank.ess_fraction, blank.num_particles, blank.resampling)
+
+    @property
+    def steps(self) -> Step:
+        return Step.through(self.observations)
+
+    def estimate(self, key: Array, value: PyTree) -> tuple[Array, Cloud]:
+        def term(cloud: Cloud, ancestors: Array) -> Array:
+            return cloud.if_sound(cloud.log_increment)
+
+        return self.scan_at(value).run(as_threefry(key), self.steps, term)[::-1]
+
+    def met_nan(self, memory: Cloud) -> Array:
+        return memory.num_nans != 0
+
+    def open(self, key: Array, value: PyTree) -> Cloud:
+        return self.scan_at(value).start(as_threefry(key), at(self.steps, 0))
+
+    def extend(
+        self, key: Array, value: PyTree, memory: Cloud, begin: Array, end: Array
+    ) -> tuple[Array, Cloud]:
+        scan, key, zero = self.scan_at(value), as_threefry(key), jnp.zeros(())
+
+        def advance(time: Array, cloud: Cloud) -> Cloud:
+            return scan.advance(key, cloud, Step(time, at(self.observations, time)))[0]
+
+        # The memory opens with the first observation already weighed.
+        first = jnp.where(begin == 0, memory.log_increment, zero)
+        cloud = memory._replace(log_sum=first, rounding=zero)
+        cloud = jax.lax.fori_loop(jnp.maximum(begin, 1), end, advance, cloud)
+        return jnp.where(begin < end, cloud.log_likelihood, 0), cloud
+
+
+def likelihood_of(model: Any) -> FilterLikelihood:
+    """Refuse anything but a model from `parameter_model`."""
+    joint = getattr(model, "_joint", model)
+    if not isinstance(joint, FilterLikelihood):
+        raise TypeError(
+            "model must be made by smcjax.ssm.parameter_model(prior, model_at, observations), "
+            f"but is a {type(model).__name__} from elsewhere."
+        )
+    return joint

@@ -1,0 +1,74 @@
+"""The flow of replica conditional SMC, which looks ahead through the other replicas.
+
+Weighting by the look-ahead at t and dividing by that at t - 1, as (11) of Shestopaloff and Doucet
+does, is an auxiliary filter. The scan keeps the look-ahead out of the weights that it stores, which
+are then those that backward sampling needs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.models.bound import Bound
+from smcjax.ssm import _laws as laws
+from smcjax.ssm._flows import Filtering, Step
+from smcjax.ssm._mixture import Gains, Mixture, gains_for
+from smcjax.ssm._series import length
+
+
+class _Hint(NamedTuple):
+    """The other replicas, at one time and the next, each with its weight in the look-ahead."""
+
+    states: PyTree
+    log_odds: Array
+    next_states: PyTree
+    next_log_odds: Array
+    has_next: Array
+    gains: Gains | None
+
+
+@pytree
+class Replica(Filtering):
+    replica_proposal: Bound | None
+    predictive: Bound | None
+
+    def informed(self, steps: Step, others: PyTree) -> Step:
+        """The steps, with what the other replicas' paths, by [replica, time], say of each."""
+        states = jax.tree.map(lambda x: x.swapaxes(0, 1), others)
+        log_odds = jax.vmap(self._log_odds)(states, steps.time)
+        following, next_odds = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), (states, log_odds))
+        exact = self.replica_proposal is None and self.proposal is None
+        gains = gains_for(self.model, states) if exact else None
+        has_next = steps.time < length(steps) - 1
+        return steps._replace(hint=_Hint(states, log_odds, following, next_odds, has_next, gains))
+
+    def log_look_ahead(self, particles: PyTree, step: Step) -> Array:
+        """Equation (12). Where that is zero it takes its least value, since no path may be lost."""
+
+        def of_one(previous: PyTree) -> Array:
+            links = jax.vmap(lambda state: self.log_link(previous, state, step))(step.hint.states)
+            return jax.nn.logsumexp(links + step.hint.log_odds) if links.size > 1 else links[0]
+
+        values = jax.vmap(of_one)(particles)
+        least = jnp.min(values, where=jnp.isfinite(values), initial=jnp.inf)
+        return jnp.where(jnp.isfinite(values), values, jnp.where(least < jnp.inf, least, 0))
+
+    def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
+        hint: _Hint = step.hint
+        if self.replica_proposal is not None:
+            own = self.model._call(self.replica_proposal, law, hint.next_states, step.time)
+            return laws.checked("replica_proposal", own), hint.has_next
+        if hint.gains is None or (normal := laws.gaussian_form(law)) is None:
+            return super().guide(law, step)
+        mixture = Mixture(normal[0], law.shape(), hint.gains, hint.next_log_odds)
+        return mixture, hint.has_next & hint.gains.usable
+
+    def _log_odds(self, states: PyTree, time: Array) -> Array:
+        if self.predictive is None:
+            return jnp.zeros(length(states))
+        law = laws.checked("predictive", self.model._call(self.predictive, time))
+        log_odds = -jax.vmap(lambda state: laws.log_density(law, state))(states)
+        return jnp.where(jnp.isfinite(log_odds).all(), log_odds - jnp.max(log_odds), 0)

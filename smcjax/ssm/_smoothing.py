@@ -1,0 +1,151 @@
+"""Draw whole paths from the history of a particle system, last state first."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_choice, check_count, check_instance, check_key, is_traced
+from smcjax.core.chunks import chunked_map
+from smcjax.core.keys import as_threefry, folded
+from smcjax.core.noise import random_uniforms
+from smcjax.core.pytree import PyTree
+from smcjax.core.resampling import invert_cdf
+from smcjax.core.status import Status
+from smcjax.sampler.reporting import SamplingError, reported
+from smcjax.ssm import _laws as laws
+from smcjax.ssm._filter_results import FilterResult
+from smcjax.ssm._flows import Flow, Step
+from smcjax.ssm._outcomes import Report, with_fault
+from smcjax.ssm._scan import Generation, draw_parent
+from smcjax.ssm._series import at, length, put, room_for
+
+_PAIRS_AT_ONCE = 2**16
+_METROPOLIS_STEPS = 4
+
+
+def smooth(
+    key: Array, result: FilterResult, num_paths: int = 100, *, method: str = "backward"
+) -> PyTree:
+    """Draw paths given the whole series, as arrays indexed by [path, time, ...].
+
+    Args:
+        key: A JAX random key of either style.
+        result: From a filter that was run with `history=True`.
+        num_paths: They are independent given the filter, whose error they all share.
+        method: "backward" weighs every particle as the parent of every state, at a cost of
+            paths x particles. "metropolis" tries four, at a cost of paths + particles.
+            "genealogy" keeps the filter's parents: it needs no transition density, but its paths
+            share their early states.
+
+    Raises:
+        SamplingError: If the filter failed, or the transition density is unusable. Under `jit` or
+            `vmap`, real states are NaN instead.
+    """
+    check_instance("result", result, FilterResult, "smcjax.ssm.particle_filter(..., history=True)")
+    if result.history is None:
+        raise ValueError("result holds no history; run the filter with history=True.")
+    if result.status.ndim:
+        raise ValueError("result is a batch of runs; pass one, or use jax.vmap over them.")
+    if not is_traced(result.status) and not result.ok:
+        raise SamplingError(result)
+    method = check_choice("method", method, _PARENTS)
+    paths, report = _smooth(check_key(key), result, check_count("num_paths", num_paths), method)
+    reported(report)
+    return paths
+
+
+def trace_back(
+    key: Array, flow: Flow, steps: Step, history: Generation, count: int, method: str
+) -> tuple[PyTree, Array, Array]:
+    """States and their indices, by [time, path], and whether a density was unusable."""
+    last = length(steps) - 1
+    chosen = _draw(folded(key, jnp.int32(0)), history.log_weights[last], (count,))
+    states = at(at(history.particles, last), chosen)
+
+    def step_back(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (children, indices), paths, unusable = carry
+        time = last - done
+        earlier, parents = at(history, time - 1), at(at(history.ancestors, time), indices)
+        inputs = folded(key, time), flow, earlier, children, at(steps, time), parents
+        parents, faults = _PARENTS[method](*inputs)
+        found = at(earlier.particles, parents), parents
+        return found, put(paths, time - 1, found), unusable | jnp.any(faults)
+
+    start = (states, chosen), room_for(last + 1, (states, chosen)), jnp.array(False)
+    _, (paths, indices), unusable = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(last), step_back, start
+    )
+    return paths, indices, unusable
+
+
+def overlooks_constraint(key: Array, flow: Flow, path: PyTree) -> Array:
+    """Whether the transition's density, tried in the middle of a path, misses a fixed part."""
+    time = length(path) // 2
+    if not time:
+        return jnp.array(False)
+    return laws.overlooks_constraint(flow.model._law(at(path, time - 1), jnp.int32(time)), key)
+
+
+def _genealogy(
+    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
+) -> tuple[Array, Array]:
+    return parents, jnp.array(False)
+
+
+def _backward(
+    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
+) -> tuple[Array, Array]:
+    def of_child(own: tuple[PyTree, Array, Array]) -> tuple[Array, Array]:
+        return draw_parent(flow, earlier.particles, earlier.log_weights, own[0], step, *own[1:])
+
+    inputs = children, parents, random_uniforms(key, parents.shape)
+    if parents.size == 1:
+        return jax.tree.map(lambda x: x[None], of_child(at(inputs, 0)))
+    rows = max(1, _PAIRS_AT_ONCE // earlier.log_weights.size)
+    return chunked_map(of_child, inputs, rows, in_axis=0, out_axis=0)
+
+
+def _metropolis(
+    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
+) -> tuple[Array, Array]:
+    """The filter's parent is a draw from the backward kernel already, so no burn-in is needed."""
+    shape = _METROPOLIS_STEPS, parents.size
+    candidates = jnp.vstack([parents, _draw(key, earlier.log_weights, shape)])
+    link = jax.vmap(lambda previous, child: flow.log_link(previous, child, step))
+    links = jax.vmap(link, (0, None))(at(earlier.particles, candidates), children)
+    log_uniforms = jnp.log(random_uniforms(key, shape, skip=candidates.size))
+    held = links[0]
+    for index, log_uniform in enumerate(log_uniforms, start=1):
+        accepted = log_uniform < links[index] - held
+        parents = jnp.where(accepted, candidates[index], parents)
+        held = jnp.where(accepted, links[index], held)
+    return parents, ~(links[0] < jnp.inf)
+
+
+_PARENTS = {"backward": _backward, "metropolis": _metropolis, "genealogy": _genealogy}
+
+
+def _draw(key: Array, log_weights: Array, shape: tuple[int, ...]) -> Array:
+    return invert_cdf(jnp.exp(log_weights), random_uniforms(key, shape))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "method"))
+def _smooth(key: Array, result: FilterResult, count: int, method: str) -> tuple[PyTree, Report]:
+    assert result._source is not None and result.history is not None
+    # The filter may have had the same key.
+    key, probe_key = jax.random.split(folded(as_threefry(key), jnp.int32(-1)))
+    flow, steps = result._source
+    paths, _, unusable = trace_back(key, flow, steps, result.history, count, method)
+    paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
+    if method != "genealogy":
+        unusable |= overlooks_constraint(probe_key, flow, at(paths, 0))
+    report = Report(result.status, jnp.int32(0), result.failed_at, result.num_nans)
+    report = with_fault(report, unusable, Status.NO_DENSITY)
+
+    def if_ok(x: Array) -> Array:
+        return jnp.where(report.ok, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(if_ok, paths), report
