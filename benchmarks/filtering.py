@@ -14,7 +14,7 @@ from benchmarks.harness import Contender, Row, interleave
 from benchmarks.peers import smcx_filter
 from benchmarks.peers.particles_smc import particles_worker
 from benchmarks.problems import series
-from smcjax import ssm
+from smcjax import Flag, ssm
 
 _WORKER = "particles_series_worker.py"
 _PRIOR = {
@@ -106,7 +106,7 @@ def volatility(particles: int = 100, methods: Sequence[str] = tuple(_METHODS)) -
             row |= {site: float(mean), f"{site}_se": float(error)}
         if name == "smc2":
             row |= {"log_z": float(result.log_evidence), "log_z_se": float(result.log_evidence_se)}
-        row |= {"trusted": bool(result.trusted), "seconds": contender.median_seconds}
+        row |= {"flags": Flag(int(result.flags)).name, "seconds": contender.median_seconds}
         rows.append(row | {"compile_seconds": contender.compile_seconds})
     return rows
 

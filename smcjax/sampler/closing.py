@@ -80,7 +80,9 @@ def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
         return None, Counts.zero()
     density = state._refiner or plan.kernel.proposals(state._tuning)[0]
     run = state._population, state._errors, state._log_evidence
-    evaluations = jnp.where(state.status == Status.SUCCESS, state._spent, 0)
+    # Most evaluations of an estimate are of a few observations, and each draw here is of all.
+    spent = jnp.array(plan.num_particles, float) if plan.model.estimated else state._spent
+    evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
     return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
 
 

@@ -23,6 +23,7 @@ from smcjax.ssm._replicas import Replica
 from smcjax.ssm._series import as_arrays, at, check_series, length, put, room_for
 
 _LEAST_RATE, _ENOUGH_SWEEPS = 0.01, 100
+_SETTLING_SWEEPS = 20
 
 
 @pytree
@@ -85,7 +86,8 @@ def sample_paths(
             earlier observations. By default it is flat, which the authors found best.
         num_plain: The last this many replicas do not look ahead, and run side by side.
         plain_every: They are updated in only one of this many sweeps.
-        start: A path, or one for each replica. By default each comes from a filter of its own.
+        start: A path, or one for each replica. By default each comes from a filter of its own,
+            and takes 20 plain sweeps before any looks ahead.
         num_warmup: Sweeps to run first and drop: a tenth as many, or none after `start`.
         thin: Store the last of every this many sweeps.
         keep: `keep(path)` is what to store of a path.
@@ -151,8 +153,7 @@ class _Chain:
         """The first paths."""
         keys = jax.random.split(key, self.num_replicas + 1)
         if start is None:
-            options = None, self.num_particles, "genealogy"
-            passes = jax.lax.map(lambda key: sweep(key, self.plain, steps, *options), keys[1:])
+            passes = jax.lax.map(lambda key: self._first_path(key, steps), keys[1:])
             paths, report = passes.path, merged(passes.report)
         else:
             paths = self._given(start, steps)
@@ -197,6 +198,18 @@ class _Chain:
     def kept(self, paths: PyTree) -> PyTree:
         """What is stored of one sweep."""
         return paths if self.keep is None else jax.vmap(self.keep.__call__)(paths)
+
+    def _first_path(self, key: Array, steps: Step) -> Sweep:
+        """A small filter's path can stray, and replicas far apart would hold each other there."""
+
+        def settle(number: Array, done: Sweep) -> Sweep:
+            options = done.path, self.num_particles, self.method
+            new = sweep(folded(settle_key, number), self.plain, steps, *options)
+            return new._replace(report=joined(done.report, new.report))
+
+        key, settle_key = jax.random.split(key)
+        first = sweep(key, self.plain, steps, None, self.num_particles, "genealogy")
+        return jax.lax.fori_loop(0, _SETTLING_SWEEPS, settle, first) if self.num_ahead else first
 
     def _given(self, start: PyTree, steps: Step) -> PyTree:
         state = laws.draw(self.plain.model._law(None, steps.time[0]), jax.random.key(0))
