@@ -80,7 +80,8 @@ def long_series(runs: int = 4, sweeps: int = 500, figures: Path | None = None) -
 def poisson(runs: int = 3, sweeps: int = 500, figures: Path | None = None) -> list[Row]:
     """Figures 3a and 4, with plain conditional SMC as the rival."""
     (data, _), model = series.load("poisson_exp_10x250"), series.poisson_exp()
-    setups = {"plain": {}, "5 replicas": {"num_replicas": 5}}
+    setups: dict[str, Any] = {"plain": {}, "5 replicas": {"num_replicas": 5}}
+    setups["5 replicas, power 0.25"] = {"num_replicas": 5, "look_ahead_power": 0.25}
     chains = _chains(model, data, setups, runs, num_particles=200, num_sweeps=sweeps)
     draw(figures, "poisson_data", {"Model 1": data[:, 0]}, "Time", "Count")
     draw(figures, "poisson", {chain.name: _times(chain) for chain in chains}, "Time", _TIME)

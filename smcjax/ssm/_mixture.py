@@ -60,7 +60,7 @@ class Mixture:
         return mixed - self.gains.log_determinant - white.size * math.log(2 * math.pi) / 2
 
 
-def gains_for(model: Model, others: PyTree) -> Gains | None:
+def gains_for(model: Model, others: PyTree, power: float | Array = 1.0) -> Gains | None:
     """Those of each time, from states by [time, replica]. None unless the transition is normal."""
     if not isinstance(others, Array) or not jnp.issubdtype(others.dtype, jnp.floating):
         return None
@@ -78,7 +78,8 @@ def gains_for(model: Model, others: PyTree) -> Gains | None:
             return form(x.reshape(centre.shape), time + 1)[0]
 
         middle, now, following = centre.ravel(), *(x.reshape(len(x), -1) for x in (now, following))
-        slope, whiten = jax.jacfwd(predict)(middle), inverse_factor(form(centre, time + 1)[1])
+        slope = jax.jacfwd(predict)(middle)
+        whiten = power**0.5 * inverse_factor(form(centre, time + 1)[1])
         views = following - jax.vmap(predict)(now) + product(now - middle, slope.T)
         reach, identity = product(whiten, product(slope, spread)), jnp.eye(middle.size)
         outer = cholesky(identity + product(reach, reach.T))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_key
+from smcjax.core.checks import check_choice, check_count, check_key, check_positive
 from smcjax.core.keys import as_threefry, folded
 from smcjax.core.pytree import PyTree, pytree, select, static
 from smcjax.core.status import Flag, Status, flags_of
@@ -59,6 +59,7 @@ def sample_paths(
     proposal: Callable[..., Any] | None = None,
     replica_proposal: Callable[..., Any] | None = None,
     predictive: Callable[..., Any] | None = None,
+    look_ahead_power: float = 1.0,
     num_plain: int = 0,
     plain_every: int = 1,
     start: PyTree = None,
@@ -84,6 +85,8 @@ def sample_paths(
             the look-ahead; or else `law`.
         predictive: `predictive(t, *args)` approximates the distribution of state t given the
             earlier observations. By default it is flat, which the authors found best.
+        look_ahead_power: Of each transition density in the look-ahead. The paper's is 1, and a
+            lower one widens it, which suits a state of many dimensions.
         num_plain: The last this many replicas do not look ahead, and run side by side.
         plain_every: They are updated in only one of this many sweeps.
         start: A path, or one for each replica. By default each comes from a filter of its own,
@@ -118,9 +121,10 @@ def sample_paths(
         num_warmup = num_sweeps // 10 if start is None else 0
     plain = Filtering.of(model, proposal)
     looks = optional("replica_proposal", replica_proposal), optional("predictive", predictive)
+    power = check_positive("look_ahead_power", look_ahead_power)
     chain = _Chain(
         plain,
-        Replica(plain.model, plain.proposal, None, *looks),
+        Replica(plain.model, plain.proposal, None, *looks, power),
         optional("keep", keep),
         check_count("num_particles", num_particles, minimum=2),
         check_choice("method", method, METHODS),

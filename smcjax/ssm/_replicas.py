@@ -34,6 +34,7 @@ class _Hint(NamedTuple):
 class Replica(Filtering):
     replica_proposal: Bound | None
     predictive: Bound | None
+    power: float | Array  # of each transition density in the look-ahead
 
     def informed(self, steps: Step, others: PyTree) -> Step:
         """The steps, with what the other replicas' paths, by [replica, time], say of each."""
@@ -41,7 +42,7 @@ class Replica(Filtering):
         log_odds = jax.vmap(self._log_odds)(states, steps.time)
         following, next_odds = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), (states, log_odds))
         exact = self.replica_proposal is None and self.proposal is None
-        gains = gains_for(self.model, states) if exact else None
+        gains = gains_for(self.model, states, self.power) if exact else None
         has_next = steps.time < length(steps) - 1
         return steps._replace(hint=_Hint(states, log_odds, following, next_odds, has_next, gains))
 
@@ -50,6 +51,7 @@ class Replica(Filtering):
 
         def of_one(previous: PyTree) -> Array:
             links = jax.vmap(lambda state: self.log_link(previous, state, step))(step.hint.states)
+            links *= self.power
             return jax.nn.logsumexp(links + step.hint.log_odds) if links.size > 1 else links[0]
 
         values = jax.vmap(of_one)(particles)

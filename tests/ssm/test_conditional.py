@@ -42,6 +42,7 @@ VARIANTS = {
     "two replicas": {"num_replicas": 2},
     "three replicas": {"num_replicas": 3},
     "predictive": {"num_replicas": 3, "predictive": lambda t, stay: dist.Bernoulli(0.1 + t / 4)},
+    "widened": {"num_replicas": 3, "look_ahead_power": 0.3},
     "own proposal": {"num_replicas": 2, "replica_proposal": tilted},
     "guided replicas": {"num_replicas": 2, "proposal": tilted},
     "mixed": {"num_replicas": 3, "num_plain": 2},
@@ -145,6 +146,7 @@ def kalman_predictive(t, slopes):
         {"num_replicas": 1, "proposal": optimal_proposal},
         {"num_replicas": 2},
         {"num_replicas": 2, "method": "ancestor"},
+        {"num_replicas": 3, "look_ahead_power": 0.3},
         {"num_replicas": 4, "predictive": kalman_predictive},
     ],
 )
