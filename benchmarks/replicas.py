@@ -88,27 +88,34 @@ def poisson(runs: int = 3, sweeps: int = 500, figures: Path | None = None) -> li
     return [_mixing(chain, sweeps) for chain in chains]
 
 
-def signs(sweeps: int = 1000, every: int = 10, figures: Path | None = None) -> list[Row]:
+def signs(sweeps: int = 500, every: int = 25, figures: Path | None = None) -> list[Row]:
     """Figures 3b and 5: one of 50 replicas looks ahead. The others are updated less often."""
     (data, _), model = series.load("poisson_abs_15x500"), series.poisson_abs()
-    options: dict[str, Any] = {
-        "num_replicas": 50,
-        "num_plain": 49,
-        "plain_every": every,
-        "num_sweeps": sweeps,
-    }
-    options |= {"keep": lambda x: jnp.stack([x[299, 0], x[207, 2] * x[207, 3]])}
+    options: dict[str, Any] = {"num_replicas": 50, "num_plain": 49, "plain_every": every}
+    options |= {"num_sweeps": sweeps, "look_ahead_power": 0.2}
     (chain,) = _chains(model, data, {"50 replicas": options}, 1)
-    names, draws = ("x[1, 300]", "x[3, 208] x[4, 208]"), np.asarray(chain.outputs[0].paths)
+    paths = np.asarray(chain.outputs[0].paths)
+    functions = {
+        "x[1, 300]": paths[..., 299, 0],
+        "x[3, 208] x[4, 208]": paths[..., 207, 2] * paths[..., 207, 3],
+    }
     draw(figures, "signs_data", {"Model 2": data[:, 0]}, "Time", "Count")
-    draw(figures, "signs", dict(zip(names, draws[:, 0].T, strict=True)), "Sweep", "Value")
-    changes = np.sum(np.diff(draws > 0, axis=0), axis=0)
-    return [
-        {"function": name, "share_positive": float(np.mean(draws[:, 0, index] > 0))}
-        | {"sign_changes": int(changes[0, index]), "in_a_plain_one": changes[1:, index].mean()}
-        | {"seconds": chain.median_seconds}
-        for index, name in enumerate(names)
-    ]
+    panels = {name: values[:, 0] for name, values in functions.items()}
+    draw(
+        figures,
+        "signs",
+        panels | {"x[1, 300], every replica": paths[..., 299, 0]},
+        "Sweep",
+        "Value",
+    )
+    rows = []
+    for name, values in (functions | {"every state": paths}).items():
+        positive = values > 0
+        changes = np.sum(np.diff(positive[:, 0], axis=0), axis=0)
+        row = {"function": name, "sign_changes": changes.mean(), "has_both": np.mean(changes > 0)}
+        both = positive.any(axis=(0, 1)) & ~positive.all(axis=(0, 1))
+        rows.append(row | {"among_all_replicas": both.mean(), "positive": positive.mean()})
+    return rows
 
 
 def lorenz(runs: int = 2, sweeps: int = 500, figures: Path | None = None) -> list[Row]:
