@@ -2,13 +2,16 @@
 
 from smcjax import abc, densities, estimators, kernels, moves, paths, ssm
 from smcjax.core.status import Flag, Status
+from smcjax.io.results import load, save
 from smcjax.models.estimated import from_estimator
+from smcjax.models.host import on_host
 from smcjax.models.model import Model
 from smcjax.models.numpyro_bridge import from_numpyro
 from smcjax.models.prior import Prior
 from smcjax.orthant.probability import orthant_probability
 from smcjax.sampler.api import Sampler, sample
 from smcjax.sampler.coupling import UnbiasedMean, unbiased_mean
+from smcjax.sampler.driver import Interrupted
 from smcjax.sampler.pooling import pool
 from smcjax.sampler.reporting import SamplingError, SamplingWarning
 from smcjax.sampler.result import Result
@@ -19,6 +22,7 @@ __version__ = "0.1.0.dev0"
 __all__ = [
     "Flag",
     "History",
+    "Interrupted",
     "Model",
     "Prior",
     "Result",
@@ -34,11 +38,14 @@ __all__ = [
     "from_estimator",
     "from_numpyro",
     "kernels",
+    "load",
     "moves",
+    "on_host",
     "orthant_probability",
     "paths",
     "pool",
     "sample",
+    "save",
     "ssm",
     "unbiased_mean",
 ]

@@ -14,7 +14,10 @@ from smcjax.abc._result import Result
 from smcjax.abc._runs import run, run_chains
 from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_key
+from smcjax.io.archive import FilePath
+from smcjax.models.host import users_errors
 from smcjax.moves._protocol import Move
+from smcjax.sampler.driver import Watch
 from smcjax.sampler.reporting import reported
 
 Epsilon = float | Sequence[float | Array] | np.ndarray | Array
@@ -34,6 +37,9 @@ def sample(
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
+    max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """ABC-SMC: lower the tolerance, drop the particles outside it, resample and move.
 
@@ -52,6 +58,7 @@ def sample(
         max_simulations: The most that are run, in all.
         max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
         chunk_size: The most simulations that run at once. It changes the draws, not their law.
+        max_seconds, checkpoint, progress: As for `smcjax.Sampler`.
 
     Example:
         >>> import jax, numpyro.distributions as dist
@@ -74,7 +81,7 @@ def sample(
         max_stages=max_stages,
         chunk_size=chunk_size,
     )
-    return reported(run(plan, check_key(key)))
+    return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
 
 
 def population_monte_carlo(
@@ -87,6 +94,9 @@ def population_monte_carlo(
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
+    max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """At each tolerance, draw near the last particles until N hit, and weight by prior / proposal.
 
@@ -105,7 +115,7 @@ def population_monte_carlo(
         max_stages=max_stages,
         chunk_size=chunk_size,
     )
-    return reported(run(plan, check_key(key)))
+    return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
 
 
 def rejection(
@@ -169,4 +179,5 @@ def mcmc(
             (size, kernel, moves.waste_free(num_chains)),
         )
     )
-    return reported(run_chains(approach, chains, check_key(key)))
+    with users_errors():
+        return reported(run_chains(approach, chains, check_key(key)))

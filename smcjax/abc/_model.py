@@ -11,6 +11,7 @@ from smcjax.core.checks import is_traced
 from smcjax.core.pytree import PyTree, cached_by_shape, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind, with_arrays
+from smcjax.models.host import OnHost, bind_on_host
 from smcjax.models.joint import latent_shapes, layout_of
 from smcjax.models.model import Explicit, traceable
 from smcjax.models.updates import check_scalar
@@ -54,10 +55,13 @@ class Model:
         scales: PyTree = None,
     ) -> None:
         priors.check_prior(prior)
-        function = bind("simulate", simulate, args)
         summarise = None if summary is None else bind("summary", summary, ())
         measure = None if distance is None else bind("distance", distance, ())
         data = _numbers("observed", observed)
+        if isinstance(simulate, OnHost):
+            function = bind_on_host(simulate, data, args)
+        else:
+            function = bind("simulate", simulate, args)
         goal = _summarised(summarise, data)
         statistics = _flat(goal)
         if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():

@@ -13,11 +13,12 @@ from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
 from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_fraction, check_instance, is_traced
 from smcjax.core.chunks import default_chunk_size
+from smcjax.core.memory import check_fits
 from smcjax.models.joint import layout_of
 from smcjax.moves._protocol import Move
 from smcjax.moves._resample_move import standard_move
 from smcjax.moves._step_counts import UntilForgotten
-from smcjax.sampler.options import estimator_for
+from smcjax.sampler.options import estimator_for, numbers_per_particle
 from smcjax.sampler.plan import Plan
 
 _MAX_STAGES = 1000
@@ -43,6 +44,7 @@ def make_plan(
     num_particles = check_count("num_particles", num_particles, minimum=2)
     chunk_size = default_chunk_size() if chunk_size is None else chunk_size
     layout, levels = layout_of(model._joint), _levels(epsilon)
+    check_fits(num_particles, numbers_per_particle(layout))
     flat = SimulatedModel(model._joint, layout, check_count("chunk_size", chunk_size), False)
     schedule = levels if levels.ndim else None
     path = kind(jnp.max(levels), check_fraction("ess_fraction", ess_fraction), schedule)

@@ -17,8 +17,8 @@ from smcjax.sampler import result
 _KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
 _STATUS_ADVICE = STATUS_ADVICE | {
     Status.BUDGET_SPENT: (
-        f"The budget, max_simulations, ran out, or one stage took 2e9 simulations. {_KEPT} "
-        "Raise max_simulations or epsilon, or use fewer summaries."
+        "The budget, max_seconds or max_simulations, ran out, or one stage took 2e9 simulations. "
+        f"{_KEPT} Raise the budget or epsilon, or use fewer summaries."
     ),
     Status.STALLED: (
         f"Progress stalled before the tolerance was reached. {_KEPT} The nearest particle is at "

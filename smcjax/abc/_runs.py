@@ -11,18 +11,20 @@ from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
 from smcjax.core.pytree import select
 from smcjax.core.resampling import systematic
 from smcjax.core.status import Status
+from smcjax.models.host import users_errors
 from smcjax.sampler import loop
 from smcjax.sampler.closing import read_result
+from smcjax.sampler.driver import Watch, drive
 from smcjax.sampler.opening import starting_over
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
 
 
-@jax.jit
-def run(plan: Plan, key: Array) -> Result:
+def run(plan: Plan, key: Array, watch: Watch) -> Result:
     """Follow the tolerances."""
-    plan, pilot = _scaled(plan)
-    return _read(plan, loop.last_state(plan, key), pilot)
+    with users_errors():
+        plan, pilot = _scaled(plan)
+    return drive(plan, key, watch, _read_after_pilot if pilot else _read)
 
 
 @jax.jit
@@ -53,16 +55,24 @@ def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
     )
 
 
+_scale = jax.jit(SimulatedModel.scaled)
+
+
 def _scaled(plan: Plan) -> tuple[Plan, int]:
     """The plan with the scales of its distance, and the simulations that found them."""
     model = plan.model
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    return dataclasses.replace(plan, model=model.scaled()), PILOT_SIZE
+    return dataclasses.replace(plan, model=_scale(model)), PILOT_SIZE
 
 
-def _read(plan: Plan, state: SMCState, pilot: int) -> Result:
+def _read_after_pilot(plan: Plan, state: SMCState) -> Result:
+    return _read(plan, state, PILOT_SIZE)
+
+
+@jax.jit
+def _read(plan: Plan, state: SMCState, pilot: int = 0) -> Result:
     assert isinstance(plan.model, SimulatedModel)
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
     fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], jnp.int32(pilot))

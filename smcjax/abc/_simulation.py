@@ -43,6 +43,9 @@ class SimulatedModel(FlatModel):
         counts = Counts.of(failed, negative, jnp.zeros_like(failed))
         return jnp.where(failed, -jnp.inf, -jnp.maximum(distances, 0)), counts
 
+    def probe(self, points: Point) -> Array:
+        return jnp.stack([super().probe(points), self.simulate(jax.random.key(0), points)[0]])
+
     def scaled(self) -> Self:
         """The model with each statistic's spread under the prior: its quartiles' range / 1.349.
 

@@ -57,6 +57,9 @@ class Tolerances(Levels):
 
     schedule: Array | None  # of levels
 
+    may_end_anywhere = True
+    measure = "tolerance"
+
     def start(self) -> Tolerance:
         epsilon = jnp.array(jnp.inf, float)
         return Tolerance(-epsilon, epsilon, jnp.int32(0), jnp.int32(0))
@@ -65,6 +68,11 @@ class Tolerances(Levels):
         if self.schedule is None:
             return target.epsilon <= -self.threshold
         return target.stage >= self.schedule.size
+
+    def share_done(self, target: Any, layout: Layout) -> Array:
+        if self.schedule is None:
+            return -self.threshold / target.epsilon
+        return target.stage / self.schedule.size
 
     def advance(
         self, key: Array, target: Any, population: Population, model: Any, goal: Array | None

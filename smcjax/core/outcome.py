@@ -65,6 +65,10 @@ STATUS_ADVICE = {
         "The move left every particle with zero weight, and {num_divergences} trajectories "
         "diverged. Lower step_size or leave it out; check your own forward and backward kernels."
     ),
+    Status.BUDGET_SPENT: (
+        "max_evaluations or max_seconds ran out at {temperature:.6g} on the path, so the particles "
+        "are not yet the posterior. Raise it; with checkpoint, the run then goes on from here."
+    ),
     Status.NO_SCHEDULE: (
         "The run given to frozen did not finish, had more stages than num_stages, or followed a "
         "path that ends elsewhere. Freeze a finished run of this sampler."

@@ -38,10 +38,13 @@ class Bound:
         constants = tuple(constant or Constant(leaf) for leaf, constant in pairs)
         return type(self)([None] * len(constants), constants, self.structure)
 
-    def __call__(self, *leading: Any) -> Any:
+    def arguments(self) -> list[Any]:
+        """The function and every leaf of its arguments, data or constant."""
         pairs = zip(self.data, self.constants, strict=True)
-        leaves = [constant.value if constant else leaf for leaf, constant in pairs]
-        function, args, kwargs = jax.tree.unflatten(self.structure, leaves)
+        return [constant.value if constant else leaf for leaf, constant in pairs]
+
+    def __call__(self, *leading: Any) -> Any:
+        function, args, kwargs = jax.tree.unflatten(self.structure, self.arguments())
         return function(*leading, *args, **kwargs)
 
 

@@ -59,7 +59,7 @@ class Estimator(Explicit):
 
     drawn: Array | None  # the terms of one estimate; None where only their shape matters
 
-    def terms(self, value: PyTree) -> Any:
+    def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.estimate(jax.random.key(0), value)[0] if self.drawn is None else self.drawn
 
     def estimate(self, key: Array, value: PyTree) -> tuple[Any, PyTree]:

@@ -179,6 +179,12 @@ class FlatModel:
             points = Point(points, origin.discrete if origin else None)
         return self._screened(self._raw(points, key), points, origin)
 
+    def probe(self, points: Point) -> Array:
+        """Numbers by which to tell this model from another."""
+        particles, _ = self.evaluate(points, key=jax.random.key(0))
+        # Rounding alone can change an estimate beyond recognition.
+        return particles.log_prior + (0 if self.estimated else particles.log_likelihood)
+
     def next_batch(self, key: Array, particles: Particles, view: View) -> tuple[Particles, Counts]:
         """The likelihood of the observations that follow those which the particles have seen."""
         return self.seen_by(view).evaluate(particles.point)

@@ -11,6 +11,7 @@ from jax import Array
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind
+from smcjax.models.host import OnHost, bind_on_host
 from smcjax.models.joint import Joint, layout_of
 
 _NEEDS_VALUES = (
@@ -30,7 +31,7 @@ class Model:
         prior: A NumPyro distribution, a `smcjax.Prior`, or a pytree of them. Particles have the
             same structure.
         log_likelihood: `log_likelihood(x, *args)` for one particle `x`: a scalar, or a vector
-            with one term for each observation.
+            with one term for each observation. Wrap one that JAX cannot trace in `smcjax.on_host`.
         args: The data. New arrays or floats of the same shapes reuse the compiled sampler.
 
     Example:
@@ -44,8 +45,11 @@ class Model:
         self, prior: PyTree, log_likelihood: Callable[..., Array], args: Sequence[Any] = ()
     ) -> None:
         priors.check_prior(prior)
-        function = bind("log_likelihood", log_likelihood, args)
-        vars(self).update(_joint=traceable(Explicit(prior, function)))
+        if isinstance(log_likelihood, OnHost):
+            joint: Explicit = Hosted(prior, bind_on_host(log_likelihood, 0.0, args))
+        else:
+            joint = Explicit(prior, bind("log_likelihood", log_likelihood, args))
+        vars(self).update(_joint=traceable(joint))
 
 
 def model_of(joint: Joint) -> Model:
@@ -93,12 +97,12 @@ class Explicit:
         value, log_jacobian = self.latent(free)
         return value, priors.log_prob(self.prior, value) + log_jacobian
 
-    def terms(self, value: PyTree) -> Any:
+    def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.function(value)
 
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         value, log_prior = self.with_log_prior(free)
-        terms = self.terms(value)
+        terms = self.terms(value, log_prior)
         if not isinstance(terms, Array | float | int) and not hasattr(terms, "dtype"):
             raise TypeError(f"log_likelihood must return an array, not a {type(terms).__name__}.")
         terms = jnp.asarray(terms)
@@ -114,3 +118,11 @@ class Explicit:
                 "constraint, use jnp.where(condition, 0.0, -jnp.inf)."
             )
         return log_prior, terms.astype(float)
+
+
+@pytree
+class Hosted(Explicit):
+    """Its likelihood runs on the host, and only where the prior allows."""
+
+    def terms(self, value: PyTree, log_prior: Array) -> Any:
+        return self.function(None, value, jnp.isfinite(log_prior))

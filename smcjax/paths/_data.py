@@ -118,6 +118,7 @@ class DataTempering(Path):
     batch_size: int = static()
 
     rereads = True
+    measure = "observations"
 
     def check(self, layout: Layout) -> None:
         total, wanted = count_observations(layout), self.num_observations
@@ -170,6 +171,9 @@ class DataTempering(Path):
 
     def finished(self, target: Partial, layout: Layout) -> Array:
         return (target.power >= 1) & (target.end >= self.last(layout))
+
+    def share_done(self, target: Partial, layout: Layout) -> Array:
+        return target.temperature / self.last(layout)
 
     def may_rest(self, target: Partial, population: Population) -> Array:
         return (target.power >= 1) & ess_holds(population, self.ess_fraction)

@@ -68,6 +68,7 @@ class Growing(Path):
     ess_fraction: float | Array
 
     rereads = True
+    measure = "components"
 
     def check(self, layout: Layout) -> None:
         count_observations(layout)

@@ -70,6 +70,8 @@ class Levels(Path):
     threshold: float | Array
     ess_fraction: float | Array
 
+    measure = "level"
+
     def start(self) -> Level:
         return Level(jnp.array(-jnp.inf, float))
 

@@ -83,6 +83,9 @@ class Path:
     rereads: ClassVar[bool] = False
     # Whether each step is a new importance sample, which inherits nothing and needs no move.
     redraws: ClassVar[bool] = False
+    # Whether a run that stops early has the evidence of a target that the user can use.
+    may_end_anywhere: ClassVar[bool] = False
+    measure: ClassVar[str] = "temperature"  # what a progress bar calls a target's
 
     def check(self, layout: Layout) -> None:
         """Refuse a model that does not suit it."""
@@ -118,6 +121,10 @@ class Path:
     def finished(self, target: Any, layout: Layout) -> Array:
         """Whether this is the last target."""
         raise NotImplementedError
+
+    def share_done(self, target: Any, layout: Layout) -> Array | float:
+        """How much of the way lies behind this target, or NaN if that is unknown."""
+        return jnp.nan
 
     def may_rest(self, target: Any, population: Population) -> Array | None:
         """Whether the reweighted population can go on without a move. None: it never can."""

@@ -91,3 +91,6 @@ class Tempering(Path):
 
     def finished(self, target: Tempered, layout: Layout) -> Array:
         return target.power >= 1
+
+    def share_done(self, target: Tempered, layout: Layout) -> Array:
+        return target.power

@@ -5,15 +5,17 @@ from typing import Any
 from jax import Array
 
 from smcjax.core.checks import check_instance, check_key
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
+from smcjax.io.archive import FilePath
 from smcjax.kernels._protocol import Kernel
 from smcjax.models.model import Model
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
 from smcjax.sampler import loop
 from smcjax.sampler.closing import read_result
+from smcjax.sampler.driver import Watch, drive
 from smcjax.sampler.frozen import freeze
 from smcjax.sampler.opening import first_state
 from smcjax.sampler.options import make_plan
@@ -47,7 +49,12 @@ class Sampler:
             and otherwise Geyer's, or Tukey-Hanning if the kernel is not reversible.
         max_stages: A run that needs more stages fails. By default 1,000, and one more for each
             batch or component that the path takes in.
+        max_evaluations: No stage begins once this many are spent. The run then warns, and is not
+            `ok`.
+        max_seconds: The same for the time of an eager call, compilation included.
         chunk_size: The most particles on which model code runs at once. Lower it to save memory.
+        checkpoint: A file in which an eager run keeps its state. The same call resumes from it.
+        progress: Whether to show a bar. By default, long eager runs do in a terminal or notebook.
 
     Example:
         >>> import jax, smcjax, numpyro.distributions as dist
@@ -60,6 +67,7 @@ class Sampler:
     """
 
     _plan: Plan
+    _watch: Watch = static()
 
     def __init__(
         self,
@@ -74,7 +82,11 @@ class Sampler:
         recycle: Recycling | None = None,
         variance_estimator: VarianceEstimator | None = None,
         max_stages: int | None = None,
+        max_evaluations: float | None = None,
+        max_seconds: float | None = None,
         chunk_size: int | None = None,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
     ) -> None:
         plan = make_plan(
             model,
@@ -87,9 +99,10 @@ class Sampler:
             recycle=recycle,
             estimator=variance_estimator,
             max_stages=max_stages,
+            max_evaluations=max_evaluations,
             chunk_size=chunk_size,
         )
-        vars(self).update(_plan=plan)
+        vars(self).update(_plan=plan, _watch=Watch.of(checkpoint, progress, max_seconds))
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
@@ -100,16 +113,16 @@ class Sampler:
         return loop.step(self._plan, _check_state(state))
 
     def done(self, state: SMCState) -> Array:
-        """Whether the run has finished or failed."""
-        return ~loop.is_running(_check_state(state))
+        """Whether the run has finished, failed or spent `max_evaluations`."""
+        return ~loop.goes_on(self._plan, _check_state(state))
 
     def result(self, state: SMCState) -> Result:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
         return read_result(self._plan, _check_state(state))
 
     def run(self, key: Array) -> Result:
-        """Run to the posterior in one compiled loop, as `smcjax.sample` does."""
-        return reported(loop.run(self._plan, check_key(key)))
+        """Run to the posterior, as `smcjax.sample` does."""
+        return reported(drive(self._plan, check_key(key), self._watch, read_result))
 
     def frozen(
         self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None
@@ -117,8 +130,8 @@ class Sampler:
         """This sampler with a run's schedule and tuning fixed, so that its Z is exactly unbiased.
 
         It repeats that run once, to record the tuning. The new sampler neither refines nor
-        recycles. A run of it whose particles all die fails, with a `log_evidence` of -inf that
-        counts in the mean.
+        recycles, and has no budget or checkpoint. A run of it whose particles all die fails, with a
+        `log_evidence` of -inf that counts in the mean.
 
         Args:
             result: A finished run of this sampler, or of one with another number of particles.
@@ -129,7 +142,8 @@ class Sampler:
         samplers", section S3.
         """
         sampler = object.__new__(Sampler)
-        vars(sampler).update(_plan=freeze(self._plan, result, num_particles, num_stages))
+        plan = freeze(self._plan, result, num_particles, num_stages)
+        vars(sampler).update(_plan=plan, _watch=Watch(progress=self._watch.progress))
         return sampler
 
 
@@ -145,6 +159,7 @@ def sample(key: Array, model: Model, num_particles: int | None = None, **options
     Raises:
         SamplingError: If the run fails. Under `jit` or `vmap` nothing can be raised or warned,
             so read `result.ok` and `result.trusted`.
+        Interrupted: After Ctrl-C, at the end of the stage. It carries the result so far.
 
     Example:
         >>> import jax, smcjax, numpyro.distributions as dist

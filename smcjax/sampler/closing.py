@@ -23,12 +23,14 @@ def read_result(plan: Plan, state: SMCState) -> Result:
     population, recycler = state._population, state._recycler
     refinement, cost = _refine(plan, state)
     status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
+    spent = (status == Status.RUNNING) & plan.exhausted(state)
+    status = jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), status)
     ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
     died = status == Status.ZERO_LIKELIHOOD
     if plan.frozen:  # such runs belong to the unbiased estimate
         died |= (status == Status.NAN_LIKELIHOOD) | (status == Status.NO_WEIGHT)
     failed = jnp.where(died, -jnp.inf, jnp.nan)
-    sound = ok | stopped_early(status)
+    sound = ok | (stopped_early(status) & plan.path.may_end_anywhere)
     plain = jnp.where(sound, state._log_evidence, failed)
     plain_se = jnp.where(sound, state._errors.log_evidence_se, jnp.nan)
     reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
@@ -82,6 +84,8 @@ def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
     run = state._population, state._errors, state._log_evidence
     # Most evaluations of an estimate are of a few observations, and each draw here is of all.
     spent = jnp.array(plan.num_particles, float) if plan.model.estimated else state._spent
+    if plan.max_evaluations is not None:  # refinement may take twice what it is told
+        spent = jnp.clip((plan.max_evaluations - state._spent) / 2, 0, spent)
     evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
     return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
 

@@ -45,7 +45,9 @@ def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: in
     _check_source(plan, result)
     num_stages = None if num_stages is None else check_count("num_stages", num_stages)
     capacity = _capacity(plan.path, result, num_stages)
-    plan = dataclasses.replace(plan, refiner=None, recycling=None, max_stages=capacity)
+    plan = dataclasses.replace(
+        plan, refiner=None, recycling=None, max_stages=capacity, max_evaluations=None
+    )
     final = plan if num_particles is None else _resized(plan, num_particles)
     script = _schedule(plan.path, result, num_stages, capacity)
     rehearsal = dataclasses.replace(_as_large_as(result, plan), script=script)

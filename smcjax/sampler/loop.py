@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -31,18 +32,32 @@ def run(plan: Plan, key: Array) -> Result:
     return read_result(plan, last_state(plan, key))
 
 
-def last_state(plan: Plan, key: Array) -> SMCState:
-    """Go from the first state to the one in which the run ends."""
+def last_state(
+    plan: Plan, key: Array, report: Callable[[SMCState], None] | None = None
+) -> SMCState:
+    """Go from the first state to the one in which the run ends, and report each on the way."""
+
+    def stage(state: SMCState) -> SMCState:
+        state = advance(plan, state)
+        if report is not None:
+            report(state)
+        return state
+
     state = first_state(plan, key)
     if plan.script is None:
-        return jax.lax.while_loop(is_running, functools.partial(advance, plan), state)
-    return _follow(plan, plan.script, state)
+        return jax.lax.while_loop(functools.partial(goes_on, plan), stage, state)
+    return _follow(plan.script, stage, state)
 
 
 @jax.jit
 def step(plan: Plan, state: SMCState) -> SMCState:
     """Advance a running state, and leave a finished one as it is."""
-    return jax.lax.cond(is_running(state), functools.partial(advance, plan), lambda s: s, state)
+    return jax.lax.cond(goes_on(plan, state), functools.partial(advance, plan), lambda s: s, state)
+
+
+def goes_on(plan: Plan, state: SMCState) -> Array:
+    """Whether the run is to take another stage."""
+    return is_running(state) & ~plan.exhausted(state)
 
 
 def is_running(state: SMCState) -> Array:
@@ -102,7 +117,7 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
     return state if plan.budget is None else budget.keep_finished(before, state)
 
 
-def _follow(plan: Plan, script: Script, state: SMCState) -> SMCState:
+def _follow(script: Script, advance: Callable[[SMCState], SMCState], state: SMCState) -> SMCState:
     """Run a script. Its stages stay the same for every run of a batch, even once some have failed.
 
     Under `vmap`, the runs then share one tuning and take one side of each branch.
@@ -110,7 +125,7 @@ def _follow(plan: Plan, script: Script, state: SMCState) -> SMCState:
 
     def stage(index: Array, carry: tuple[SMCState, Target]) -> tuple[SMCState, Target]:
         state, target = carry
-        moved = advance(plan, dataclasses.replace(state, num_stages=index, _target=target))
+        moved = advance(dataclasses.replace(state, num_stages=index, _target=target))
         return select(is_running(state), moved, state), moved._target
 
     return jax.lax.fori_loop(jnp.int32(0), script.num_stages, stage, (state, state._target))[0]

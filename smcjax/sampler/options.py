@@ -5,8 +5,9 @@ import dataclasses
 import jax
 
 from smcjax import estimators, kernels, paths
-from smcjax.core.checks import check_choice, check_count, check_flag, check_instance
+from smcjax.core.checks import check_choice, check_count, check_flag, check_instance, check_positive
 from smcjax.core.chunks import default_chunk_size
+from smcjax.core.memory import check_fits
 from smcjax.core.pytree import PyTree, cached_by_shape
 from smcjax.densities._laplace import Laplace
 from smcjax.estimators._protocol import VarianceEstimator
@@ -43,6 +44,7 @@ def make_plan(
     recycle: Recycling | None,
     estimator: VarianceEstimator | None,
     max_stages: int | None,
+    max_evaluations: float | None,
     chunk_size: int | None,
 ) -> Plan:
     """The plan that `Sampler`'s options describe."""
@@ -73,18 +75,21 @@ def make_plan(
     own = move.kernel if move else None
     if own is not None:
         _check_own_kernel(own, flat, path, kernel)
-    kernel = _kernel_for(flat, path, own or kernel, wanted)
+    kernel = kernel_for(flat, path, own or kernel, wanted)
 
     chain_length = kernel.chain_length(layout)
     if move is None:
         move = defaults.move(path, kernel, layout, num_particles, earlier)
     num_particles = num_particles or move.default_num_particles(wanted, chain_length)
+    check_fits(num_particles, numbers_per_particle(layout))
     num_chains = move.count_chains(num_particles, chain_length)
     if earlier is not None:
         check_same_population(earlier, num_particles, num_chains)
 
     refine = check_flag("refine", refine) and can_refine(num_particles, layout)
     max_stages = defaults.max_stages(path, layout) if max_stages is None else max_stages
+    if max_evaluations is not None:
+        max_evaluations = check_positive("max_evaluations", max_evaluations)
     plan = Plan(
         model=dataclasses.replace(flat, with_gradient=kernel.needs_gradient),
         path=path,
@@ -98,9 +103,15 @@ def make_plan(
         num_particles=num_particles,
         num_chains=num_chains,
         max_stages=check_count("max_stages", max_stages),
+        max_evaluations=max_evaluations,
     )
     _check_parts_fit(plan)
     return plan
+
+
+def numbers_per_particle(layout: Layout) -> int:
+    """The fewest that any run holds: a position and its constrained copy, and some scalars."""
+    return 2 * layout.dimension + (layout.size - layout.dimension) // 2 + 6
 
 
 def _check_estimable(path: Path, start: PyTree) -> None:
@@ -135,7 +146,8 @@ def _check_own_kernel(own: Kernel, model: FlatModel, path: Path, kernel: Kernel 
         raise ValueError("A growing path has extend as its forward kernel; use another move.")
 
 
-def _kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particles: int) -> Kernel:
+def kernel_for(model: FlatModel, path: Path, kernel: Kernel | None, num_particles: int) -> Kernel:
+    """The user's kernel, joined by one for integers if need be, or else the default."""
     if kernel is None:
         if not model.dimension:
             return Discrete()

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.pytree import pytree, static
@@ -35,6 +36,7 @@ class Plan:
     max_stages: int = static()
     script: Script | None = None
     budget: Array | None = None  # of evaluations, for parts that heed `FlatModel.allowance`
+    max_evaluations: float | Array | None = None  # after which no stage begins
 
     @property
     def frozen(self) -> bool:
@@ -45,6 +47,12 @@ class Plan:
     def transports(self) -> bool:
         """Whether the kernel carries particles between targets, in place of the path's weights."""
         return isinstance(self.kernel, Transport)
+
+    def exhausted(self, state: SMCState) -> Array:
+        """Whether the evaluations so far leave no room for another stage."""
+        return jnp.asarray(
+            self.max_evaluations is not None and state._spent >= self.max_evaluations
+        )
 
     def model_in(self, state: SMCState) -> FlatModel:
         """The model as the state's target reads it."""

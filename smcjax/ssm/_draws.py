@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core import autocovariance
+from smcjax.core.checks import is_traced
 from smcjax.core.chunks import default_chunk_size, merge_runs
 from smcjax.core.outcome import FLAG_ADVICE
 from smcjax.core.population import Point
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators._expectation import values_of
 from smcjax.models.flat import FlatModel
+from smcjax.models.joint import Layout
 from smcjax.sampler.summary import Summary, summarise
 from smcjax.ssm._outcomes import Report
 from smcjax.ssm._series import as_arrays
@@ -73,6 +75,7 @@ class Draws(Report):
     draws: PyTree
     acceptance: Array
     paths: PyTree
+    _last: PyTree  # the chains as they ended, to go on from
 
     _status_advice: ClassVar = {
         status: (
@@ -120,6 +123,24 @@ class Draws(Report):
         for _ in self.status.shape:
             of_run = jax.vmap(of_run)
         return of_run(self.draws)
+
+
+def last_of(draws: Draws, kind: type, layout: Layout, num_chains: int) -> Any:
+    """The chains of an earlier call, which is to be continued."""
+    draws._check_single("start")
+    if not isinstance(draws._last, kind):
+        raise ValueError(
+            "start holds the draws of another sampler; go on with the one that made it."
+        )
+    shapes = [x.shape for x in jax.tree.leaves(draws.draws)]
+    if leaf_names(draws.draws) != layout.names or shapes[0][1] != num_chains:
+        raise ValueError(
+            f"start has {shapes[0][1]} chains of {leaf_names(draws.draws)}, not {num_chains} of "
+            f"{layout.names}; pass the same model and num_chains."
+        )
+    if not is_traced(draws.status) and not draws.ok:
+        raise ValueError(f"The run given as start failed: {draws.message}")
+    return draws._last
 
 
 def doubts(points: Point) -> Array:

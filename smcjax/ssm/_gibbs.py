@@ -22,7 +22,7 @@ from smcjax.models.model import Model
 from smcjax.models.updates import conform
 from smcjax.sampler.reporting import reported
 from smcjax.ssm._conditional import METHODS, density_is_unusable, log_links, sweep
-from smcjax.ssm._draws import Draws, constrained, doubts
+from smcjax.ssm._draws import Draws, constrained, doubts, last_of
 from smcjax.ssm._flows import optional
 from smcjax.ssm._outcomes import Report, joined, merged, with_fault
 from smcjax.ssm._parameters import FilterLikelihood, likelihood_of
@@ -31,6 +31,7 @@ from smcjax.ssm._series import as_arrays, at, put, room_for
 _CANDIDATES = 25  # prior draws, for each chain that is to start from the likeliest
 _STEPS_PER_DIMENSION = 5  # each costs as much as one particle of the sweep
 _FIRST_SCALE = 0.1
+_WARMUP = 500
 
 
 def particle_gibbs(
@@ -42,7 +43,7 @@ def particle_gibbs(
     update: Callable[..., PyTree] | None = None,
     method: str = "backward",
     start: PyTree = None,
-    num_warmup: int = 500,
+    num_warmup: int | None = None,
     keep: Callable[[PyTree], PyTree] | None = None,
 ) -> Draws:
     """Alternate a conditional SMC sweep with an update of the parameters given the path.
@@ -58,7 +59,8 @@ def particle_gibbs(
             given the path and the observations invariant. By default, random-walk steps.
         method: As for `sample_paths`.
         start: Parameters for all chains to start from. By default, likely draws from the prior.
-        num_warmup: Draws to drop first, during which the random walk adapts.
+            Or the `Draws` of an earlier call with this model, to go on from with a new key.
+        num_warmup: Draws to drop first, while the random walk adapts: 500, or none if going on.
         keep: `keep(path)` is what to store of each path, in `paths`. By default nothing is.
     """
     joint = likelihood_of(model)
@@ -69,9 +71,13 @@ def particle_gibbs(
         )
     if start is None and not all(site.proper for site in layout.sites):
         raise ValueError("The prior is improper, so no chain can start from it; pass start.")
-    if start is not None:
-        start = conform("start", as_arrays("start", start), latent_shapes(joint))
     num_chains = check_count("num_chains", num_chains)
+    if num_warmup is None:
+        num_warmup = 0 if isinstance(start, Draws) else _WARMUP
+    if isinstance(start, Draws):
+        start = last_of(start, _Chain, layout, num_chains)
+    elif start is not None:
+        start = conform("start", as_arrays("start", start), latent_shapes(joint))
     gibbs = _Gibbs(
         EstimatedModel(joint, layout, _CANDIDATES * num_chains, with_gradient=False),
         optional("update", update),
@@ -198,8 +204,11 @@ def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
         index = jnp.maximum(number - gibbs.num_warmup, 0)
         return chains, put(carry[1], index, jax.vmap(record)(chains))
 
-    keys = jax.random.split(path_key, gibbs.num_chains)
-    chains = jax.vmap(gibbs.begin)(keys, gibbs.first_points(point_key, start))
+    if isinstance(start, _Chain):
+        chains = start._replace(total_acceptance=jnp.zeros(gibbs.num_chains))
+    else:
+        keys = jax.random.split(path_key, gibbs.num_chains)
+        chains = jax.vmap(gibbs.begin)(keys, gibbs.first_points(point_key, start))
     first = chains, room_for(gibbs.num_draws, jax.vmap(record)(chains))
     total = gibbs.num_warmup + gibbs.num_draws
     chains, (points, paths) = jax.lax.fori_loop(0, total, iterate, first)
@@ -209,4 +218,5 @@ def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
         draws=constrained(gibbs.model, points),
         acceptance=jnp.mean(chains.total_acceptance) / gibbs.num_draws,
         paths=paths,
+        _last=chains,
     )

@@ -1,25 +1,32 @@
 """Particle marginal Metropolis-Hastings."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import kernels
+from smcjax import kernels, paths
 from smcjax.core.checks import check_count, check_key
+from smcjax.core.chunks import default_chunk_size
 from smcjax.core.noise import keys_at
-from smcjax.core.population import Point
+from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree
 from smcjax.core.resampling import systematic
 from smcjax.core.status import Flag, flags_of
 from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.estimated import EstimatedModel
+from smcjax.models.joint import layout_of
 from smcjax.models.model import Model
+from smcjax.paths._tempering import Tempered
 from smcjax.sampler import loop
 from smcjax.sampler.api import Sampler
+from smcjax.sampler.options import kernel_for
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.reporting import reported
-from smcjax.ssm._draws import Draws, constrained, doubts
+from smcjax.ssm._draws import Draws, constrained, doubts, last_of
+from smcjax.ssm._outcomes import Report
 from smcjax.ssm._parameters import likelihood_of
 
 _WARMUP_PARTICLES = 1000
@@ -46,35 +53,58 @@ def pmmh(
         num_chains: They run side by side.
         kernel: One from `smcjax.kernels` that needs no gradient. By default a random walk with
             2.38^2 / d times the posterior's covariance, in the unconstrained space.
-        start: Distributions from which that run begins, in place of the prior.
+        start: Distributions from which that run begins, in place of the prior. Or the `Draws` of an
+            earlier call with this model and kernel, to go on from with a new key.
     """
-    likelihood_of(model)
-    sizes = check_count("num_draws", num_draws, minimum=2), check_count("num_chains", num_chains)
-    warmup, chains = (
-        Sampler(model, _WARMUP_PARTICLES, kernel=own, start=start, refine=False)._plan
-        for own in (None, kernel or kernels.random_walk())
+    layout, key = layout_of(likelihood_of(model)), check_key(key)
+    num_draws, num_chains = (
+        check_count("num_draws", num_draws, minimum=2),
+        check_count("num_chains", num_chains),
     )
-    return reported(_run(warmup, chains.kernel, check_key(key), *sizes))
+    earlier = last_of(start, _Begun, layout, num_chains) if isinstance(start, Draws) else None
+    flat = EstimatedModel(likelihood_of(model), layout, default_chunk_size(), with_gradient=False)
+    kernel = kernel_for(flat, paths.tempering(), kernel or kernels.random_walk(), num_chains)
+    warmup_key, key = jax.random.split(key)
+    if earlier is None:
+        plan = Sampler(model, _WARMUP_PARTICLES, start=start, refine=False)._plan
+        earlier = _warm_up(plan, kernel, warmup_key, num_chains)
+    return reported(_run(flat, kernel, key, earlier, num_draws))
 
 
-@functools.partial(jax.jit, static_argnames=("num_draws", "num_chains"))
-def _run(plan: Plan, kernel: Kernel, key: Array, num_draws: int, num_chains: int) -> Draws:
+class _Begun(NamedTuple):
+    """Chains in the posterior, each with the estimate that it was accepted with."""
+
+    particles: Particles
+    tuning: PyTree
+    report: Report
+
+
+@functools.partial(jax.jit, static_argnames="num_chains")
+def _warm_up(plan: Plan, kernel: Kernel, key: Array, num_chains: int) -> _Begun:
     state = loop.last_state(plan, key)
-    population, model = state._population, plan.model_in(state)
-    draw_key, key = jax.random.split(state._key)
+    population, num_nans = state._population, state._counts.nans
+    tuning = kernel.tune(kernel.init(plan.model.layout, population.size), population)
+    by_chain = population.thin(jnp.arange(population.size), population.size)
+    origins = by_chain[systematic(state._key, population.weights[by_chain], num_chains)]
+    flags = state._flags & int(Flag.NARROW_START)
+    report = Report(state.status, flags, jnp.int32(-1), num_nans)
+    return _Begun(population.particles.take(origins), tuning, report)
 
+
+@functools.partial(jax.jit, static_argnames="num_draws")
+def _run(model: EstimatedModel, kernel: Kernel, key: Array, begun: _Begun, num_draws: int) -> Draws:
     def step(chains: Chains, key: Array) -> tuple[Chains, Point]:
-        chains = kernel.step(key, chains, model, state._target)
+        chains = kernel.step(key, chains, model, Tempered(jnp.ones(())))
         return chains, chains.particles.point
 
-    tuning = kernel.tune(kernel.init(model.layout, population.size), population)
-    by_chain = population.thin(jnp.arange(population.size), population.size)
-    origins = by_chain[systematic(draw_key, population.weights[by_chain], num_chains)]
-    first = Chains.start(population.particles.take(origins), tuning)
+    first = Chains.start(begun.particles, begun.tuning)
     chains, points = jax.lax.scan(step, first, keys_at(key, jnp.arange(num_draws)))
-    num_nans = state._counts.nans + chains.counts.nans
-    flags = doubts(points) | flags_of(
-        (num_nans != 0, Flag.NAN_LIKELIHOOD), (chains.counts.uncovered > 0, Flag.NARROW_START)
+    num_nans = begun.report.num_nans + chains.counts.nans
+    flags = begun.report.flags | doubts(points) | flags_of((num_nans != 0, Flag.NAN_LIKELIHOOD))
+    return Draws(
+        **vars(begun.report) | {"flags": flags, "num_nans": num_nans},
+        draws=constrained(model, points),
+        acceptance=chains.acceptance,
+        paths=None,
+        _last=_Begun(chains.particles, chains.tuning, begun.report),
     )
-    draws = constrained(model, points)
-    return Draws(state.status, flags, jnp.int32(-1), num_nans, draws, chains.acceptance, None)

@@ -1,0 +1,1 @@
+"""Files and the terminal. Nothing here knows how a sampler works."""

@@ -1,0 +1,138 @@
+"""Save a result as a tree of plain values, whose arrays are stored by name."""
+
+import collections
+import dataclasses
+import functools
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.checks import is_traced
+from smcjax.core.outcome import Outcome
+from smcjax.io import archive
+from smcjax.models.bound import Bound
+
+
+def save(path: archive.FilePath, result: Outcome) -> None:
+    """Write any result, or batch of results, to one file, which is replaced atomically.
+
+    It holds arrays and plain metadata: no model and no code. Parameters must be nested in
+    dictionaries, lists, tuples or named tuples.
+    """
+    if not isinstance(result, Outcome):
+        raise TypeError(f"save takes a path and then a result, not a {type(result).__name__}.")
+    if is_traced(result.status):
+        raise TypeError("save writes a file, so it cannot be traced; use it outside jit and vmap.")
+    arrays: dict[str, Any] = {}
+    archive.write(path, "result", _encode(result, "result", arrays), arrays)
+
+
+def load(path: archive.FilePath) -> Any:
+    """Read what `save` wrote, in this or any earlier release. It runs no code from the file.
+
+    Raises:
+        ValueError: If the file is damaged, is from a newer release, or needs 64-bit mode.
+    """
+    meta, arrays = archive.read(path, "result")
+    if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
+        raise archive.FileError(
+            f'{path} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
+        )
+    classes = {
+        _name_of(value): value
+        for name, module in list(sys.modules.items())
+        if name.startswith("smcjax.")
+        for value in vars(module).values()
+        if isinstance(value, type) and _is_own(value)
+    }
+    try:
+        return _decode(meta, arrays, classes)
+    except (KeyError, TypeError, ValueError) as error:
+        raise archive.FileError(f"{path} is damaged: its tree is not a result ({error}).") from None
+
+
+def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+    def each(items: Any) -> list[Any]:
+        return [[key, _encode(value, f"{name}/{key}", arrays)] for key, value in items]
+
+    kind = type(node)
+    if node is None or kind in (bool, int, float, str):
+        return node
+    if isinstance(node, jax.Array | np.ndarray | np.generic):
+        name = name if name not in arrays else f"{name}~{len(arrays)}"
+        arrays[name] = node
+        return {"array": name}
+    if isinstance(node, np.dtype):
+        return {"dtype": node.name}
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        return {"structure": _encode(jax.tree.unflatten(node, [0] * node.num_leaves), name, arrays)}  # type: ignore[attr-defined]
+    if isinstance(node, type) and _is_own(node):
+        return {"class": _name_of(node)}
+    if isinstance(node, Bound):
+        raise TypeError(f"{name} holds the model, which no file can; save a run without history.")
+    if isinstance(node, tuple) and hasattr(node, "_asdict"):
+        label = {"object": _name_of(kind)} if _is_own(kind) else {"named": kind.__name__}
+        return label | {"fields": each(node._asdict().items())}
+    if dataclasses.is_dataclass(node) and _is_own(kind):
+        return {"object": _name_of(kind), "fields": each(vars(node).items())}
+    if kind is dict and all(type(key) in (str, int) for key in node):
+        return {"dict": each(node.items())}
+    if kind in (list, tuple):
+        return {kind.__name__: [value for _, value in each(enumerate(node))]}
+    raise TypeError(
+        f"{name} holds a {kind.__name__}, which cannot be saved without its code. Nest the "
+        "parameters in dictionaries, lists, tuples or named tuples."
+    )
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, Any]) -> Any:
+    def each(pairs: Any) -> dict[Any, Any]:
+        return {key: _decode(value, arrays, classes) for key, value in pairs}
+
+    match node:
+        case {"array": name}:
+            return jnp.asarray(arrays[name])
+        case {"dtype": name}:
+            return np.dtype(name)
+        case {"structure": tree}:
+            return jax.tree.structure(_decode(tree, arrays, classes))
+        case {"class": name}:
+            return classes[name]
+        case {"object": name, "fields": fields}:
+            return _built(classes[name], each(fields))
+        case {"named": name, "fields": fields}:
+            return _named_tuple(name, tuple(each(fields)))(**each(fields))
+        case {"dict": pairs}:
+            return each(pairs)
+        case {"list": items}:
+            return list(each(enumerate(items)).values())
+        case {"tuple": items}:
+            return tuple(each(enumerate(items)).values())
+    return node
+
+
+def _built(kind: Any, fields: dict[str, Any]) -> Any:
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    if fields.keys() != {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"{kind.__name__} has other fields")
+    node = object.__new__(kind)
+    vars(node).update(fields)
+    return node
+
+
+@functools.cache
+def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+    return collections.namedtuple(name, fields)
+
+
+def _is_own(kind: type) -> bool:
+    return kind.__module__.startswith("smcjax.")
+
+
+def _name_of(kind: type) -> str:
+    """The subpackage and the class, so that a class may move between files."""
+    return f"{kind.__module__.split('.')[1]}.{kind.__name__}"

@@ -1,0 +1,126 @@
+"""Keep a run's state in a file, and take it up again only for the same call."""
+
+import dataclasses
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.population import Point
+from smcjax.core.pytree import PyTree, leaf_names
+from smcjax.io import archive
+from smcjax.models.bound import Bound
+from smcjax.sampler.opening import first_state
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.state import SMCState
+
+_PROBES = 8
+_PARTS = ("num_particles", "num_chains", "max_stages", "path", "move", "kernel", "estimator")
+_EXTRAS = ("start", "earlier", "refiner", "recycling", "script")
+
+
+class Checkpoint:
+    """The file of one call.
+
+    Code has no identity that outlives a process or a release of JAX, so a model is known by its
+    data and by what it says of a few stored particles.
+    """
+
+    def __init__(self, path: archive.FilePath, plan: Plan, key: Array) -> None:
+        self._path, self._plan, self._key = Path(path), plan, key
+        options = {name: _describe(getattr(plan, name)) for name in (*_PARTS, *_EXTRAS)}
+        options |= {
+            "key": _digest(jax.random.key_data(key)),
+            "precision": jnp.result_type(float).name,
+        }
+        self._call: dict[str, Any] = {
+            "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
+            "data": _digest(plan.model.joint),
+            "options": options,
+        }
+
+    def save(self, state: SMCState) -> None:
+        """Replace the file."""
+        points = state._population.particles.take(
+            jnp.arange(_PROBES) * 7919 % self._plan.num_particles
+        ).point
+        tree = {"state": _with_words(state), "points": points, "probe": _probe(self._plan, points)}
+        archive.write(self._path, "checkpoint", self._call, _by_name(tree))
+
+    def restore(self) -> SMCState | None:
+        """The state in the file, or None if there is no file yet."""
+        if not self._path.exists():
+            archive.remove_partials(self._path)
+            return None
+        call, arrays = archive.read(self._path, "checkpoint")
+        own, theirs = self._call["options"], call["options"]
+        if call["parameters"] != self._call["parameters"]:
+            raise self._refusal(f"another model, with the parameters {call['parameters']}")
+        if changed := [name for name in own if own[name] != theirs.get(name)]:
+            raise self._refusal(f"another configuration: it differs in {', '.join(changed)}")
+        if call["data"] != self._call["data"]:
+            raise self._refusal("another data set, or a prior with other parameters")
+        points = Point(*(arrays.get(f"points.{name}") for name in Point._fields))  # type: ignore[arg-type]
+        probe = _probe(self._plan, points)
+        if not np.allclose(probe, arrays["probe"], rtol=1e-4, atol=1e-4):
+            raise self._refusal("another model: its densities at the stored particles differ")
+        shapes = {
+            "state": jax.eval_shape(lambda *x: _with_words(first_state(*x)), self._plan, self._key)
+        }
+        wanted = _by_name(shapes)
+        if any(name not in arrays or arrays[name].shape != x.shape for name, x in wanted.items()):
+            raise self._refusal("another configuration: its state has other arrays")
+        leaves = [jnp.array(arrays[name]) for name in wanted]
+        state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)["state"]
+        archive.remove_partials(self._path)
+        key = jax.random.wrap_key_data(state._key, impl=jax.random.key_impl(self._key))
+        return dataclasses.replace(state, _key=key)
+
+    def _refusal(self, cause: str) -> archive.FileError:
+        return archive.FileError(
+            f"{self._path} is a checkpoint of {cause}. Repeat the call that wrote it, or give "
+            "checkpoint another path."
+        )
+
+
+@jax.jit
+def _probe(plan: Plan, points: Point) -> Array:
+    return plan.model.without_gradient().probe(points)
+
+
+def _with_words(state: SMCState) -> SMCState:
+    return dataclasses.replace(state, _key=jax.random.key_data(state._key))
+
+
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    return dict(zip(leaf_names(tree), jax.tree.leaves(tree), strict=True))
+
+
+def _describe(node: Any) -> Any:
+    """A part of the plan in plain values. Of a user's function, only the data are seen."""
+    if node is None or isinstance(node, bool | int | float | str):
+        return node
+    if dataclasses.is_dataclass(node) and not isinstance(node, Bound):
+        fields = {name: _describe(value) for name, value in vars(node).items()}
+        return {type(node).__name__: fields}
+    if isinstance(node, tuple | list):
+        return list(map(_describe, node))
+    return _digest(node)
+
+
+def _digest(tree: PyTree) -> str:
+    """Of all the numbers in a pytree, and the constant ones among a function's arguments."""
+    digest = hashlib.sha256()
+    for node in jax.tree.leaves(tree, lambda node: isinstance(node, Bound)):
+        for leaf in node.arguments() if isinstance(node, Bound) else [node]:
+            if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                leaf = jax.random.key_data(leaf)
+            if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
+                array = np.asarray(leaf)
+                array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+                digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

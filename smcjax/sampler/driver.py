@@ -1,0 +1,174 @@
+"""Run a plan. An eager call goes stage by stage, so that it can be watched, saved and stopped."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_flag, check_positive, is_traced
+from smcjax.core.status import Status
+from smcjax.io.archive import FilePath
+from smcjax.io.progress import Bar
+from smcjax.models.host import users_errors
+from smcjax.sampler import loop
+from smcjax.sampler.checkpoint import Checkpoint
+from smcjax.sampler.opening import first_state
+from smcjax.sampler.plan import Plan
+from smcjax.sampler.state import SMCState
+
+R = TypeVar("R")
+
+_WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `result` holds the last finished stage."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(
+            f"Stopped after {result.num_stages} stages. They are in this exception's result: at a "
+            "prompt, sys.last_value.result."
+        )
+        self.result = result
+
+
+class Watch(NamedTuple):
+    """The options of a run that concern the host."""
+
+    checkpoint: str | None = None
+    progress: bool | None = None
+    max_seconds: float | None = None
+
+    @classmethod
+    def of(cls, checkpoint: FilePath | None, progress: bool | None, seconds: Any) -> "Watch":
+        """Check what the user passed."""
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
+        if checkpoint is not None and os.path.isdir(checkpoint or "."):
+            raise ValueError(f"checkpoint={checkpoint!r} is a folder; name a file.")
+        if is_traced(seconds):
+            raise TypeError("max_seconds needs the host's clock, so it cannot be traced.")
+        return cls(
+            None if checkpoint is None else os.path.abspath(checkpoint),
+            None if progress is None else check_flag("progress", progress),
+            None if seconds is None else check_positive("max_seconds", seconds),
+        )
+
+
+def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState], R]) -> R:
+    """Run to the end, and `read` the last state."""
+    if any(map(is_traced, jax.tree.leaves((plan, key, _in_trace())))):
+        if watch.checkpoint is not None or watch.max_seconds is not None:
+            raise ValueError(
+                "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them out; "
+                "max_evaluations works there."
+            )
+        return _whole(plan, key, read, bool(watch.progress))
+    with users_errors():
+        state, interrupted = _by_stages(plan, key, watch)
+        result = jax.block_until_ready(read(plan, state))
+    if interrupted:
+        raise Interrupted(result)
+    return result
+
+
+@jax.jit
+def _in_trace() -> Array:
+    """A tracer under `jit`, even if the plan and the key are constants."""
+    return jnp.zeros(())
+
+
+@functools.partial(jax.jit, static_argnames=("read", "progress"))
+def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress: bool) -> R:
+    show = functools.partial(_show, Bar(True), plan.path.measure)
+
+    def report(state: SMCState) -> None:
+        jax.debug.callback(show, _figures(plan, state))
+
+    return read(plan, loop.last_state(plan, key, report if progress else None))
+
+
+def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
+    """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
+    deadline = time.monotonic() + (watch.max_seconds or math.inf)
+    file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
+    state, going = _taken_over(plan, (file and file.restore()) or first_state(plan, key))
+    next_save = 0.0
+    with contextlib.closing(Bar(watch.progress)) as bar, _deferred_interrupt() as interrupt:
+        while True:
+            stops = not going or interrupt.is_set() or time.monotonic() > deadline
+            due = stops or time.monotonic() >= next_save
+            if file and due and int(state.status) in (Status.RUNNING, Status.SUCCESS):
+                began = time.monotonic()
+                file.save(state)
+                next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
+            if stops:
+                break
+            state, going, figures = _stage(plan, state)
+            going = bool(going)
+            _show(bar, plan.path.measure, figures)
+    if going and not interrupt.is_set():
+        state = dataclasses.replace(state, status=jnp.int32(Status.BUDGET_SPENT))
+    return state, interrupt.is_set()
+
+
+@jax.jit
+def _taken_over(plan: Plan, state: SMCState) -> tuple[SMCState, Array]:
+    """A copy, since a first state may share arrays with the caller, and stages overwrite theirs."""
+    return jax.tree.map(jnp.copy, state), loop.goes_on(plan, state)
+
+
+@functools.partial(jax.jit, donate_argnames="state")
+def _stage(plan: Plan, state: SMCState) -> tuple[SMCState, Array, Array]:
+    state = loop.advance(plan, state)
+    return state, loop.goes_on(plan, state), _figures(plan, state)
+
+
+def _figures(plan: Plan, state: SMCState) -> Array:
+    history, last = state.history, state.num_stages - 1
+    share = plan.path.share_done(state._target, plan.model.layout)
+    share = jnp.where(state.status == Status.SUCCESS, 1, share)
+    entries = [x[last] for x in (history.temperature, history.ess, history.acceptance)]
+    return jnp.array([loop.goes_on(plan, state), share, state.num_stages, *entries], float)
+
+
+def _show(bar: Bar, measure: str, figures: Array) -> None:
+    going, share, stage, temperature, ess, acceptance = figures.tolist()
+    if bar.is_due(last=not going):
+        bar.draw(
+            share,
+            int(stage),
+            {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)},
+        )
+    if not going:
+        bar.close()
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note the first Ctrl-C, and let a second raise. A program's own handler is left alone."""
+    pressed, default = threading.Event(), signal.default_int_handler
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not default:
+        yield pressed
+        return
+
+    def note(number: int, frame: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, default)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, default)

@@ -1,0 +1,123 @@
+"""Progress, budgets, Ctrl-C, and programs for accelerators."""
+
+import functools
+import re
+import signal
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import smcjax
+from smcjax import SamplingWarning, Status, abc, kernels, moves, paths, ssm
+from smcjax.io import progress
+from tests.io.resumable import DATA, run
+from tests.ssm.series_models import READINGS, random_walk, turning
+from tests.support import KEY, gaussian, gaussian_copies
+
+
+def test_the_bar_shows_when_asked_or_watched_and_changes_nothing(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_LONG", 0)
+    quiet = run()
+    assert not capsys.readouterr().err
+    np.testing.assert_array_equal(run(progress=True).particles["mean"], quiet.particles["mean"])
+    last = r"\r\[#{20}\] stage \d, temperature 1, ESS [\d.]+, acceptance 0\.\d+ *\n$"
+    assert re.search(last, capsys.readouterr().err)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    run(progress=False)
+    assert not capsys.readouterr().err
+    run()
+    assert re.search(last, capsys.readouterr().err)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("transform", "data"), [(jax.jit, DATA), (jax.vmap, np.stack([DATA, DATA / 2]))]
+)
+def test_a_traced_run_has_a_callback_only_for_its_bar(transform, data, capsys):
+    shown, quiet = (transform(functools.partial(run, progress=x)) for x in (True, None))
+    np.testing.assert_array_equal(shown(data).particles["mean"], quiet(data).particles["mean"])
+    jax.effects_barrier()
+    assert "temperature 1," in capsys.readouterr().err
+    assert ["callback" in str(jax.make_jaxpr(x)(data)) for x in (shown, quiet)] == [True, False]
+
+
+def test_ctrl_c_ends_the_stage_and_keeps_it(monkeypatch, tmp_path):
+    monkeypatch.setattr(progress.Bar, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(smcjax.Interrupted) as stop:
+        run(progress=True, checkpoint=tmp_path / "run")
+    assert stop.value.result.num_stages == np.load(tmp_path / "run")["state.num_stages"] == 1
+    assert (
+        not stop.value.result.ok and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+
+
+def test_seconds_are_for_eager_calls():
+    with pytest.warns(SamplingWarning, match="max_seconds ran out"):
+        assert run(max_seconds=1e-9).status == Status.BUDGET_SPENT
+    with pytest.raises(ValueError, match="need an eager call"):
+        jax.jit(lambda: run(max_seconds=1))()
+
+
+@pytest.mark.slow
+def test_evaluations_are_limited_under_vmap_and_in_refinement():
+    results = jax.vmap(lambda x: run(size=4000, refine=True, max_evaluations=x))(
+        np.r_[9e3, 3e4, 1e9]
+    )
+    assert results.status.tolist() == [Status.BUDGET_SPENT, Status.SUCCESS, Status.SUCCESS]
+    assert results.num_evaluations[0] < 9000 + 4000 and results.num_evaluations[1] < 30_000 + 4096
+
+
+def test_a_population_that_cannot_fit():
+    with pytest.raises(MemoryError, match=r"needs at least 80,024\.0 GB"):
+        smcjax.sample(KEY, gaussian_copies(10_000)[0], 10**9)
+
+
+def simulator():
+    return abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key, (2,)), np.ones(2))
+
+
+def parameters():
+    return ssm.parameter_model(dist.Normal(), lambda x: random_walk(), DATA)
+
+
+def frozen(key):
+    sampler = smcjax.Sampler(gaussian(), 400, max_stages=20, kernel=kernels.mala())
+    return smcjax.unbiased_mean(key, sampler.frozen(sampler.run(key)), 10)
+
+
+def static(**options):
+    return functools.partial(smcjax.sample, model=gaussian_copies(3)[0], **options)
+
+
+SAMPLERS = {
+    "default": static(),
+    "copula": static(
+        kernel=kernels.copula(), recycle=smcjax.estimators.recycling(), start="laplace"
+    ),
+    "data": static(path=paths.data_tempering(), move=moves.resample_move(), kernel=kernels.mala()),
+    "levels": static(path=paths.levels(-3.0), kernel=kernels.random_walk()),
+    "unadjusted": static(move=moves.unadjusted_hmc()),
+    "discrete": lambda key: smcjax.sample(key, smcjax.Model(dist.Poisson(3.0), lambda n: -1.0 * n)),
+    "frozen and coupled": frozen,
+    "orthant": lambda key: smcjax.orthant_probability(key, np.eye(3) + 1),
+    "abc": lambda key: abc.mcmc(key, simulator(), 0.1, kernel=abc.r_hit(multiple_proposals=True)),
+    "population": lambda key: abc.population_monte_carlo(key, simulator(), 0.1),
+    "smoother": lambda key: ssm.smooth(
+        key, ssm.particle_filter(key, turning(), READINGS, history=True)
+    ),
+    "replicas": lambda key: ssm.sample_paths(key, turning(), READINGS, num_replicas=3, num_plain=2),
+    "smc2": lambda key: ssm.smc2(key, parameters()),
+    "pmmh": lambda key: ssm.pmmh(key, parameters()),
+    "particle gibbs": lambda key: ssm.particle_gibbs(key, parameters()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_accelerators_get_no_callback_and_no_64_bit_real(name):
+    program = jax.jit(lambda key: jax.tree.leaves(SAMPLERS[name](key)))
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(KEY).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"[<x]f64>|custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
