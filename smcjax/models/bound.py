@@ -51,9 +51,14 @@ class Bound:
 def bind(name: str, function: Any, args: Any) -> Bound:
     """Check a user's function, and bind its `args`."""
     check_function(name, function)
+    check_args(args)
+    return Bound.of(function, *args)
+
+
+def check_args(args: Any) -> None:
+    """Refuse a bare argument."""
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple; for a single argument write args=(data,).")
-    return Bound.of(function, *args)
 
 
 def with_arrays(tree: Any) -> Any:

@@ -1,8 +1,8 @@
 """Likelihoods and simulators that JAX cannot trace, called on the host a batch at a time."""
 
 import contextlib
+import dataclasses
 import functools
-import os
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -15,9 +15,9 @@ from jax import Array
 
 from smcjax.core.checks import check_flag, check_function
 from smcjax.core.pytree import PyTree
-from smcjax.models.bound import Bound, bind, with_arrays
+from smcjax.models.bound import Bound, check_args, with_arrays
 
-_TASKS_PER_CORE = 4
+_NUM_TASKS = 64  # into which an executor gets a batch; fixed, since each seeds a batched simulator
 _raised: dict[str, BaseException] = {}  # the latest, by the text that stands for it inside XLA
 
 
@@ -52,7 +52,8 @@ def on_host(
         function: `log_likelihood(x, *args)` or `simulate(rng, x, *args)`.
         batched: Whether it takes many particles, and returns their values, on a first axis.
         executor: A `concurrent.futures` executor over which to spread each batch. A pool of
-            processes must start them by "spawn" or "forkserver".
+            processes must start them by "spawn" or "forkserver". It changes a batched simulator's
+            draws, and not their law.
         returns: An example of one particle's value. By default a scalar, or for a simulator, the
             observed data.
 
@@ -70,8 +71,16 @@ def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[Any]) -> Bound:
     """A traceable `function(key, x, wanted)`, whose key may be None. The data stay on the host."""
     if host.returns is None:
         host = host._replace(returns=jax.tree.map(_blank, returns))
-    bind("function", host.function, args)
-    return Bound.of(_call, host=host, args=tuple(args)).with_constant_data()
+    check_args(args)
+    own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
+    return Bound.of(_call, host=host, args=_Untouched(own)).with_constant_data()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Untouched:
+    """No pytree, so that tables and lists arrive as they were given."""
+
+    args: tuple[Any, ...]
 
 
 @contextlib.contextmanager
@@ -88,11 +97,11 @@ def users_errors() -> Iterator[None]:
 
 
 def _call(
-    key: Array | None, value: PyTree, wanted: Any = True, *, host: OnHost, args: tuple[Any, ...]
+    key: Array | None, value: PyTree, wanted: Any = True, *, host: OnHost, args: _Untouched
 ) -> PyTree:
     shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, host.returns))
     words = None if key is None else jax.random.key_data(key)
-    run = functools.partial(_run, host, args, shapes)
+    run = functools.partial(_run, host, args.args, shapes)
     return jax.pure_callback(run, shapes, words, value, wanted, vmap_method="broadcast_all")
 
 
@@ -105,7 +114,7 @@ def _run(
     outputs = jax.tree.map(lambda x: np.zeros((*wanted.shape, *x.shape), x.dtype), shapes)
     if not (count := int(wanted.sum())):
         return outputs
-    num_tasks = 1 if host.executor is None else min(count, _TASKS_PER_CORE * (os.cpu_count() or 1))
+    num_tasks = 1 if host.executor is None else min(count, _NUM_TASKS)
     tasks = [_take(inputs, rows) for rows in np.array_split(np.arange(count), num_tasks)]
     example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     work = functools.partial(_work, host.function, host.batched, args, example)

@@ -1,7 +1,6 @@
 """Keep a run's state in a file, and take it up again only for the same call."""
 
 import dataclasses
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names
 from smcjax.io import archive
 from smcjax.models.bound import Bound
+from smcjax.models.digest import digest_of
 from smcjax.sampler.opening import first_state
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
@@ -32,14 +32,16 @@ class Checkpoint:
 
     def __init__(self, path: archive.FilePath, plan: Plan, key: Array) -> None:
         self._path, self._plan, self._key = Path(path), plan, key
+        self._saved = False
         options = {name: _describe(getattr(plan, name)) for name in (*_PARTS, *_EXTRAS)}
         options |= {
-            "key": _digest(jax.random.key_data(key)),
+            "key": digest_of(jax.random.key_data(key)),
             "precision": jnp.result_type(float).name,
         }
+        options["chunk_size"] = plan.model.chunk_size
         self._call: dict[str, Any] = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
-            "data": _digest(plan.model.joint),
+            "data": digest_of(plan.model.joint),
             "options": options,
         }
 
@@ -49,6 +51,12 @@ class Checkpoint:
             jnp.arange(_PROBES) * 7919 % self._plan.num_particles
         ).point
         tree = {"state": _with_words(state), "points": points, "probe": _probe(self._plan, points)}
+        if not self._saved and not _agree(tree["probe"], _probe(self._plan, points)):
+            raise ValueError(
+                "The model gives other answers when asked again, so no run of it can be resumed. "
+                "Draw all noise from the key or the generator that it is given."
+            )
+        self._saved = True
         archive.write(self._path, "checkpoint", self._call, _by_name(tree))
 
     def restore(self) -> SMCState | None:
@@ -66,7 +74,7 @@ class Checkpoint:
             raise self._refusal("another data set, or a prior with other parameters")
         points = Point(*(arrays.get(f"points.{name}") for name in Point._fields))  # type: ignore[arg-type]
         probe = _probe(self._plan, points)
-        if not np.allclose(probe, arrays["probe"], rtol=1e-4, atol=1e-4):
+        if not _agree(probe, arrays["probe"]):
             raise self._refusal("another model: its densities at the stored particles differ")
         shapes = {
             "state": jax.eval_shape(lambda *x: _with_words(first_state(*x)), self._plan, self._key)
@@ -92,6 +100,10 @@ def _probe(plan: Plan, points: Point) -> Array:
     return plan.model.without_gradient().probe(points)
 
 
+def _agree(first: Any, second: Any) -> bool:
+    return np.allclose(first, second, rtol=1e-4, atol=1e-4)
+
+
 def _with_words(state: SMCState) -> SMCState:
     return dataclasses.replace(state, _key=jax.random.key_data(state._key))
 
@@ -109,18 +121,4 @@ def _describe(node: Any) -> Any:
         return {type(node).__name__: fields}
     if isinstance(node, tuple | list):
         return list(map(_describe, node))
-    return _digest(node)
-
-
-def _digest(tree: PyTree) -> str:
-    """Of all the numbers in a pytree, and the constant ones among a function's arguments."""
-    digest = hashlib.sha256()
-    for node in jax.tree.leaves(tree, lambda node: isinstance(node, Bound)):
-        for leaf in node.arguments() if isinstance(node, Bound) else [node]:
-            if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                leaf = jax.random.key_data(leaf)
-            if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
-                array = np.asarray(leaf)
-                array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-                digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+    return digest_of(node)

@@ -41,6 +41,9 @@ class Interrupted(KeyboardInterrupt):
         )
         self.result = result
 
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return type(self), (self.result,)
+
 
 class Watch(NamedTuple):
     """The options of a run that concern the host."""
@@ -67,25 +70,29 @@ class Watch(NamedTuple):
 
 def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState], R]) -> R:
     """Run to the end, and `read` the last state."""
-    if any(map(is_traced, jax.tree.leaves((plan, key, _in_trace())))):
-        if watch.checkpoint is not None or watch.max_seconds is not None:
-            raise ValueError(
-                "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them out; "
-                "max_evaluations works there."
-            )
-        return _whole(plan, key, read, bool(watch.progress))
-    with users_errors():
+    with users_errors(), contextlib.suppress(_Traced):
+        _require_concrete((plan, key))
         state, interrupted = _by_stages(plan, key, watch)
         result = jax.block_until_ready(read(plan, state))
-    if interrupted:
-        raise Interrupted(result)
-    return result
+        if interrupted:
+            raise Interrupted(result)
+        return result
+    if watch.checkpoint is not None or watch.max_seconds is not None:
+        raise ValueError(
+            "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them out; "
+            "max_evaluations works there."
+        )
+    return _whole(plan, key, read, bool(watch.progress))
 
 
-@jax.jit
-def _in_trace() -> Array:
-    """A tracer under `jit`, even if the plan and the key are constants."""
-    return jnp.zeros(())
+class _Traced(Exception):
+    """The call is not eager. A tracer in a user's closure shows only once that function runs."""
+
+
+def _require_concrete(tree: R) -> R:
+    if any(map(is_traced, jax.tree.leaves(tree))):
+        raise _Traced
+    return tree
 
 
 @functools.partial(jax.jit, static_argnames=("read", "progress"))
@@ -101,8 +108,10 @@ def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress
 def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     deadline = time.monotonic() + (watch.max_seconds or math.inf)
+    _require_concrete(jnp.zeros(()) + 0)  # under `jit`, even this is traced
     file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
-    state, going = _taken_over(plan, (file and file.restore()) or first_state(plan, key))
+    state = _require_concrete((file and file.restore()) or first_state(plan, key))
+    state, going = _taken_over(plan, state)
     next_save = 0.0
     with contextlib.closing(Bar(watch.progress)) as bar, _deferred_interrupt() as interrupt:
         while True:
@@ -114,7 +123,7 @@ def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
                 next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
             if stops:
                 break
-            state, going, figures = _stage(plan, state)
+            state, going, figures = _require_concrete(_stage(plan, state))
             going = bool(going)
             _show(bar, plan.path.measure, figures)
     if going and not interrupt.is_set():

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax import kernels, paths
-from smcjax.core.checks import check_count, check_key
+from smcjax.core.checks import check_count, check_key, is_traced
 from smcjax.core.chunks import default_chunk_size
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
@@ -16,6 +17,7 @@ from smcjax.core.pytree import PyTree
 from smcjax.core.resampling import systematic
 from smcjax.core.status import Flag, flags_of
 from smcjax.kernels._protocol import Chains, Kernel
+from smcjax.models.digest import digest_of
 from smcjax.models.estimated import EstimatedModel
 from smcjax.models.joint import layout_of
 from smcjax.models.model import Model
@@ -65,10 +67,19 @@ def pmmh(
     flat = EstimatedModel(likelihood_of(model), layout, default_chunk_size(), with_gradient=False)
     kernel = kernel_for(flat, paths.tempering(), kernel or kernels.random_walk(), num_chains)
     warmup_key, key = jax.random.split(key)
+    known = not any(map(is_traced, jax.tree.leaves((flat, kernel, earlier))))
+    stamp = (
+        np.frombuffer(bytes.fromhex(digest_of((flat.joint, kernel))), np.uint8) if known else None
+    )
+    if known and earlier and earlier.stamp is not None and not np.array_equal(stamp, earlier.stamp):
+        raise ValueError(
+            "start was drawn with other data, another filter or another kernel, so its estimates "
+            "of the likelihood do not hold. Pass the same, or leave start out."
+        )
     if earlier is None:
         plan = Sampler(model, _WARMUP_PARTICLES, start=start, refine=False)._plan
         earlier = _warm_up(plan, kernel, warmup_key, num_chains)
-    return reported(_run(flat, kernel, key, earlier, num_draws))
+    return reported(_run(flat, kernel, key, earlier._replace(stamp=stamp), num_draws))
 
 
 class _Begun(NamedTuple):
@@ -77,6 +88,7 @@ class _Begun(NamedTuple):
     particles: Particles
     tuning: PyTree
     report: Report
+    stamp: Array | np.ndarray | None = None  # of the model and the kernel, unless they were traced
 
 
 @functools.partial(jax.jit, static_argnames="num_chains")
@@ -106,5 +118,5 @@ def _run(model: EstimatedModel, kernel: Kernel, key: Array, begun: _Begun, num_d
         draws=constrained(model, points),
         acceptance=chains.acceptance,
         paths=None,
-        _last=_Begun(chains.particles, chains.tuning, begun.report),
+        _last=begun._replace(particles=chains.particles, tuning=chains.tuning),
     )

@@ -18,6 +18,7 @@ import pytest
 
 import smcjax
 from smcjax import SamplingWarning, Status, abc, ssm
+from smcjax.models.digest import digest_of
 from tests.io.resumable import DATA, log_likelihood, run
 from tests.ssm.series_models import random_walk
 from tests.support import KEY, assert_evidence, assert_mean
@@ -74,6 +75,7 @@ def flip_a_bit(path):
         (lambda path: shutil.copy(VERSION_1 / "result.zip", path), {}, "not a checkpoint"),
         (None, {"data": DATA + np.r_[0, 0, 1e-6]}, "another data set"),
         (None, {"function": lambda x, data: 1.01 * log_likelihood(x, data)}, "another model"),
+        (None, {"chunk_size": 100}, "differs in chunk_size"),
         (None, {"seed": 1}, "another configuration: it differs in key"),
         (None, {"size": 800}, "differs in num_particles"),
         (None, {"path": smcjax.paths.tempering(0.6)}, "differs in path"),
@@ -86,6 +88,17 @@ def test_a_file_that_does_not_fit_is_refused_and_left_alone(stopped, spoil, opti
     with pytest.raises(ValueError, match=message):
         run(checkpoint=stopped, **options)
     assert stopped.read_bytes() == before
+
+
+def test_the_hash_sees_kinds_sizes_and_strings():
+    def filtered(size):
+        return ssm.parameter_model(dist.Normal(), lambda x: random_walk(), DATA, size)
+
+    def hosted(*args):
+        return smcjax.Model(dist.Normal(), smcjax.on_host(print), args)
+
+    models = [dist.Normal(), dist.Laplace(), filtered(5), filtered(6), hosted("a"), hosted("b")]
+    assert len(set(map(digest_of, [*models, hosted([1, 2]), hosted([1, 3]), filtered(5)]))) == 8
 
 
 def test_a_failed_write_leaves_the_earlier_checkpoint(stopped, monkeypatch):
@@ -155,6 +168,11 @@ def test_chains_go_on_from_a_file(sampler, tmp_path):
     assert_mean(second, 0.6)
     with pytest.raises(ValueError, match="pass the same model and num_chains"):
         sampler(KEY, model, start=first)
+    if sampler is ssm.pmmh:
+        with pytest.raises(ValueError, match="other data"):
+            sampler(
+                KEY, ssm.parameter_model(dist.Normal(), model_at, -DATA, 20), 5, 200, start=first
+            )
 
 
 @pytest.mark.slow

@@ -43,6 +43,14 @@ def test_a_traced_run_has_a_callback_only_for_its_bar(transform, data, capsys):
     assert ["callback" in str(jax.make_jaxpr(x)(data)) for x in (shown, quiet)] == [True, False]
 
 
+@pytest.mark.slow
+def test_vmap_over_what_a_likelihood_closes_over():
+    def mean_given(y):
+        return run(function=lambda x, _: -((x["mean"] - y) ** 2) / 2).mean()["mean"]
+
+    np.testing.assert_allclose(jax.vmap(mean_given)(np.r_[0.0, 2.0]), [0, 1], atol=0.2)
+
+
 def test_ctrl_c_ends_the_stage_and_keeps_it(monkeypatch, tmp_path):
     monkeypatch.setattr(progress.Bar, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(smcjax.Interrupted) as stop:

@@ -1,0 +1,47 @@
+"""A hash of a model's data that is the same in every process."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from smcjax.core.pytree import PyTree
+from smcjax.models.bound import Bound
+
+
+def digest_of(tree: PyTree) -> str:
+    """Of the numbers and strings in a pytree, and the kinds of its distributions."""
+    digest = hashlib.sha256()
+
+    def include(node: Any) -> None:
+        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+            node = jax.random.key_data(node)
+        if isinstance(node, str):
+            digest.update(node.encode())
+        elif isinstance(node, int | float) or (hasattr(node, "__array__") and not callable(node)):
+            array = np.asarray(node)
+            if array.dtype.kind not in "biufc":
+                return include(repr(array.tolist()))
+            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        else:
+            for part in _parts(node):
+                include(part)
+
+    include(tree)
+    return digest.hexdigest()
+
+
+def _parts(node: Any) -> list[Any]:
+    """What a node holds, fixed at compile time or not."""
+    if isinstance(node, Bound):
+        return node.arguments()
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        return [getattr(node, field.name) for field in dataclasses.fields(node)]
+    children = jax.tree.leaves(node, lambda child: child is not node)
+    kind = [type(node).__name__] if isinstance(node, Distribution) else []
+    return kind + [child for child in children if child is not node]
