@@ -38,19 +38,27 @@ class Bound:
         constants = tuple(constant or Constant(leaf) for leaf, constant in pairs)
         return type(self)([None] * len(constants), constants, self.structure)
 
-    def __call__(self, *leading: Any) -> Any:
+    def arguments(self) -> list[Any]:
+        """The function and every leaf of its arguments, data or constant."""
         pairs = zip(self.data, self.constants, strict=True)
-        leaves = [constant.value if constant else leaf for leaf, constant in pairs]
-        function, args, kwargs = jax.tree.unflatten(self.structure, leaves)
+        return [constant.value if constant else leaf for leaf, constant in pairs]
+
+    def __call__(self, *leading: Any) -> Any:
+        function, args, kwargs = jax.tree.unflatten(self.structure, self.arguments())
         return function(*leading, *args, **kwargs)
 
 
 def bind(name: str, function: Any, args: Any) -> Bound:
     """Check a user's function, and bind its `args`."""
     check_function(name, function)
+    check_args(args)
+    return Bound.of(function, *args)
+
+
+def check_args(args: Any) -> None:
+    """Refuse a bare argument."""
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple; for a single argument write args=(data,).")
-    return Bound.of(function, *args)
 
 
 def with_arrays(tree: Any) -> Any:
