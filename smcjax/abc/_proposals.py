@@ -86,7 +86,7 @@ def custom_proposal(
 class _Fit(NamedTuple):
     spread: Preconditioner | None
     density: Density | None
-    integers: discrete.Tuning | None
+    integers: discrete.Frequencies | None
 
 
 @pytree

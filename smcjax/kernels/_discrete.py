@@ -25,7 +25,7 @@ _SAMPLE_SIZE = 4096
 
 
 @pytree
-class Tuning:
+class Frequencies:
     """For each coordinate, the range seen and the longest jump; for each kind, how it has done."""
 
     low: Array
@@ -52,17 +52,17 @@ class Discrete:
     def chain_length(self, layout: Layout) -> int:
         return 50
 
-    def init(self, layout: Layout, num_particles: int) -> Tuning:
+    def init(self, layout: Layout, num_particles: int) -> Frequencies:
         lowest, highest = integer_limits(layout)
         zeros = jnp.zeros(4 if any(site.size > 1 for site in layout.discrete_sites) else 2)
-        return Tuning(highest, lowest, jnp.zeros(lowest.size), zeros, zeros, zeros)
+        return Frequencies(highest, lowest, jnp.zeros(lowest.size), zeros, zeros, zeros)
 
-    def tune(self, tuning: Tuning, population: Population) -> Tuning:
+    def tune(self, tuning: Frequencies, population: Population) -> Frequencies:
         assert population.particles.discrete is not None
         values = population.thin(population.particles.discrete, _SAMPLE_SIZE).astype(int)
         _, weights = population.thinned(_SAMPLE_SIZE)
         rates = tuning.accepted / jnp.maximum(tuning.tried, 1) + 1e-6
-        return Tuning(
+        return Frequencies(
             low=jnp.minimum(tuning.low, values.min(axis=1)),
             high=jnp.maximum(tuning.high, values.max(axis=1)),
             reach=2 + _REACH * jnp.nan_to_num(mean_deviation(weights, values.astype(float))),
@@ -71,7 +71,7 @@ class Discrete:
             accepted=jnp.zeros_like(rates),
         )
 
-    def proposals(self, tuning: Tuning) -> tuple[Density, ...]:
+    def proposals(self, tuning: Frequencies) -> tuple[Density, ...]:
         return ()
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
@@ -106,7 +106,7 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
 
 
 def propose_integers(
-    values: Array, uniforms: Array, tuning: Tuning, layout: Layout
+    values: Array, uniforms: Array, tuning: Frequencies, layout: Layout
 ) -> tuple[Array, Array, Array]:
     """New integers from five uniforms a chain, whether they are a change, and its kind."""
     kind = jnp.sum(uniforms[0] > jnp.cumsum(tuning.probabilities)[:-1, None], axis=0)

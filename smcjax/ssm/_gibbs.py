@@ -75,7 +75,7 @@ def particle_gibbs(
     if num_warmup is None:
         num_warmup = 0 if isinstance(start, Draws) else _WARMUP
     if isinstance(start, Draws):
-        start = last_of(start, _Chain, layout, num_chains)
+        start = last_of(start, _GibbsState, layout, num_chains)
     elif start is not None:
         start = conform("start", as_arrays("start", start), latent_shapes(joint))
     gibbs = _Gibbs(
@@ -91,7 +91,7 @@ def particle_gibbs(
     return reported(_run(gibbs, check_key(key), start))
 
 
-class _Chain(NamedTuple):
+class _GibbsState(NamedTuple):
     point: Point
     path: PyTree
     factor: Array  # of the random walk's covariance
@@ -126,7 +126,7 @@ class _Gibbs:
         points = candidates.take(jnp.where(alive, likeliest, likeliest[0])).point
         return jax.tree.map(jnp.transpose, points)
 
-    def begin(self, key: Array, point: Point) -> _Chain:
+    def begin(self, key: Array, point: Point) -> _GibbsState:
         """One chain, with a path from an ordinary filter."""
         flow, steps = self.joint.scan_at(self.model.latent(point)[0]).flow, self.joint.steps
         sweep_key, probe_key = jax.random.split(key)
@@ -135,9 +135,9 @@ class _Gibbs:
             unusable = density_is_unusable(probe_key, flow, steps, path)
             report = with_fault(report, unusable, Status.NO_DENSITY)
         factor = _FIRST_SCALE * jnp.eye(self.model.dimension)
-        return _Chain(point, path, factor, jnp.zeros(()), report)
+        return _GibbsState(point, path, factor, jnp.zeros(()), report)
 
-    def step(self, key: Array, chain: _Chain, number: Array) -> _Chain:
+    def step(self, key: Array, chain: _GibbsState, number: Array) -> _GibbsState:
         """Update the path and then the parameters."""
         sweep_key, update_key = jax.random.split(key)
         value = self.model.latent(chain.point)[0]
@@ -150,7 +150,7 @@ class _Gibbs:
         total = chain.total_acceptance + (number >= self.num_warmup)
         return chain._replace(point=point, total_acceptance=total)
 
-    def _walk(self, key: Array, chain: _Chain, number: Array) -> _Chain:
+    def _walk(self, key: Array, chain: _GibbsState, number: Array) -> _GibbsState:
         """Metropolis steps. In warm-up, each stretches or shrinks the walk along its direction.
 
         That needs no covariance of the draws, which would be far wider than the law given a path.
@@ -195,16 +195,16 @@ class _Gibbs:
 def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
     point_key, path_key, key = jax.random.split(as_threefry(key), 3)
 
-    def record(chain: _Chain) -> tuple[Point, PyTree]:
+    def record(chain: _GibbsState) -> tuple[Point, PyTree]:
         return chain.point, gibbs.keep and gibbs.keep(chain.path)
 
-    def iterate(number: Array, carry: tuple[_Chain, PyTree]) -> tuple[_Chain, PyTree]:
+    def iterate(number: Array, carry: tuple[_GibbsState, PyTree]) -> tuple[_GibbsState, PyTree]:
         keys = jax.random.split(folded(key, number), gibbs.num_chains)
         chains = jax.vmap(gibbs.step, (0, 0, None))(keys, carry[0], number)
         index = jnp.maximum(number - gibbs.num_warmup, 0)
         return chains, put(carry[1], index, jax.vmap(record)(chains))
 
-    if isinstance(start, _Chain):
+    if isinstance(start, _GibbsState):
         chains = start._replace(total_acceptance=jnp.zeros(gibbs.num_chains))
     else:
         keys = jax.random.split(path_key, gibbs.num_chains)

@@ -18,6 +18,7 @@ import pytest
 
 import smcjax
 from smcjax import SamplingWarning, Status, abc, ssm
+from smcjax.io.results import _name_of
 from smcjax.models.digest import digest_of
 from tests.io.resumable import DATA, log_likelihood, run
 from tests.ssm.series_models import random_walk
@@ -99,6 +100,14 @@ def test_the_hash_sees_kinds_sizes_and_strings():
 
     models = [dist.Normal(), dist.Laplace(), filtered(5), filtered(6), hosted("a"), hosted("b")]
     assert len(set(map(digest_of, [*models, hosted([1, 2]), hosted([1, 3]), filtered(5)]))) == 8
+
+
+def test_no_two_classes_are_stored_under_one_name():
+    modules = [module for name, module in sys.modules.items() if name.startswith("smcjax.")]
+    values = [value for module in modules for value in vars(module).values()]
+    classes = {x for x in values if isinstance(x, type) and x.__module__.startswith("smcjax.")}
+    names = collections.Counter(map(_name_of, classes))
+    assert names.most_common(1)[0][1] == 1, names.most_common(3)
 
 
 def test_a_failed_write_leaves_the_earlier_checkpoint(stopped, monkeypatch):
