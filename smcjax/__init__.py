@@ -10,6 +10,7 @@ from smcjax.models.numpyro_bridge import from_numpyro
 from smcjax.models.prior import Prior
 from smcjax.orthant.probability import orthant_probability
 from smcjax.sampler.api import Sampler, sample
+from smcjax.sampler.batching import batched
 from smcjax.sampler.coupling import UnbiasedMean, unbiased_mean
 from smcjax.sampler.driver import Interrupted
 from smcjax.sampler.pooling import pool
@@ -33,6 +34,7 @@ __all__ = [
     "Status",
     "UnbiasedMean",
     "abc",
+    "batched",
     "densities",
     "estimators",
     "from_estimator",

@@ -7,6 +7,8 @@ import jax
 import jaxlib
 import pytest
 
+jax.config.update("jax_num_cpu_devices", 8)
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
 )

@@ -63,11 +63,21 @@ def many_runs(model, count, *args, **options):
     return jax.vmap(smcjax.Sampler(model, *args, **options).run)(jax.random.split(KEY, count))
 
 
+def mesh_of(*shape):
+    """A mesh of the virtual devices that conftest.py asks for."""
+    return jax.make_mesh(shape, tuple("xy")[: len(shape)])
+
+
 def z_scores(samples, truth):
     """How many standard errors the mean of independent samples lies from the truth."""
     samples = np.asarray(samples, np.float64)
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     return np.abs(samples.mean(axis=0) - truth) / error
+
+
+def assert_identical(first, second):
+    for one, other in zip(*map(jax.tree.leaves, (first, second)), strict=True):
+        np.testing.assert_array_equal(one, other)
 
 
 def assert_unbiased(samples, truth):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from smcjax import moves
 from smcjax.abc._kernels import HitKernel
@@ -37,6 +38,7 @@ def sample(
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
     max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -58,7 +60,7 @@ def sample(
         max_simulations: The most that are run, in all.
         max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
         chunk_size: The most simulations that run at once. It changes the draws, not their law.
-        max_seconds, checkpoint, progress: As for `smcjax.Sampler`.
+        mesh, max_seconds, checkpoint, progress: As for `smcjax.Sampler`.
 
     Example:
         >>> import jax, numpyro.distributions as dist
@@ -80,6 +82,7 @@ def sample(
         max_simulations=max_simulations,
         max_stages=max_stages,
         chunk_size=chunk_size,
+        mesh=mesh,
     )
     return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
 
@@ -94,6 +97,7 @@ def population_monte_carlo(
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
     max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -114,6 +118,7 @@ def population_monte_carlo(
         max_simulations=max_simulations,
         max_stages=max_stages,
         chunk_size=chunk_size,
+        mesh=mesh,
     )
     return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
 
@@ -126,6 +131,7 @@ def rejection(
     *,
     max_simulations: float = 10**8,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Draw from the prior until `num_particles` hit: independent draws from the ABC posterior.
 
@@ -134,7 +140,13 @@ def rejection(
     if np.ndim(epsilon):
         raise TypeError("rejection takes one tolerance; for a schedule, use smcjax.abc.sample.")
     return population_monte_carlo(
-        key, model, [epsilon], num_particles, max_simulations=max_simulations, chunk_size=chunk_size
+        key,
+        model,
+        [epsilon],
+        num_particles,
+        max_simulations=max_simulations,
+        chunk_size=chunk_size,
+        mesh=mesh,
     )
 
 
@@ -173,6 +185,7 @@ def mcmc(
             move=move,
             max_simulations=max_simulations,
             chunk_size=chunk_size,
+            mesh=None,
         )
         for count, own, move in (
             (max(_APPROACH_PARTICLES, num_chains), None, None),

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from smcjax.abc._kernels import HitKernel, one_hit
 from smcjax.abc._model import Model
@@ -14,6 +15,7 @@ from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_fraction, check_instance, is_traced
 from smcjax.core.chunks import default_chunk_size
 from smcjax.core.memory import check_fits
+from smcjax.core.shards import Shards
 from smcjax.models.joint import layout_of
 from smcjax.moves._protocol import Move
 from smcjax.moves._resample_move import standard_move
@@ -34,6 +36,7 @@ def make_plan(
     *,
     max_simulations: Any,
     chunk_size: int | None,
+    mesh: Mesh | None,
     kernel: HitKernel | None = None,
     move: Move | None = None,
     ess_fraction: float = 0.5,
@@ -43,9 +46,10 @@ def make_plan(
     check_instance("model", model, Model, "smcjax.abc.Model(...)")
     num_particles = check_count("num_particles", num_particles, minimum=2)
     chunk_size = default_chunk_size() if chunk_size is None else chunk_size
-    layout, levels = layout_of(model._joint), _levels(epsilon)
-    check_fits(num_particles, numbers_per_particle(layout))
-    flat = SimulatedModel(model._joint, layout, check_count("chunk_size", chunk_size), False)
+    layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
+    check_fits(num_particles, numbers_per_particle(layout), shards)
+    chunk_size = check_count("chunk_size", chunk_size)
+    flat = SimulatedModel(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
     schedule = levels if levels.ndim else None
     path = kind(jnp.max(levels), check_fraction("ess_fraction", ess_fraction), schedule)
 
@@ -57,7 +61,7 @@ def make_plan(
     check_instance("move", move, Move, "smcjax.moves.waste_free()")
     if move.kernel is not None:
         raise ValueError("This move needs a likelihood; use waste_free or resample_move.")
-    num_chains = move.count_chains(num_particles, chain_length)
+    num_chains = move.count_chains(num_particles, chain_length, shards.count)
     if max_stages is None:
         max_stages = _MAX_STAGES + (0 if schedule is None else schedule.size)
     pilot = PILOT_SIZE if model._joint.needs_scales else 0

@@ -1,10 +1,12 @@
 """Population Monte Carlo: each stage draws near the last one's particles until it hits."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from smcjax.abc._pool import Trials
 from smcjax.abc._tolerances import Tolerances, from_prior, reject
@@ -14,6 +16,7 @@ from smcjax.core.noise import normal_quantile, random_uniforms
 from smcjax.core.population import Point, Population
 from smcjax.core.pytree import pytree, select, static
 from smcjax.core.resampling import cumulate, search_cdf
+from smcjax.core.shards import UNSHARDED
 from smcjax.core.status import Status
 from smcjax.core.weights import accurate_mean, deviations, weighted_mean
 from smcjax.densities._preconditioner import Preconditioner
@@ -37,21 +40,12 @@ class PopulationMonteCarlo(Tolerances):
         following, stalled = self.choose(target, population, model)
         old, first = population.particles, target.stage == 0
         missed = ~stalled & (~first | (old.log_likelihood < following.level))
-        source, mixture = from_prior(model), None
+        source, mixture = Partial(from_prior), None
         if self.schedule is None or self.schedule.size > 1:
-            mixture, prior = KernelMixture.around(population, model.layout), source
-
-            def near(key: Array, tasks: Array, indices: Array) -> Trials:
-                points, allowed = mixture.draw(key, tasks.size)
-                allowed &= model.unsimulated(points).log_prior > -jnp.inf
-                safe = old.take(jnp.argmax(population.log_weights)[None]).point
-                return Trials(select(allowed, points, safe), allowed, points)
-
-            def source(key: Array, tasks: Array, indices: Array) -> Trials:
-                def far(*inputs: Array) -> Trials:
-                    return prior(*inputs)._replace(allowed=jnp.ones(tasks.size, bool))
-
-                return jax.lax.cond(first, far, near, key, tasks, indices)
+            # Every new particle is weighed against every old one, so each device needs them all.
+            whole = dataclasses.replace(model.shards.whole(population), shards=UNSHARDED)
+            mixture = KernelMixture.around(whole, model.layout)
+            source = Partial(_from_mixture, mixture, first)
 
         new, log_rate, variance, counts = reject(
             key, source, old, missed, model, following.level, tried=first
@@ -61,7 +55,9 @@ class PopulationMonteCarlo(Tolerances):
             log_weights = jax.lax.cond(
                 first | stalled | counts.cut_short,
                 lambda: log_weights,
-                lambda: new.log_prior - mixture.log_prob(new.point),
+                lambda: (
+                    new.log_prior - model.shards.map(KernelMixture.log_prob, new.point, mixture)
+                ),
             )
         failure = stalled, Status.STALLED
         return Advance(following, new, log_weights + log_rate, counts, failure, variance)
@@ -134,3 +130,18 @@ class KernelMixture:
 
         rows = max(1, _PAIRS_AT_ONCE // offsets.size)
         return constant + chunked_map(at, Point(white, points.discrete), rows)
+
+
+def _from_mixture(mixture: KernelMixture, first: Array, model: Any, *inputs: Array) -> Trials:
+    """Trials near the last particles, or in the first stage, from the prior."""
+
+    def near(key: Array, tasks: Array, indices: Array) -> Trials:
+        points, allowed = mixture.draw(key, tasks.size)
+        allowed &= model.unsimulated(points).log_prior > -jnp.inf
+        safe = jax.tree.map(lambda x: x[:, jnp.argmax(mixture.log_weights), None], mixture.centres)
+        return Trials(select(allowed, points, safe), allowed, points)
+
+    def far(key: Array, tasks: Array, indices: Array) -> Trials:
+        return from_prior(model, key, tasks, indices)._replace(allowed=jnp.ones(tasks.size, bool))
+
+    return jax.lax.cond(first, far, near, *inputs)

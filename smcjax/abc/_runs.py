@@ -64,7 +64,8 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    return dataclasses.replace(plan, model=_scale(model)), PILOT_SIZE
+    model = dataclasses.replace(model, joint=_scale(model.on_one_device()).joint)
+    return dataclasses.replace(plan, model=model), PILOT_SIZE
 
 
 def _read_after_pilot(plan: Plan, state: SMCState) -> Result:

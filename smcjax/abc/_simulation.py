@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import jax
@@ -9,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.abc._model import Simulator
-from smcjax.core.chunks import chunked_map
 from smcjax.core.keys import call_with_key
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import pytree
 from smcjax.models.flat import Counts, FlatModel
 
 PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
@@ -38,7 +38,7 @@ class SimulatedModel(FlatModel):
 
     def simulate(self, key: Array, points: Point) -> tuple[Array, Counts]:
         """Minus the distance of one simulation at each point, or -inf if it failed."""
-        distances = self._measure(self.joint.distance, key, points)
+        distances = self._measure(Simulator.distance, key, points)
         failed, negative = jnp.isnan(distances), distances < -_ROUNDING
         counts = Counts.of(failed, negative, jnp.zeros_like(failed))
         return jnp.where(failed, -jnp.inf, -jnp.maximum(distances, 0)), counts
@@ -53,7 +53,7 @@ class SimulatedModel(FlatModel):
         """
         draw_key, simulation_key = jax.random.split(jax.random.key(_PILOT_SEED))
         points = self.draw(draw_key, PILOT_SIZE)
-        values = self._measure(self.joint.differences, simulation_key, points)
+        values = self._measure(Simulator.differences, simulation_key, points)
         values = jnp.where(jnp.isfinite(values), values, jnp.nan)
         low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75]), axis=1)
         # Counts that are mostly zero have equal quartiles, and a constant has no spread at all.
@@ -62,9 +62,10 @@ class SimulatedModel(FlatModel):
         joint = dataclasses.replace(self.joint, scales=jnp.where(scales > 0, scales, 1))
         return dataclasses.replace(self, joint=joint)
 
-    def _measure(self, measure: Callable[[PyTree], Array], key: Array, points: Point) -> Array:
-        def simulate(inputs: tuple[Array, Point]) -> Array:
-            return call_with_key(self.joint.simulate, inputs[0], self.latent(inputs[1])[0], measure)
+    def _measure(self, measure: Callable[..., Array], key: Array, points: Point) -> Array:
+        def simulate(model: SimulatedModel, inputs: tuple[Array, Point]) -> Array:
+            joint, value = model.joint, model.latent(inputs[1])[0]
+            return call_with_key(joint.simulate, inputs[0], value, partial(measure, joint))
 
         keys = keys_at(key, jnp.arange(points.position.shape[-1]))
-        return chunked_map(simulate, (keys, points), self.chunk_size)
+        return self.map(simulate, (keys, points))

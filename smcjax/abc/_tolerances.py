@@ -1,12 +1,14 @@
 """The path of ABC: the prior, cut to where the simulated data lie within a falling tolerance."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from smcjax.abc._pool import UNLIMITED, Source, Trials, first_hits
+from smcjax.abc._pool import UNLIMITED, Trials, first_hits
 from smcjax.abc._simulation import SimulatedModel
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import pytree, select
@@ -81,7 +83,7 @@ class Tolerances(Levels):
         particles, log_share, variance, counts = population.particles, jnp.zeros(()), None, None
         if self.schedule is not None:
             missed = (target.stage == 0) & (particles.log_likelihood < following.level)
-            redrawn = reject(key, from_prior(model), particles, missed, model, following.level)
+            redrawn = reject(key, Partial(from_prior), particles, missed, model, following.level)
             particles, counts = redrawn.particles, redrawn.counts
             log_share, variance = redrawn.log_hit_rate, redrawn.variance
         inside = particles.log_likelihood >= following.level
@@ -119,30 +121,35 @@ class Tolerances(Levels):
         return following, (lowest == jnp.inf) | (slow_stages > _SLOW_STAGES)
 
 
-def from_prior(model: SimulatedModel) -> Source:
+def from_prior(model: SimulatedModel, key: Array, tasks: Array, indices: Array) -> Trials:
     """Trials at new draws from the prior."""
-
-    def source(key: Array, tasks: Array, indices: Array) -> Trials:
-        points = model.draw(key, tasks.size)
-        return Trials(points, record=points)
-
-    return source
+    points = model.draw(key, tasks.size)
+    return Trials(points, record=points)
 
 
 def reject(
     key: Array,
-    source: Source,
+    source: Partial,
     particles: Particles,
     missed: Array,
     model: SimulatedModel,
     level: Array,
     tried: Array | int = 1,
 ) -> Rejection:
-    """Replace the particles that missed, each of which has had `tried` trials, by hits."""
-    limits = jnp.where(missed, UNLIMITED, 0)
-    hits = first_hits(key, source, limits, model, level, Counts.zero())
-    found = dataclasses.replace(model.unsimulated(hits.record), log_likelihood=hits.scores)
+    """Replace the particles that missed, each of which has had `tried` trials, by hits.
+
+    The source takes a device's model, and then the arguments of a `Source`.
+    """
+    shards, shared = model.shards, (key, source, model.on_one_device(), level)
+
+    def search(key: Array, source: Partial, model: Any, level: Array, limits: Array) -> Any:
+        key = shards.own_key(key)
+        hits = first_hits(key, partial(source, model), limits, model, level, Counts.zero())
+        found = dataclasses.replace(model.unsimulated(hits.record), log_likelihood=hits.scores)
+        return (found, hits.trials), hits.counts
+
+    (found, trials), counts = shards.each(search, jnp.where(missed, UNLIMITED, 0), *shared)
     # With n trials for N hits, (N - 1) / (n - 1) is unbiased, and independent of where they hit.
-    rate = (missed.size - 1) / (jnp.sum(hits.trials + tried, dtype=float) - 1)
+    rate = (missed.size - 1) / (jnp.sum(trials + tried, dtype=float) - 1)
     particles = select(missed, found, particles)
-    return Rejection(particles, jnp.log(rate), (1 - rate) / missed.size, hits.counts)
+    return Rejection(particles, jnp.log(rate), (1 - rate) / missed.size, counts.summed())

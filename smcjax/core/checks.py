@@ -120,3 +120,13 @@ def _show(value: Any) -> str:
     if value is None or isinstance(value, numbers.Number | str):
         return repr(value)
     return f"a {type(value).__name__}"
+
+
+def check_shares(name: str, count: int, num_devices: int) -> None:
+    """Devices take equal shares."""
+    if rest := count % num_devices:
+        near = [size for size in (count - rest, count - rest + num_devices) if size]
+        raise ValueError(
+            f"{name}={count} is not a multiple of the mesh's {num_devices} devices; "
+            f"use {' or '.join(map(str, near))}."
+        )

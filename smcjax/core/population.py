@@ -14,6 +14,7 @@ from jax import Array
 
 from smcjax.core.pytree import PyTree, pytree, select, static
 from smcjax.core.resampling import SCHEMES
+from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import reweight
 
 
@@ -69,21 +70,24 @@ class Particles:
 class Population:
     """N weighted particles in M chains of P = N / M states.
 
-    Particle p M + m is state p of chain m. After a resample-move step each particle is its own
-    chain.
+    Particle p M + m is state p of chain m. With several shards, each block is such a population
+    of its own chains. After a resample-move step each particle is its own chain.
     """
 
     particles: Particles
     log_weights: Array  # normalised
     num_chains: int = static()
+    shards: Shards = static(default=UNSHARDED)
 
     @classmethod
-    def equally_weighted(cls, particles: Particles, num_chains: int) -> Self:
+    def equally_weighted(
+        cls, particles: Particles, num_chains: int, shards: Shards = UNSHARDED
+    ) -> Self:
         """Give every particle the same weight."""
         size = particles.log_prior.size
         # Were the weight a constant, XLA would spend seconds folding every sum over the weights.
         log_weight = jax.lax.optimization_barrier(jnp.array(-math.log(size), float))
-        return cls(particles, jnp.full(size, log_weight), num_chains)
+        return cls(particles, jnp.full(size, log_weight), num_chains, shards)
 
     @property
     def size(self) -> int:
@@ -103,30 +107,37 @@ class Population:
 
     def holding(self, particles: Particles) -> Self:
         """Other particles with the same weights."""
-        return type(self)(particles, self.log_weights, self.num_chains)
+        return dataclasses.replace(self, particles=particles)
 
     def reweighted(self, log_increments: Array) -> tuple[Self, Array]:
         """The population with its weights multiplied, and the log of the mean increment."""
         log_weights, log_ratio = reweight(self.log_weights, log_increments)
-        return type(self)(self.particles, log_weights, self.num_chains), log_ratio
+        return dataclasses.replace(self, log_weights=log_weights), log_ratio
 
     def by_chain(self, values: Array) -> Array:
         """Split the particle axis into (state, chain)."""
-        return values.reshape(*values.shape[:-1], self.chain_length, self.num_chains)
+        return self.shards.by_chain(values, self.num_chains)
 
     def draw_ancestors(self, key: Array, scheme: str) -> Array:
         """Resample one ancestor for each chain, and return their indices."""
         # Strata run along chains. Across them, evenly spaced points could all hit one chain.
-        drawn = SCHEMES[scheme](key, self.by_chain(self.weights).T.ravel(), self.num_chains)
+        weights, width = self.by_chain(self.weights).T.ravel(), self.num_chains // self.shards.count
+        drawn = SCHEMES[scheme](key, weights, self.num_chains, self.shards)
         chain, state = jnp.divmod(drawn, self.chain_length)
-        return state * self.num_chains + chain
+        block, chain = jnp.divmod(chain, width)
+        return (block * self.chain_length + state) * width + chain
 
     def thin(self, values: Array, size: int) -> Array:
-        """The values of about `size` particles or more, ordered chain by chain."""
+        """The values of about `size` particles or more, ordered chain by chain, on each device."""
         stride = max(1, self.size // size)
         along = min(stride, self.chain_length)
-        kept = self.by_chain(values)[..., along - 1 :: along, :: stride // along]
-        return kept.mT.reshape(*values.shape[:-1], math.prod(kept.shape[-2:]))
+
+        def sample(own: Array) -> Array:
+            chains = UNSHARDED.by_chain(own, self.num_chains // self.shards.count)
+            kept = chains[..., along - 1 :: along, :: stride // along]
+            return kept.mT.reshape(*own.shape[:-1], math.prod(kept.shape[-2:]))
+
+        return self.shards.whole(self.shards.map(sample, values))
 
     def thinned(self, size: int) -> tuple[Array, Array]:
         """The positions and weights of those particles."""

@@ -10,10 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.shards import UNSHARDED, Shards
 
-def invert_cdf(weights: Array, points: Array) -> Array:
+
+def invert_cdf(weights: Array, points: Array, shards: Shards = UNSHARDED) -> Array:
     """Find the particle that owns each point of [0, 1]. One of zero weight owns none."""
-    return search_cdf(cumulate(weights), points)
+    if shards.count == 1:
+        return search_cdf(cumulate(weights), points)
+    # Each point finds its device by their total weights, and then its particle there.
+    cdfs, masses = shards.each(lambda own: (cdf := cumulate(own), cdf[-1]), weights)
+    masses = shards.whole(masses)
+    ends = cumulate(masses)
+    owners = jnp.minimum(search_cdf(ends, points), shards.count - 1)
+    within = jnp.maximum(1 - (ends[owners] - points * ends[-1]) / masses[owners], 0)
+    return owners * (weights.size // shards.count) + shards.ask(owners, within, cdfs, search_cdf)
 
 
 def cumulate(weights: Array) -> Array:
@@ -28,39 +38,39 @@ def search_cdf(cdf: Array, points: Array) -> Array:
     return jnp.searchsorted(cdf, points, side="right").astype(jnp.int32)
 
 
-def multinomial(key: Array, weights: Array, count: int) -> Array:
+def multinomial(key: Array, weights: Array, count: int, shards: Shards = UNSHARDED) -> Array:
     """Independent draws."""
     # Normalised sums of exponentials are sorted uniforms, without the cost of a sort.
     arrivals = jnp.cumsum(jax.random.exponential(key, (count + 1,), weights.dtype))
-    return invert_cdf(weights, arrivals[:-1] / arrivals[-1])
+    return invert_cdf(weights, arrivals[:-1] / arrivals[-1], shards)
 
 
-def stratified(key: Array, weights: Array, count: int) -> Array:
+def stratified(key: Array, weights: Array, count: int, shards: Shards = UNSHARDED) -> Array:
     """One independent draw from each of `count` equal strata."""
     offsets = jax.random.uniform(key, (count,), weights.dtype)
-    return invert_cdf(weights, (jnp.arange(count) + offsets) / count)
+    return invert_cdf(weights, (jnp.arange(count) + offsets) / count, shards)
 
 
-def systematic(key: Array, weights: Array, count: int) -> Array:
+def systematic(key: Array, weights: Array, count: int, shards: Shards = UNSHARDED) -> Array:
     """The same offset in each of `count` equal strata."""
     offset = jax.random.uniform(key, (), weights.dtype)
-    return invert_cdf(weights, (jnp.arange(count) + offset) / count)
+    return invert_cdf(weights, (jnp.arange(count) + offset) / count, shards)
 
 
-def residual(key: Array, weights: Array, count: int) -> Array:
+def residual(key: Array, weights: Array, count: int, shards: Shards = UNSHARDED) -> Array:
     """floor(M w_i) copies of each particle, and independent draws for the places left."""
     expected = count * weights / jnp.sum(weights)
     # A whole number that rounding left just short still counts as whole.
     copies = jnp.floor(expected * (1 + 4 * jnp.finfo(weights.dtype).eps)).astype(jnp.int32)
     remainders = jnp.maximum(expected - copies, 0)
     remainders = jnp.where(jnp.any(remainders > 0), remainders, weights)
-    draws = invert_cdf(remainders, jax.random.uniform(key, (count,), weights.dtype))
+    draws = invert_cdf(remainders, jax.random.uniform(key, (count,), weights.dtype), shards)
     places = jnp.arange(count, dtype=jnp.int32)
     copies = copies.at[draws].add((places >= jnp.sum(copies)).astype(jnp.int32))
     return jnp.searchsorted(jnp.cumsum(copies), places, side="right").astype(jnp.int32)
 
 
-SCHEMES: dict[str, Callable[[Array, Array, int], Array]] = {
+SCHEMES: dict[str, Callable[..., Array]] = {
     "multinomial": multinomial,
     "stratified": stratified,
     "systematic": systematic,

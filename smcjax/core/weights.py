@@ -41,10 +41,17 @@ def weighted_mean(weights: Array, values: Array) -> Array:
     return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=-1) / jnp.sum(weights)
 
 
+def at_heaviest(weights: Array, values: Array) -> Array:
+    """The value with the most weight, on the last axis."""
+    # XLA would bring a sharded array whole to every device in order to index it.
+    chosen = jnp.arange(weights.size) == jnp.argmax(weights)
+    return jnp.sum(values, axis=-1, where=chosen).astype(values.dtype)
+
+
 def deviations(weights: Array, values: Array) -> Array:
     """Values less their weighted mean over the last axis, and zero where there is no weight."""
     # Measuring from one of the values first keeps the mean accurate far from the origin.
-    values = values - values[..., jnp.argmax(weights), None]
+    values = values - at_heaviest(weights, values)[..., None]
     return jnp.where(weights > 0, values - weighted_mean(weights, values)[..., None], 0)
 
 
@@ -55,5 +62,5 @@ def mean_deviation(weights: Array, values: Array) -> Array:
 
 def accurate_mean(weights: Array, values: Array) -> Array:
     """As `weighted_mean`, for values that may lie far from the origin."""
-    reference = values[..., jnp.argmax(weights)]
+    reference = at_heaviest(weights, values)
     return reference + weighted_mean(weights, values - reference[..., None])

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.weights import accurate_mean, deviations, weighted_mean
@@ -56,10 +55,9 @@ class Batches:
     ) -> Self:
         """Add a row, if the stage was `sound` and its target is the end of a bridge."""
         weights, complete = population.weights, sound & (target.power >= 1)
-        values = chunked_map(
-            lambda point: jax.tree.map(lambda x: x.astype(float), model.latent(point)[0]),
+        values = model.map(
+            lambda model, point: jax.tree.map(lambda x: x.astype(float), model.latent(point)[0]),
             population.particles.point,
-            model.chunk_size,
         )
         mean = jax.tree.map(lambda x: accurate_mean(weights, x), values)
         variance = jax.tree.map(

@@ -8,6 +8,7 @@ from jax import Array
 
 from smcjax.core.autocovariance import autocovariances, initial_monotone_sum, tukey_hanning_sum
 from smcjax.core.pytree import pytree, static
+from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import deviations
 from smcjax.estimators._protocol import VarianceEstimator
 
@@ -38,14 +39,15 @@ def tukey_hanning() -> VarianceEstimator:
 class ChainVariance:
     method: str = static()
     num_chains: int = static(default=1)
+    shards: Shards = static(default=UNSHARDED)
 
-    def track(self, num_particles: int, num_chains: int) -> Self:
+    def track(self, num_particles: int, num_chains: int, shards: Shards) -> Self:
         if num_chains == num_particles:
             raise ValueError(
                 f"variance_estimator={self.method}() reads the chains of the waste-free move; "
                 "with resample_move use smcjax.estimators.genealogy()."
             )
-        return dataclasses.replace(self, num_chains=num_chains)
+        return dataclasses.replace(self, num_chains=num_chains, shards=shards)
 
     def descend(self, ancestors: Array) -> Self:
         return self
@@ -60,8 +62,13 @@ class ChainVariance:
         return jnp.array(False)
 
     def _variance_of_sum(self, terms: Array) -> Array:
+        """The chains are independent, so each device sends only the variance of its own sum."""
+        return jnp.sum(self.shards.each(lambda own: (None, self._of_one_device(own)), terms)[1])
+
+    def _of_one_device(self, terms: Array) -> Array:
+        num_chains = self.num_chains // self.shards.count
         # Terms near 1 keep their squares clear of underflow.
-        covariances = autocovariances(terms.size * terms.reshape(-1, self.num_chains))
+        covariances = autocovariances(terms.size * terms.reshape(-1, num_chains))
         if self.method == "geyer":
             total = initial_monotone_sum(covariances)
         else:

@@ -8,14 +8,14 @@ the prior draws sees that, as long as enough of them have descendants.
 import dataclasses
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.pytree import pytree
+from smcjax.core.shards import Shards
 from smcjax.estimators._genealogy import Lineage
 from smcjax.estimators._protocol import Tracker, VarianceEstimator
-from smcjax.moves._protocol import Renewal
+from smcjax.moves._renewal import Renewal
 
 # The effective number of families that can stand in for mixing. They must also outnumber the
 # dimension, since a kernel fitted to a few families biases the run.
@@ -38,16 +38,19 @@ class Errors:
     pending: Array  # since the last resampling
 
     @classmethod
-    def start(cls, estimator: VarianceEstimator, num_particles: int, num_chains: int) -> Self:
+    def start(
+        cls, estimator: VarianceEstimator, num_particles: int, num_chains: int, shards: Shards
+    ) -> Self:
         """Independent particles, and no error yet."""
-        tracker, zeros = estimator.track(num_particles, num_chains), jnp.zeros(3)
-        roots, no = Lineage.of_founders(num_particles), jnp.array(False)
+        tracker, zeros = estimator.track(num_particles, num_chains, shards), jnp.zeros(3)
+        roots, no = Lineage.of_founders(num_particles, num_chains, shards), jnp.array(False)
         return cls(tracker, roots, no, no, zeros, zeros)
 
     @classmethod
     def of_families(cls, families: Array, variance: Array) -> Self:
         """Particles in independent families, with this variance of the log evidence."""
-        roots, no, zeros = Lineage(families[None], lagged=False), jnp.array(False), jnp.zeros(3)
+        roots = Lineage(families[None], lagged=False, num_chains=families.size)
+        no, zeros = jnp.array(False), jnp.zeros(3)
         return cls(roots, roots, no, no, zeros, zeros.at[0].set(variance))
 
     def reweighted(self, weights: Array) -> Self:
@@ -77,9 +80,10 @@ class Errors:
 
     def continued_from(self, earlier: Self) -> Self:
         """The errors of an earlier run on the same particles, with this run's estimator."""
-        shapes = [jax.tree.flatten(jax.tree.map(jax.typeof, x.tracker)) for x in (self, earlier)]
-        same = shapes[0] == shapes[1]
-        return earlier if same else dataclasses.replace(earlier, tracker=self.tracker)
+        tracker, roots = self.tracker, self.roots.continued_from(earlier.roots)
+        if isinstance(tracker, Lineage) and isinstance(earlier.tracker, Lineage):
+            tracker = tracker.continued_from(earlier.tracker)
+        return dataclasses.replace(earlier, tracker=tracker, roots=roots)
 
     @property
     def log_evidence_se(self) -> Array:

@@ -7,18 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map
 from smcjax.core.pytree import PyTree
+from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import weighted_mean
 
 
-def values_of(fn: Callable[[PyTree], PyTree] | None, particles: PyTree, chunk_size: int) -> PyTree:
+def values_of(
+    fn: Callable[[PyTree], PyTree] | None,
+    particles: PyTree,
+    chunk_size: int,
+    shards: Shards = UNSHARDED,
+) -> PyTree:
     """`fn` at each particle, or the particles themselves."""
     if fn is None:
         return particles
     if not callable(fn):
         raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
-    return chunked_map(fn, particles, chunk_size, in_axis=0, out_axis=0)
+    return shards.chunked_map(fn, particles, chunk_size=chunk_size, axes=(0, 0))
 
 
 @jax.jit

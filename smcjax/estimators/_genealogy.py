@@ -1,5 +1,6 @@
 """Genealogy estimators: treat the descendants of different ancestors as independent."""
 
+import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count
 from smcjax.core.pytree import pytree, static
+from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import deviations, effective_sample_size
 from smcjax.estimators._protocol import VarianceEstimator
 
@@ -33,8 +35,8 @@ def genealogy(lag: int | None = None) -> VarianceEstimator:
 class Genealogy:
     lag: int | None = static()
 
-    def track(self, num_particles: int, num_chains: int) -> "Lineage":
-        return Lineage.of_founders(num_particles, self.lag)
+    def track(self, num_particles: int, num_chains: int, shards: Shards) -> "Lineage":
+        return Lineage.of_founders(num_particles, num_chains, shards, self.lag)
 
 
 @pytree
@@ -43,24 +45,32 @@ class Lineage:
 
     ancestry: Array  # (1 or lag, particles)
     lagged: bool = static()
+    num_chains: int = static()
+    shards: Shards = static(default=UNSHARDED)
 
     @classmethod
-    def of_founders(cls, num_particles: int, lag: int | None = None) -> Self:
+    def of_founders(
+        cls, num_particles: int, num_chains: int, shards: Shards, lag: int | None = None
+    ) -> Self:
         """Every particle is its own family."""
         indices = jnp.arange(num_particles, dtype=jnp.int32)
-        return cls(jnp.tile(indices, (lag or 1, 1)), lagged=lag is not None)
+        return cls(jnp.tile(indices, (lag or 1, 1)), lag is not None, num_chains, shards)
+
+    def continued_from(self, earlier: Self) -> Self:
+        """The ancestry of an earlier run on the same particles, if it had the same lag."""
+        same = (self.lagged, len(self.ancestry)) == (earlier.lagged, len(earlier.ancestry))
+        return dataclasses.replace(self, ancestry=earlier.ancestry) if same else self
 
     def descend(self, ancestors: Array) -> Self:
-        ancestry = self.ancestry[:, ancestors]
+        ancestry = self.shards.take(self.ancestry, ancestors)
         if self.lagged:
             ancestry = jnp.vstack([ancestry[1:], ancestors])
-        chain_length = self.ancestry.shape[1] // ancestors.size
-        return type(self)(jnp.tile(ancestry, chain_length), self.lagged)
+        chains = jnp.repeat(ancestry[:, None], self.ancestry.shape[1] // ancestors.size, axis=1)
+        return dataclasses.replace(self, ancestry=self.shards.from_chains(chains))
 
     def count_families(self) -> Array:
         """The number of ancestors with a descendant left."""
-        families = self.ancestry[0]
-        return jnp.sum(jnp.zeros(families.size, bool).at[families].set(True), dtype=jnp.int32)
+        return jnp.sum(self._by_family(jnp.ones_like(self.ancestry[0])) > 0, dtype=jnp.int32)
 
     def log_ratio_variance(self, before: Array, after: Array) -> Array:
         """The relative fall of D = 1 - sum(family weight^2) in this reweighting.
@@ -87,7 +97,26 @@ class Lineage:
         return effective_sample_size(self._by_family(weights))
 
     def _by_family(self, values: Array) -> Array:
-        return jnp.zeros_like(values).at[self.ancestry[0]].add(values)
+        """Each family's total, in an order that depends only on the ancestry, among zeros."""
+        if self.shards.count == 1:
+            return jnp.zeros_like(values).at[self.ancestry[0]].add(values)
+        return self.shards.map(self._by_neighbours, (self.ancestry[0], values))
+
+    def _by_neighbours(self, own: tuple[Array, Array]) -> Array:
+        """Resampling keeps relatives in adjacent chains, so only a block's ends can be shared.
+
+        A family that spans blocks is counted in the first of them.
+        """
+        shards, width = self.shards, self.num_chains // self.shards.count
+        families, values = (x.reshape(-1, width).T.ravel() for x in own)
+        places = jnp.cumsum(jnp.diff(families, prepend=families[:1]) != 0)
+        totals = jnp.zeros_like(values).at[places].add(values)
+        firsts, lasts, heads = map(shards.gather, (families[0], families[-1], totals[0]))
+        blocks = jnp.arange(shards.count)
+        continued = jnp.sum(heads, where=(blocks > shards.index) & (firsts == families[-1]))
+        begun_before = jnp.any((blocks < shards.index) & (lasts == families[0]))
+        totals = totals.at[places[-1]].add(continued.astype(totals.dtype))
+        return totals.at[0].set(jnp.where(begun_before, 0, totals[0]))
 
     def _diversity(self, shares: Array) -> Array:
         """D, kept from zero when one family is left."""

@@ -4,6 +4,8 @@ from typing import Protocol, Self, runtime_checkable
 
 from jax import Array
 
+from smcjax.core.shards import Shards
+
 
 @runtime_checkable
 class Tracker(Protocol):
@@ -26,5 +28,5 @@ class Tracker(Protocol):
 class VarianceEstimator(Protocol):
     """A choice of estimator."""
 
-    def track(self, num_particles: int, num_chains: int) -> Tracker:
+    def track(self, num_particles: int, num_chains: int, shards: Shards) -> Tracker:
         """Begin with independent particles. Raises if the estimator does not suit the move."""

@@ -6,6 +6,8 @@ posterior particles, the mass that the cap and the gaps in q leave out. Meng and
 Z times the ratio of the two sample sizes, and the SMC estimate of Z is close enough for that.
 """
 
+import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map, default_chunk_size
+from smcjax.core.chunks import default_chunk_size
 from smcjax.core.noise import sobol_uniforms
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
-from smcjax.core.weights import effective_sample_size, log_importance, weighted_mean
+from smcjax.core.weights import at_heaviest, effective_sample_size, log_importance, weighted_mean
 from smcjax.densities._protocol import Density
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._pareto import pareto_k
@@ -87,26 +89,33 @@ def refine(
     The density was fitted before the last move. It flatters the particles that it was fitted to,
     so only the later half of each chain is used.
     """
-    skipped = population.chain_length // 2 * population.num_chains
-    particles = jax.tree.map(lambda x: x[..., skipped:], population.particles)
-    weights = population.weights[skipped:] * (population.size / (population.size - skipped))
+    shards = population.shards
+    skipped = population.chain_length // 2 * population.num_chains // shards.count  # in each block
+    particles, weights = shards.map(
+        lambda own: jax.tree.map(lambda x: x[..., skipped:], own),
+        (population.particles, population.weights),
+    )
+    weights *= population.size / weights.size
     size = effective_sample_size(weights)
     budget = jnp.minimum(_DRAWS_PER_EVALUATION * evaluations, max(_MAX_DRAWS, 4 * population.size))
     cap = jnp.maximum(budget / jnp.minimum(size, _DRAWS_PER_CHAIN * population.num_chains), 1)
 
-    log_density = chunked_map(
-        lambda x: density.log_prob(x[:, None])[0], particles.position, default_chunk_size()
+    log_density = shards.chunked_map(
+        lambda density, x: density.log_prob(x[:, None])[0],
+        particles.position,
+        density,
+        chunk_size=default_chunk_size(),
     )
     log_prior = particles.log_prior
     terms = jnp.stack([log_prior, target.log_density(particles) - log_prior, -log_density])
     missed = jax.nn.sigmoid(jnp.sum(terms, axis=0) - log_evidence - jnp.log(cap))
     moments = jnp.stack([missed, missed**2, jnp.sum(jnp.abs(terms), axis=0)])
     gap, gap_square, magnitude = weighted_mean(weights, moments)
-    overlap = 1 - gap
+    overlap, restore = 1 - gap, functools.partial(jnp.pad, pad_width=(skipped, 0))
     # Chains tend to stick just where the density fails, and one run seldom shows it. So the error
     # is at least what it would be if each chain were a single draw.
     overlap_se = jnp.maximum(
-        errors.mean_se(*(jnp.pad(x, (skipped, 0)) for x in (weights, missed))),
+        errors.mean_se(*(shards.map(restore, x) for x in (weights, missed))),
         jnp.sqrt(jnp.maximum(gap_square - gap**2, 0) / population.num_chains),
     )
     floor = jnp.hypot(_RESOLUTION / size, jnp.finfo(weights.dtype).eps * magnitude)
@@ -154,7 +163,9 @@ def _draw(
 ) -> _Draws:
     """Draw randomised Sobol sets until the budget is spent or the relative error meets `goal`."""
     batch = min(2 ** int(math.log2(max(population.size // 8, 32))), default_chunk_size())
-    typical = population.particles.take(jnp.argmax(population.log_weights))
+    batch += -batch % population.shards.count
+    particles = dataclasses.replace(population.particles, memory=None)
+    typical = jax.tree.map(lambda x: at_heaviest(population.log_weights, x), particles)
 
     def wanted(draws: _Draws) -> Array:
         unfinished = (draws.counts.evaluations < budget) & ~(draws.relative_se < goal)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from smcjax.core import hosts
+
 VERSION = 1
 _FORMAT, _HEADER = "smcjax", "header.json"
 
@@ -21,6 +23,20 @@ class FileError(ValueError):
 
 
 def write(path: FilePath, kind: str, meta: Any, arrays: Mapping[str, Any]) -> None:
+    """Replace the file. If hosts share the arrays, the first writes, and the others wait for it."""
+    shards, failed = hosts.spanned_by(*arrays.values()), True
+    arrays = {name: hosts.to_numpy(array) for name, array in arrays.items()}
+    try:
+        if hosts.leads(shards):
+            _replace(path, kind, meta, arrays)
+        failed = False
+    finally:
+        (failed,) = hosts.anywhere(shards, failed)
+    if failed:
+        raise OSError(f"The first host could not write {path}; see its error.")
+
+
+def _replace(path: FilePath, kind: str, meta: Any, arrays: Mapping[str, np.ndarray]) -> None:
     """Write beside the file and then rename, so that it is always either the old or the new."""
     path = Path(path).resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -32,7 +48,7 @@ def write(path: FilePath, kind: str, meta: Any, arrays: Mapping[str, Any]) -> No
                 archive.writestr(_HEADER, json.dumps(header))
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.save(member, np.asarray(array), allow_pickle=False)
+                        np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

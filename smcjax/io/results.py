@@ -71,6 +71,8 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
         return {"structure": _encode(jax.tree.unflatten(node, [0] * node.num_leaves), name, arrays)}  # type: ignore[attr-defined]
     if isinstance(node, type) and _is_own(node):
         return {"class": _name_of(node)}
+    if isinstance(node, jax.sharding.Mesh):
+        return None
     if isinstance(node, Bound):
         raise TypeError(f"{name} holds the model, which no file can; save a run without history.")
     if isinstance(node, tuple) and hasattr(node, "_asdict"):

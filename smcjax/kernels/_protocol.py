@@ -50,7 +50,8 @@ class Chains:
     total_acceptance: Array
     recorder: Recorder | None = None
     flow: Flow | None = None
-    shared_key: Array | None = None  # only in a frozen step, and the same in every run
+    shared_key: Array | None = None  # in a step, if other devices or frozen runs take it too
+    frozen: bool = static(default=False)  # whether the step must not depend on the other chains
     first_step_is_trial: bool = static(default=False)  # its acceptance is worth estimating well
 
     @classmethod
@@ -63,15 +64,10 @@ class Chains:
         """The mean acceptance probability so far."""
         return self.total_acceptance / self.num_steps
 
-    @property
-    def frozen(self) -> bool:
-        """Whether the step must not depend on the other chains."""
-        return self.shared_key is not None
-
     def shared_uniform(self, key: Array, skip: int = 0) -> Array:
         """A draw for a choice that all chains share.
 
-        Frozen runs share it too, so that under `vmap` they all do the same work.
+        Devices and frozen runs share it too, so that they all do the same work.
         """
         return random_uniforms(key if self.shared_key is None else self.shared_key, (), skip)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpyro.distributions import Distribution
 
+from smcjax.core.hosts import to_numpy
 from smcjax.core.pytree import PyTree
 from smcjax.models.bound import Bound
 
@@ -23,7 +23,7 @@ def digest_of(tree: PyTree) -> str:
         if isinstance(node, str):
             digest.update(node.encode())
         elif isinstance(node, int | float) or (hasattr(node, "__array__") and not callable(node)):
-            array = np.asarray(node)
+            array = to_numpy(node)
             if array.dtype.kind not in "biufc":
                 return include(repr(array.tolist()))
             array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.chunks import chunked_map
 from smcjax.core.keys import call_with_key
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
@@ -90,11 +89,8 @@ class EstimatedModel(FlatModel):
     estimated = True
 
     def next_batch(self, key: Array, particles: Particles, view: Any) -> tuple[Particles, Counts]:
-        def extend(key: Array, point: Point, memory: PyTree) -> Particles:
-            batch, memory = self.joint.extend(key, self.latent(point)[0], memory, *view.window)
-            return Particles(point.position, jnp.zeros(()), batch, memory=self._noted(memory))
-
-        raw = self._each(extend, key, particles.point, particles.memory)
+        model = self.seen_by(view)
+        raw = model._each(EstimatedModel._extended, key, particles.point, particles.memory)
         return self._screened(raw, particles.point, None)
 
     def _raw(self, points: Point, key: Array | None) -> Particles:
@@ -104,7 +100,7 @@ class EstimatedModel(FlatModel):
                 "weights cannot use. Take a Metropolis kernel, such as the random walk."
             )
         whole = self.view is None or self.view.window is None
-        return self._each(self._whole if whole else self._partial, key, points)
+        return self._each(EstimatedModel._whole if whole else EstimatedModel._partial, key, points)
 
     def _screened(
         self, raw: Particles, points: Point, origin: Particles | None
@@ -123,7 +119,12 @@ class EstimatedModel(FlatModel):
         self, function: Callable[..., Particles], key: Array, points: Point, *others: PyTree
     ) -> Particles:
         keys = keys_at(jax.random.fold_in(key, _OWN_STREAM), jnp.arange(points.position.shape[-1]))
-        return chunked_map(lambda own: function(*own), (keys, points, *others), self.chunk_size)
+        return self.map(lambda model, own: function(model, *own), (keys, points, *others))
+
+    def _extended(self, key: Array, point: Point, memory: PyTree) -> Particles:
+        assert self.view is not None and self.view.window is not None
+        batch, memory = self.joint.extend(key, self.latent(point)[0], memory, *self.view.window)
+        return Particles(point.position, jnp.zeros(()), batch, memory=self._noted(memory))
 
     def _whole(self, key: Array, point: Point) -> Particles:
         terms, memory = self.joint.estimate(key, self.latent(point)[0])

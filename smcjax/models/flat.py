@@ -1,15 +1,17 @@
 """A model as kernels see it: a function of many flat points at once."""
 
 import dataclasses
-from typing import ClassVar, Protocol, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map, merged_map
+from smcjax.core.chunks import merged_map
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.models.joint import Joint, Layout
 
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
@@ -99,6 +101,10 @@ class Counts:
         """The same with no evaluations."""
         return type(self)(self.totals.at[0].set(0))
 
+    def summed(self) -> Self:
+        """The sum of a stack of counts."""
+        return type(self)(jnp.sum(self.totals, axis=0, dtype=jnp.int32))
+
     def __add__(self, other: Self) -> Self:
         return type(self)(self.totals + other.totals)
 
@@ -119,6 +125,7 @@ class FlatModel:
     view: View | None = None
     many_runs: bool = static(default=False)  # whether to expect a `vmap` over runs that share it
     allowance: Array | None = None  # the evaluations that a budget leaves to this part of a stage
+    shards: Shards = static(default=UNSHARDED)
 
     estimated: ClassVar[bool] = False  # whether the likelihood is random
 
@@ -135,15 +142,22 @@ class FlatModel:
         """The model for work that needs only values."""
         return dataclasses.replace(self, with_gradient=False)
 
+    def on_one_device(self) -> Self:
+        """The model for work within `Shards.each`, with that device's share of the budget."""
+        allowance = None if self.allowance is None else self.allowance // self.shards.count
+        return dataclasses.replace(self, shards=UNSHARDED, allowance=allowance)
+
+    def map(
+        self, function: Callable[..., PyTree], inputs: PyTree, *shared: PyTree, axis: int = -1
+    ) -> PyTree:
+        """`function(model, *shared, item)` for each particle, stacked along this axis."""
+        shared = self.on_one_device(), *shared
+        options: Any = {"chunk_size": self.chunk_size, "axes": (-1, axis)}
+        return self.shards.chunked_map(function, inputs, *shared, **options)
+
     def draw(self, key: Array, count: int) -> Point:
         """Points drawn from the start, or else from the prior."""
-
-        def draw_one(key: Array) -> Point:
-            if self.start is None:
-                return self.layout.flatten(self.joint.draw(key)[0])
-            return self.start.draw(key, self)
-
-        return chunked_map(draw_one, jax.random.split(key, count), self.chunk_size)
+        return self.map(FlatModel._draw_one, jax.random.split(key, count))
 
     def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
         """The first particles of a run."""
@@ -151,12 +165,7 @@ class FlatModel:
 
     def constrain(self, points: Point) -> PyTree:
         """The user's view of points, with particles on the first axis."""
-        return chunked_map(
-            lambda point: self.joint.constrain(self.layout.unflatten(point)),
-            points,
-            self.chunk_size,
-            out_axis=0,
-        )
+        return self.map(FlatModel._constrain_one, points, axis=0)
 
     def latent(self, point: Point) -> tuple[PyTree, Array]:
         """One point as the user's functions take it, and the log Jacobian."""
@@ -190,9 +199,9 @@ class FlatModel:
         return self.seen_by(view).evaluate(particles.point)
 
     def _raw(self, points: Point, key: Array | None) -> Particles:
-        if self.many_runs:
+        if self.many_runs and self.shards.count == 1:
             return merged_map(FlatModel._evaluate_one, self, points, self.chunk_size)
-        return chunked_map(self._evaluate_one, points, self.chunk_size)
+        return self.map(FlatModel._evaluate_one, points)
 
     def _screened(
         self, raw: Particles, points: Point, origin: Particles | None
@@ -228,6 +237,14 @@ class FlatModel:
             # Where the start rules a point out, the posterior shows whether that matters.
             log_likelihood = log_target - jnp.where(jnp.isfinite(log_prior), log_prior, 0)
         return log_prior.astype(float), log_likelihood.astype(float)
+
+    def _draw_one(self, key: Array) -> Point:
+        if self.start is None:
+            return self.layout.flatten(self.joint.draw(key)[0])
+        return self.start.draw(key, self)
+
+    def _constrain_one(self, point: Point) -> PyTree:
+        return self.joint.constrain(self.layout.unflatten(point))
 
     def _evaluate_one(self, point: Point) -> Particles:
         position = point.position

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import chunked_map
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names
@@ -27,7 +26,9 @@ def apply_update(
     Returns the new points, what `update` gave with them, and the rise in the log Jacobian.
     """
 
-    def apply(inputs: tuple[Any, ...]) -> tuple[Point, Array, Array]:
+    def apply(
+        model: FlatModel, update: Update, inputs: tuple[Any, ...]
+    ) -> tuple[Point, Array, Array]:
         value, log_jacobian = model.latent(inputs[1])
         new, log_ratio = update(inputs[0], value, *inputs[2:])
         new = conform(name, new, value)
@@ -37,7 +38,7 @@ def apply_update(
         return Point(position, point.discrete), log_ratio, new_log_jacobian - log_jacobian
 
     keys = keys_at(key, jnp.arange(points.position.shape[-1]))
-    return chunked_map(apply, (keys, points, *extras), model.chunk_size)
+    return model.map(apply, (keys, points, *extras), update)
 
 
 def conform(name: str, new: PyTree, old: PyTree) -> PyTree:

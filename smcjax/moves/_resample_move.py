@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_fraction
+from smcjax.core.checks import check_choice, check_count, check_fraction, check_shares
 from smcjax.core.noise import keys_at
-from smcjax.core.population import Population
+from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
 from smcjax.core.weights import effective_sample_size
 from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.moves._protocol import Move, Renewal, Stage
+from smcjax.moves._protocol import Move, Moved, Stage
 from smcjax.moves._step_counts import StepCount, UntilMoved
 
 
@@ -67,25 +67,26 @@ class ResampleMove:
     resampling: str = static()
     limit: int = static()
 
-    def default_num_particles(self, wanted: int, chain_length: int) -> int:
-        return wanted // 2  # each one takes several steps a stage
+    def default_num_particles(self, wanted: int, chain_length: int, num_devices: int) -> int:
+        count = wanted // 2  # each one takes several steps a stage
+        return count + -count % num_devices
 
-    def count_chains(self, num_particles: int, chain_length: int) -> int:
+    def count_chains(self, num_particles: int, chain_length: int, num_devices: int) -> int:
+        check_shares("num_particles", num_particles, num_devices)
         return num_particles
 
-    def renew(self, key: Array, population: Population, stage: Stage) -> Renewal:
-        resample_key, step_key = jax.random.split(key)
+    def select(self, key: Array, population: Population) -> tuple[Array, Array]:
         ess_fraction = effective_sample_size(population.weights) / population.size
         resample = (ess_fraction < self.threshold) | (self.threshold >= 1)
-        drawn = population.draw_ancestors(resample_key, self.resampling)
-        ancestors = jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype))
+        drawn = population.draw_ancestors(key, self.resampling)
+        return jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype)), resample
 
-        chains = stage.begin(population.particles.take(ancestors))
+    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
         origins, rule = chains.particles, self.rule if stage.num_steps is None else None
 
         def advance(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
             chains, wanted = carry
-            chains = stage.step(keys_at(step_key, chains.num_steps), chains)
+            chains = stage.step(keys_at(key, chains.num_steps), chains)
             return chains, rule.revise(wanted, origins, chains, stage.target) if rule else wanted
 
         def unfinished(carry: tuple[Chains, Array]) -> Array:
@@ -94,9 +95,5 @@ class ResampleMove:
         wanted = jnp.int32(self.limit) if stage.num_steps is None else stage.num_steps
         start = rule.prepare(chains) if rule else chains, wanted
         chains, _ = jax.lax.while_loop(unfinished, advance, start)
-        log_weights = jnp.where(resample, -jnp.log(population.size), population.log_weights)
-        renewed = Population(
-            chains.particles.like(population.particles), log_weights, population.size
-        )
         gained = chains.flow.log_weights if chains.flow else None
-        return Renewal(renewed, ancestors, origins, chains, resample, log_increments=gained)
+        return Moved(chains.particles.like(old), chains, gained)

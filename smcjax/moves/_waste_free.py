@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.autocovariance import autocorrelation_time
-from smcjax.core.checks import check_choice, check_count, check_positive
+from smcjax.core.checks import check_choice, check_count, check_positive, check_shares
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import pytree, static
 from smcjax.core.resampling import SCHEMES
+from smcjax.core.shards import UNSHARDED
 from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.moves._protocol import Move, Renewal, Stage
-from smcjax.paths._protocol import Target
+from smcjax.moves._protocol import Move, Moved, Stage
 
 _MIN_CHAINS = 50  # by default, unless the chains would be shorter than this too
+_MIN_CHAINS_EACH = 16  # on a device, by default, since each adapts the kernel to its own
 _MAX_STRIDE = 64  # by default
 
 
@@ -72,13 +73,16 @@ class WasteFree:
     resampling: str = static()
     max_length: int | None = static()
 
-    def default_num_particles(self, wanted: int, chain_length: int) -> int:
+    def default_num_particles(self, wanted: int, chain_length: int, num_devices: int) -> int:
         if self.num_chains is None:
-            return chain_length * max(wanted // chain_length, _MIN_CHAINS)
+            count = max(wanted // chain_length, _MIN_CHAINS, _MIN_CHAINS_EACH * num_devices)
+            return chain_length * (count + -count % num_devices)
         return self.num_chains * max(wanted // self.num_chains, chain_length)
 
-    def count_chains(self, num_particles: int, chain_length: int) -> int:
-        count = self.num_chains or natural_num_chains(num_particles, chain_length)
+    def count_chains(self, num_particles: int, chain_length: int, num_devices: int) -> int:
+        check_shares("num_chains", self.num_chains or 0, num_devices)
+        check_shares("num_particles", num_particles, num_devices)
+        count = self.num_chains or natural_num_chains(num_particles, chain_length, num_devices)
         if count is None:
             raise ValueError(
                 f"num_particles={num_particles} does not split into chains of a useful length; "
@@ -102,9 +106,12 @@ class WasteFree:
             )
         return count
 
-    def renew(self, key: Array, population: Population, stage: Stage) -> Renewal:
-        length, (draw_key, step_key) = population.chain_length, jax.random.split(key)
-        ancestors = population.draw_ancestors(draw_key, self.resampling)
+    def select(self, key: Array, population: Population) -> tuple[Array, bool]:
+        return population.draw_ancestors(key, self.resampling), True
+
+    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
+        count = chains.particles.log_prior.size
+        length = old.log_prior.size // count
 
         def store(run: _Run) -> _Run:
             # Between strides, each state overwrites the last in the place of the next one kept.
@@ -119,14 +126,13 @@ class WasteFree:
 
         def fill(run: _Run) -> _Run:
             def extend(run: _Run) -> _Run:
-                chains = stage.step(keys_at(step_key, run.time), run.chains)
+                chains = stage.step(keys_at(key, run.time), run.chains)
                 return store(run._replace(chains=chains, time=run.time + 1))
 
             return jax.lax.while_loop(lambda r: r.time < (length - 1) * r.stride, extend, run)
 
         # The new states overwrite the old population, so only one is ever in memory.
-        states = jax.tree.map(population.by_chain, population.particles)
-        chains = stage.begin(population.particles.take(ancestors))
+        states = jax.tree.map(lambda x: UNSHARDED.by_chain(x, count), old)
         log_weights = jnp.zeros_like(states.log_prior) if chains.flow else None
         run = store(_Run(chains, states, jnp.int32(0), jnp.int32(1), log_weights))
         capped = jnp.array(False)
@@ -135,14 +141,12 @@ class WasteFree:
         elif stage.num_steps is not None:
             run = fill(run._replace(stride=-(-stage.num_steps // (length - 1))))
         else:
-            run, capped = self._lengthen(run, fill, stage.target)
-        particles = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], population.size), run.states)
-        renewed = Population.equally_weighted(particles, ancestors.size)
-        gained = None if run.log_weights is None else run.log_weights.ravel()
-        return Renewal(renewed, ancestors, chains.particles, run.chains, True, capped, gained)
+            run, capped = self._lengthen(run, fill, stage)
+        particles, gained = jax.tree.map(UNSHARDED.from_chains, (run.states, run.log_weights))
+        return Moved(particles, run.chains, gained, capped)
 
     def _lengthen(
-        self, run: _Run, fill: Callable[[_Run], _Run], target: Target
+        self, run: _Run, fill: Callable[[_Run], _Run], stage: Stage
     ) -> tuple[_Run, Array]:
         """Double the chains while they are too short, and say whether they still are."""
         length, kappa = len(run.states.log_prior), self.kappa
@@ -160,7 +164,8 @@ class WasteFree:
 
         def go_on(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
             run = fill(thin(carry[0]))
-            times = jax.vmap(autocorrelation_time)(target.watched(run.states))
+            times = jax.vmap(autocorrelation_time)(stage.target.watched(run.states))
+            times = jnp.mean(stage.shards.gather(times), axis=0)
             return run, length / jnp.max(times) < kappa
 
         def wanted(carry: tuple[_Run, Array]) -> Array:
@@ -170,9 +175,9 @@ class WasteFree:
         return jax.lax.while_loop(wanted, go_on, (run, jnp.array(True)))
 
 
-def natural_num_chains(num_particles: int, chain_length: int) -> int | None:
+def natural_num_chains(num_particles: int, chain_length: int, num_devices: int = 1) -> int | None:
     """The divisor of N that gives chains nearest the wanted length, if one is within a factor 3."""
     ideal = max(num_particles / chain_length, min(_MIN_CHAINS, math.sqrt(num_particles)))
     near = range(max(2, math.ceil(ideal / 3)), min(int(3 * ideal), num_particles // 2) + 1)
-    divisors = [count for count in near if num_particles % count == 0]
+    divisors = [count for count in near if num_particles % count == count % num_devices == 0]
     return min(divisors, key=lambda count: abs(math.log(count / ideal)), default=None)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from smcjax.core.checks import check_fraction
 from smcjax.core.population import Particles, Population
@@ -87,11 +88,11 @@ class Growing(Path):
         model: FlatModel,
         goal: Array | None,
     ) -> Advance:
-        def extend(key: Array, value: PyTree) -> tuple[PyTree, Array]:
-            return check_pair("extend", "log weight", self.extend(key, value, target.size))
+        def extend(function: Bound, size: Array, key: Array, value: PyTree) -> tuple[PyTree, Array]:
+            return check_pair("extend", "log weight", function(key, value, size))
 
-        old = population.particles
-        new, log_weights, _ = apply_update("extend", extend, key, old.point, model)
+        old, update = population.particles, Partial(extend, self.extend, target.size)
+        new, log_weights, _ = apply_update("extend", update, key, old.point, model)
         log_weights = jnp.where(jnp.isnan(new.position).any(axis=0), jnp.nan, log_weights)
         log_increments, counts = sound_weights(log_weights, population.log_weights > -jnp.inf)
         # The densities are now out of date, but nothing reads them before the next move.

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jax import Array
+from jax.sharding import Mesh
 
 from smcjax.core.checks import check_instance, check_key
 from smcjax.core.pytree import PyTree, pytree, static
@@ -53,6 +54,7 @@ class Sampler:
             `ok`.
         max_seconds: The same for the time of an eager call, compilation included.
         chunk_size: The most particles on which model code runs at once. Lower it to save memory.
+        mesh: Devices, of one host or of many, that each take an equal share of the chains.
         checkpoint: A file in which an eager run keeps its state. The same call resumes from it.
         progress: Whether to show a bar. By default, long eager runs do in a terminal or notebook.
 
@@ -85,6 +87,7 @@ class Sampler:
         max_evaluations: float | None = None,
         max_seconds: float | None = None,
         chunk_size: int | None = None,
+        mesh: Mesh | None = None,
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -101,6 +104,7 @@ class Sampler:
             max_stages=max_stages,
             max_evaluations=max_evaluations,
             chunk_size=chunk_size,
+            mesh=mesh,
         )
         vars(self).update(_plan=plan, _watch=Watch.of(checkpoint, progress, max_seconds))
 

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.population import Point
+from smcjax.core import hosts
+from smcjax.core.population import Point, Population
 from smcjax.core.pytree import PyTree, leaf_names
 from smcjax.io import archive
 from smcjax.models.bound import Bound
 from smcjax.models.digest import digest_of
 from smcjax.sampler.opening import first_state
+from smcjax.sampler.placement import shardings
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
 
@@ -38,7 +40,7 @@ class Checkpoint:
             "key": digest_of(jax.random.key_data(key)),
             "precision": jnp.result_type(float).name,
         }
-        options["chunk_size"] = plan.model.chunk_size
+        options |= {"chunk_size": plan.model.chunk_size, "mesh": plan.shards.count}
         self._call: dict[str, Any] = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
             "data": digest_of(plan.model.joint),
@@ -47,9 +49,7 @@ class Checkpoint:
 
     def save(self, state: SMCState) -> None:
         """Replace the file."""
-        points = state._population.particles.take(
-            jnp.arange(_PROBES) * 7919 % self._plan.num_particles
-        ).point
+        points = jax.device_get(_some_points(state._population))
         tree = {"state": _with_words(state), "points": points, "probe": _probe(self._plan, points)}
         if not self._saved and not _agree(tree["probe"], _probe(self._plan, points)):
             raise ValueError(
@@ -61,7 +61,10 @@ class Checkpoint:
 
     def restore(self) -> SMCState | None:
         """The state in the file, or None if there is no file yet."""
-        if not self._path.exists():
+        shards, exists = self._plan.shards, self._path.exists()
+        if all(hosts.anywhere(shards, exists, not exists)):
+            raise archive.FileError(f"Only some hosts see {self._path}; put it on a shared disk.")
+        if not exists:
             archive.remove_partials(self._path)
             return None
         call, arrays = archive.read(self._path, "checkpoint")
@@ -82,8 +85,11 @@ class Checkpoint:
         wanted = _by_name(shapes)
         if any(name not in arrays or arrays[name].shape != x.shape for name, x in wanted.items()):
             raise self._refusal("another configuration: its state has other arrays")
-        leaves = [jnp.array(arrays[name]) for name in wanted]
-        state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)["state"]
+        state = jax.tree.unflatten(jax.tree.structure(shapes), map(arrays.get, wanted))["state"]
+        if shards.mesh is None:
+            state = jax.tree.map(jnp.array, state)
+        else:
+            state = jax.tree.map(_distribute, state, shardings(shards, state))
         archive.remove_partials(self._path)
         key = jax.random.wrap_key_data(state._key, impl=jax.random.key_impl(self._key))
         return dataclasses.replace(state, _key=key)
@@ -95,9 +101,19 @@ class Checkpoint:
         )
 
 
+def _distribute(array: np.ndarray, sharding: jax.sharding.Sharding) -> Array:
+    return jax.make_array_from_callback(array.shape, sharding, lambda block: array[block])
+
+
+@jax.jit
+def _some_points(population: Population) -> Point:
+    shards, indices = population.shards, jnp.arange(_PROBES) * 7919 % population.size
+    return shards.whole(population.particles.take(indices).point)
+
+
 @jax.jit
 def _probe(plan: Plan, points: Point) -> Array:
-    return plan.model.without_gradient().probe(points)
+    return plan.model.on_one_device().without_gradient().probe(points)
 
 
 def _agree(first: Any, second: Any) -> bool:

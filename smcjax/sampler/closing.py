@@ -12,6 +12,7 @@ from smcjax.models.flat import Counts
 from smcjax.paths._data import Partial
 from smcjax.paths._levels import Levels
 from smcjax.paths._tempering import Tempering
+from smcjax.sampler.placement import placed
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import Ending, SMCState, Source
@@ -49,7 +50,7 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         (cost.uncovered > 0, Flag.NARROW_START),
         (recycler.overflowed if recycler else False, Flag.FULL_BUFFER),
     )
-    return Result(
+    result = Result(
         particles=plan.model.constrain(population.particles.point),
         weights=population.weights,
         log_evidence=reported[0],
@@ -75,6 +76,7 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         _layout=plan.model.layout,
         _chunk_size=plan.model.chunk_size,
     )
+    return placed(plan.shards, result)
 
 
 def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:

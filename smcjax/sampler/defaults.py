@@ -37,7 +37,12 @@ def kernel(path: Path, dimension: int, num_particles: int, differentiable: bool)
 
 
 def move(
-    path: Path, kernel: Kernel, layout: Layout, num_particles: int | None, earlier: Ending | None
+    path: Path,
+    kernel: Kernel,
+    layout: Layout,
+    num_particles: int | None,
+    earlier: Ending | None,
+    num_devices: int,
 ) -> Move:
     """Waste-free if the particles split into chains, which adapt where mixing is unforeseeable."""
     kappa = _KAPPA if kernel.moves_discrete or isinstance(path, Levels) else None
@@ -46,7 +51,9 @@ def move(
         return (
             moves.waste_free(earlier.num_chains, kappa=kappa) if splits else moves.resample_move()
         )
-    if num_particles is None or natural_num_chains(num_particles, kernel.chain_length(layout)):
+    if num_particles is None or natural_num_chains(
+        num_particles, kernel.chain_length(layout), num_devices
+    ):
         return moves.waste_free(kappa=kappa)
     return moves.resample_move()
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core import hosts
 from smcjax.core.checks import check_flag, check_positive, is_traced
 from smcjax.core.status import Status
 from smcjax.io.archive import FilePath
@@ -23,6 +24,7 @@ from smcjax.models.host import users_errors
 from smcjax.sampler import loop
 from smcjax.sampler.checkpoint import Checkpoint
 from smcjax.sampler.opening import first_state
+from smcjax.sampler.placement import placed
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
 
@@ -113,11 +115,14 @@ def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
     state = _require_concrete((file and file.restore()) or first_state(plan, key))
     state, going = _taken_over(plan, state)
     next_save = 0.0
-    with contextlib.closing(Bar(watch.progress)) as bar, _deferred_interrupt() as interrupt:
+    bar = Bar(watch.progress if hosts.leads(plan.shards) else False)
+    with contextlib.closing(bar), _deferred_interrupt() as interrupt:
         while True:
-            stops = not going or interrupt.is_set() or time.monotonic() > deadline
-            due = stops or time.monotonic() >= next_save
-            if file and due and int(state.status) in (Status.RUNNING, Status.SUCCESS):
+            now = time.monotonic()
+            own = interrupt.is_set(), now > deadline, now >= next_save
+            interrupted, late, due = hosts.anywhere(plan.shards, *own)
+            stops = not going or interrupted or late
+            if file and (stops or due) and int(state.status) in (Status.RUNNING, Status.SUCCESS):
                 began = time.monotonic()
                 file.save(state)
                 next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
@@ -126,15 +131,16 @@ def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
             state, going, figures = _require_concrete(_stage(plan, state))
             going = bool(going)
             _show(bar, plan.path.measure, figures)
-    if going and not interrupt.is_set():
+    interrupted |= hosts.anywhere(plan.shards, interrupt.is_set())[0]
+    if going and not interrupted:
         state = dataclasses.replace(state, status=jnp.int32(Status.BUDGET_SPENT))
-    return state, interrupt.is_set()
+    return state, interrupted
 
 
 @jax.jit
 def _taken_over(plan: Plan, state: SMCState) -> tuple[SMCState, Array]:
     """A copy, since a first state may share arrays with the caller, and stages overwrite theirs."""
-    return jax.tree.map(jnp.copy, state), loop.goes_on(plan, state)
+    return placed(plan.shards, jax.tree.map(jnp.copy, state)), loop.goes_on(plan, state)
 
 
 @functools.partial(jax.jit, donate_argnames="state")

@@ -129,7 +129,8 @@ def _capacity(path: Path, result: Result, num_stages: int | None) -> int:
 
 def _resized(plan: Plan, num_particles: int) -> Plan:
     num_particles = check_count("num_particles", num_particles, minimum=2)
-    num_chains = plan.move.count_chains(num_particles, plan.kernel.chain_length(plan.model.layout))
+    chain_length = plan.kernel.chain_length(plan.model.layout)
+    num_chains = plan.move.count_chains(num_particles, chain_length, plan.shards.count)
     return dataclasses.replace(plan, num_particles=num_particles, num_chains=num_chains)
 
 
@@ -142,4 +143,6 @@ def _as_large_as(result: Result, plan: Plan) -> Plan:
         length = plan.num_particles // plan.num_chains
         num_chains = max(size // length, plan.num_chains)
         size = length * num_chains
+    extra = -num_chains % plan.shards.count
+    size, num_chains = size + extra * (size // num_chains), num_chains + extra
     return dataclasses.replace(plan, num_particles=size, num_chains=num_chains)

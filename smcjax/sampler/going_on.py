@@ -36,8 +36,15 @@ def ending_to_go_on_from(result: Result, path: Path, layout: Layout) -> Ending:
     return result._ending
 
 
-def check_same_population(earlier: Ending, num_particles: int, num_chains: int) -> None:
-    """A run that goes on keeps its particles in the same chains."""
+def check_same_population(
+    earlier: Ending, num_particles: int, num_chains: int, num_devices: int
+) -> None:
+    """A run that goes on keeps its particles in the same chains and blocks."""
+    if num_devices != earlier.shards.count:
+        raise ValueError(
+            f"The run given as start was on {earlier.shards.count} devices, not {num_devices}. "
+            "Pass a mesh of that size."
+        )
     if (num_particles, num_chains) != (earlier.log_weights.size, earlier.num_chains):
         raise ValueError(
             f"The run given as start has {earlier.log_weights.size} particles in "

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.pytree import select
 from smcjax.core.status import Flag, Status, first_status, flags_of
@@ -15,11 +16,13 @@ from smcjax.core.weights import effective_sample_size
 from smcjax.densities._protocol import Density
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.models.flat import Counts
+from smcjax.moves._renewal import renew
 from smcjax.paths._protocol import Target
 from smcjax.sampler import budget
 from smcjax.sampler.binding import bind_kernel
 from smcjax.sampler.closing import read_result
 from smcjax.sampler.opening import first_state, likelihood_failures, starting_over
+from smcjax.sampler.placement import placed
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
 from smcjax.sampler.script import Cue, Script
@@ -74,13 +77,13 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
     plan = budget.allow(plan, before, state)
     arrived = plan.path.finished(state._target, plan.model.layout)
     finished = state.num_stages + 1 >= script.num_stages if script else arrived
-    renew = functools.partial(_renew, plan, move_key, finished, previous, cue)
+    move = functools.partial(_renew, plan, move_key, finished, previous, cue)
     rests = plan.path.may_rest(state._target, state._population)
     if rests is not None and not plan.transports:
         moves = cue.num_steps > 0 if cue else is_running(state) & (finished | ~rests)
-        state = jax.lax.cond(moves, renew, lambda same: same, state)
+        state = jax.lax.cond(moves, move, lambda same: same, state)
     elif not plan.path.redraws:
-        state = renew(state)
+        state = move(state)
 
     sound = is_running(state)
     faults, cost = plan.path.audit(state._target, state._population, plan.model.without_gradient())
@@ -114,7 +117,8 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         _key=key,
         _batches=batches,
     )
-    return state if plan.budget is None else budget.keep_finished(before, state)
+    state = state if plan.budget is None else budget.keep_finished(before, state)
+    return placed(plan.shards, state)
 
 
 def _follow(script: Script, advance: Callable[[SMCState], SMCState], state: SMCState) -> SMCState:
@@ -173,8 +177,9 @@ def _renew(
 
     # A density flatters the particles that it was fitted to, so fit before the move if they can.
     fitted = None if plan.transports else refitted(state._population)
-    renewal = plan.move.renew(key, state._population, bind_kernel(plan, state, previous, cue))
-    population, chains = renewal.population, renewal.chains
+    stage = bind_kernel(plan, keys_at(key, jnp.int32(0)), state, previous, cue)
+    renewal = renew(plan.move, key, state._population, stage)
+    population, report = renewal.population, renewal.report
 
     correlation, stuck = diagnostics.mixing(renewal.origins, population, target)
     errors = state._errors.moved(renewal, stuck, plan.model.layout.size)
@@ -182,23 +187,23 @@ def _renew(
     flags = flags_of(
         (errors.blind, Flag.POOR_MIXING),
         (drifted, Flag.DRIFT),
-        (renewal.capped, Flag.SHORT_CHAINS),
-        (finished & (chains.counts.uncovered > 0), Flag.NARROW_START),
+        (report.capped, Flag.SHORT_CHAINS),
+        (finished & (report.counts.uncovered > 0), Flag.NARROW_START),
     )
     history = state.history.record(
         state.num_stages,
-        acceptance=chains.acceptance,
+        acceptance=report.acceptance,
         correlation=correlation,
-        num_steps=chains.num_steps,
-        num_divergences=chains.flow.num_divergences if chains.flow else jnp.int32(0),
+        num_steps=report.num_steps,
+        num_divergences=report.num_divergences,
     )
     state = dataclasses.replace(
         state,
         history=history,
         _population=population,
-        _tuning=None if cue else chains.tuning,
+        _tuning=None if cue else report.tuning,
         _errors=errors,
-        _counts=state._counts + chains.counts,
+        _counts=state._counts + report.counts,
         _flags=state._flags | flags,
     )
     if renewal.log_increments is not None:
@@ -210,7 +215,7 @@ def _renew(
         ess = effective_sample_size(population.weights)
         history, fitted = history.record(state.num_stages, ess=ess), refitted(population)
     if recycler is not None:
-        recycler = recycler.after_move(chains.recorder, population, target, state._log_evidence)
+        recycler = recycler.after_move(report.recorder, population, target, state._log_evidence)
     return dataclasses.replace(state, history=history, _recycler=recycler, _refiner=fitted)
 
 

@@ -14,6 +14,7 @@ from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.paths._data import DataTempering, Partial
+from smcjax.sampler.placement import placed
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import Ending, History, SMCState
 
@@ -63,11 +64,11 @@ def first_state(plan: Plan, key: Array) -> SMCState:
         history=History.empty(plan.max_stages),
         _key=key,
         _seed=seed,
-        _population=Population.equally_weighted(particles, plan.num_chains),
+        _population=Population.equally_weighted(particles, plan.num_chains, plan.shards),
         _target=target,
         _tuning=tuning,
         _log_evidence=jnp.zeros(()),
-        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains),
+        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains, plan.shards),
         _counts=counts,
         _flags=jnp.int32(0),
         _bad_coordinate=bad_coordinate,
@@ -77,16 +78,17 @@ def first_state(plan: Plan, key: Array) -> SMCState:
         _refiner=refiner,
         _batches=batches,
     )
-    return state if earlier is None else _going_on(state, earlier, plan, model)
+    state = state if earlier is None else _going_on(state, earlier, plan, model)
+    return placed(plan.shards, state)
 
 
 def starting_over(plan: Plan, state: SMCState, particles: Particles) -> SMCState:
     """The state with new particles, which owe the old ones no weight, error or doubt."""
     return dataclasses.replace(
         state,
-        _population=Population.equally_weighted(particles, plan.num_chains),
+        _population=Population.equally_weighted(particles, plan.num_chains, plan.shards),
         _log_evidence=jnp.zeros(()),
-        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains),
+        _errors=Errors.start(plan.estimator, plan.num_particles, plan.num_chains, plan.shards),
         _flags=jnp.int32(0),
     )
 
@@ -108,7 +110,7 @@ def _going_on(state: SMCState, earlier: Ending, plan: Plan, model: FlatModel) ->
     return dataclasses.replace(
         state,
         status=first_status((~sound, Status.CHANGED_DATA)),
-        _population=Population(particles, earlier.log_weights, plan.num_chains),
+        _population=Population(particles, earlier.log_weights, plan.num_chains, plan.shards),
         _log_evidence=earlier.log_evidence,
         _errors=state._errors.continued_from(earlier.errors),
         _flags=earlier.flags,

@@ -3,12 +3,14 @@
 import dataclasses
 
 import jax
+from jax.sharding import Mesh
 
 from smcjax import estimators, kernels, paths
 from smcjax.core.checks import check_choice, check_count, check_flag, check_instance, check_positive
 from smcjax.core.chunks import default_chunk_size
 from smcjax.core.memory import check_fits
 from smcjax.core.pytree import PyTree, cached_by_shape
+from smcjax.core.shards import Shards
 from smcjax.densities._laplace import Laplace
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
@@ -46,24 +48,25 @@ def make_plan(
     max_stages: int | None,
     max_evaluations: float | None,
     chunk_size: int | None,
+    mesh: Mesh | None,
 ) -> Plan:
     """The plan that `Sampler`'s options describe."""
     makers = "smcjax.Model(...) or smcjax.from_numpyro(...) (a simulator goes to smcjax.abc.sample)"
     check_instance("model", model, Model, makers)
-    layout = layout_of(model._joint)
+    layout, shards = layout_of(model._joint), Shards.of(mesh)
     if path is None:
         path = paths.data_tempering() if isinstance(start, Result) else paths.tempering()
     check_instance("path", path, Path, "smcjax.paths.tempering()")
     path.check(layout)
     if recycle is not None:
-        _check_recycling(recycle, path, layout)
+        _check_recycling(recycle, path, layout, shards)
     if num_particles is not None:
         num_particles = check_count("num_particles", num_particles, minimum=2)
     chunk_size = check_count(
         "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
     )
     kind: type[FlatModel] = EstimatedModel if isinstance(model._joint, Estimator) else FlatModel
-    flat = kind(model._joint, layout, chunk_size, with_gradient=False)
+    flat = kind(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
     if flat.estimated:
         _check_estimable(path, start)
     earlier = ending_to_go_on_from(start, path, layout) if isinstance(start, Result) else None
@@ -79,12 +82,12 @@ def make_plan(
 
     chain_length = kernel.chain_length(layout)
     if move is None:
-        move = defaults.move(path, kernel, layout, num_particles, earlier)
-    num_particles = num_particles or move.default_num_particles(wanted, chain_length)
-    check_fits(num_particles, numbers_per_particle(layout))
-    num_chains = move.count_chains(num_particles, chain_length)
+        move = defaults.move(path, kernel, layout, num_particles, earlier, shards.count)
+    num_particles = num_particles or move.default_num_particles(wanted, chain_length, shards.count)
+    check_fits(num_particles, numbers_per_particle(layout), shards)
+    num_chains = move.count_chains(num_particles, chain_length, shards.count)
     if earlier is not None:
-        check_same_population(earlier, num_particles, num_chains)
+        check_same_population(earlier, num_particles, num_chains, shards.count)
 
     refine = check_flag("refine", refine) and can_refine(num_particles, layout)
     max_stages = defaults.max_stages(path, layout) if max_stages is None else max_stages
@@ -128,10 +131,12 @@ def _check_estimable(path: Path, start: PyTree) -> None:
         )
 
 
-def _check_recycling(recycle: Recycling, path: Path, layout: Layout) -> None:
+def _check_recycling(recycle: Recycling, path: Path, layout: Layout, shards: Shards) -> None:
     check_instance("recycle", recycle, Recycling, "smcjax.estimators.recycling()")
     if not isinstance(path, Tempering) or layout.discrete_sites:
         raise ValueError("recycle needs real parameters and smcjax.paths.tempering; leave it out.")
+    if shards.count > 1:
+        raise ValueError("recycle keeps every stage's particles on one device; leave out mesh.")
 
 
 def _check_own_kernel(own: Kernel, model: FlatModel, path: Path, kernel: Kernel | None) -> None:
@@ -215,7 +220,7 @@ def _check_parts_fit(plan: Plan) -> None:
     """Parts refuse a population that does not suit them as they start, so start them on paper."""
 
     def start_parts(plan: Plan) -> None:
-        plan.estimator.track(plan.num_particles, plan.num_chains)
+        plan.estimator.track(plan.num_particles, plan.num_chains, plan.shards)
         tuning = plan.kernel.init(plan.model.layout, plan.num_particles)
         if plan.recycling is not None:
             plan.recycling.check(plan.num_particles, len(plan.kernel.proposals(tuning)))

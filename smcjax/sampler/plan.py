@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.pytree import pytree, static
+from smcjax.core.shards import Shards
 from smcjax.densities._protocol import Family
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
@@ -37,6 +38,11 @@ class Plan:
     script: Script | None = None
     budget: Array | None = None  # of evaluations, for parts that heed `FlatModel.allowance`
     max_evaluations: float | Array | None = None  # after which no stage begins
+
+    @property
+    def shards(self) -> Shards:
+        """The devices that share the population."""
+        return self.model.shards
 
     @property
     def frozen(self) -> bool:

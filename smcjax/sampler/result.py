@@ -118,7 +118,7 @@ class Result(Outcome):
         return f"{self.num_evaluations:,} evaluations"
 
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
-        return values_of(fn, self.particles, self._chunk_size)
+        return values_of(fn, self.particles, self._chunk_size, self._ending.shards)
 
     def _details(self) -> dict[str, Any]:
         layout, coordinate = self._layout, int(self._bad_coordinate)

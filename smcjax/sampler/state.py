@@ -9,6 +9,7 @@ from jax import Array
 
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.shards import Shards
 from smcjax.densities._protocol import Density
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
@@ -106,6 +107,11 @@ class Ending:
     ok: Array
     num_observations: Array
     num_chains: int = static()
+
+    @property
+    def shards(self) -> Shards:
+        """The blocks in which the particles are stored."""
+        return self.errors.roots.shards
 
 
 @pytree

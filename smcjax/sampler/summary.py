@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from smcjax.core.hosts import to_numpy
 from smcjax.core.pytree import PyTree, leaf_names
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
@@ -29,12 +30,13 @@ class Summary(dict[str, dict[str, float]]):
 
 def summarise(particles: PyTree, weights: Array, errors: PyTree, footer: str) -> Summary:
     """One row for each scalar of the particles, computed in 64 bits on the host."""
-    kept = np.asarray(weights) > 0
-    shares = np.asarray(weights, np.float64)[kept]
+    shares = to_numpy(weights).astype(np.float64)
+    kept = shares > 0
+    shares = shares[kept]
     shares /= shares.sum()
     summary = Summary()
     summary.footer = footer
-    leaves, error_leaves = jax.device_get((jax.tree.leaves(particles), jax.tree.leaves(errors)))
+    leaves, error_leaves = (map(to_numpy, jax.tree.leaves(x)) for x in (particles, errors))
     for name, leaf, error in zip(leaf_names(particles), leaves, error_leaves, strict=True):
         for index in np.ndindex(error.shape):
             label = f"{name}[{','.join(map(str, index))}]" if index else name

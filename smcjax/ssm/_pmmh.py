@@ -71,7 +71,8 @@ def pmmh(
     stamp = (
         np.frombuffer(bytes.fromhex(digest_of((flat.joint, kernel))), np.uint8) if known else None
     )
-    if known and earlier and earlier.stamp is not None and not np.array_equal(stamp, earlier.stamp):
+    before = earlier.stamp if earlier else None
+    if stamp is not None and before is not None and not np.array_equal(stamp, before):
         raise ValueError(
             "start was drawn with other data, another filter or another kernel, so its estimates "
             "of the likelihood do not hold. Pass the same, or leave start out."

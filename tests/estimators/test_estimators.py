@@ -8,6 +8,7 @@ from scipy import signal
 import smcjax
 from smcjax import estimators, kernels, moves
 from smcjax.core.autocovariance import autocovariances, initial_monotone_sum
+from smcjax.core.shards import UNSHARDED
 from smcjax.estimators._genealogy import Lineage
 from tests.support import PLAIN, assert_unbiased, gaussian_copies, many_runs, normal_terms
 
@@ -36,7 +37,10 @@ def test_the_initial_sequence_is_made_monotone_and_stops_at_the_first_negative_p
 def test_chain_estimators_on_an_autoregression(estimator, memory):
     noise = np.random.default_rng(0).normal(size=(2200, 200))
     values = signal.lfilter([1], [1, -memory], noise, axis=0)[200:].ravel()
-    tracker, weights = estimator.track(values.size, 200), jnp.full(values.size, 1 / values.size)
+    tracker, weights = (
+        estimator.track(values.size, 200, UNSHARDED),
+        jnp.full(values.size, 1 / values.size),
+    )
     variance = jax.jit(type(tracker).mean_variance)(tracker, weights, values)
     assert variance * values.size == pytest.approx(1 / (1 - memory) ** 2, rel=0.12)
 
@@ -45,7 +49,7 @@ def test_chain_estimators_on_an_autoregression(estimator, memory):
     ("lag", "families"), [(None, [0, 0, 0, 0]), (1, [0, 1, 1, 1]), (2, [1, 2, 2, 2])]
 )
 def test_a_lag_sets_how_far_back_families_go(lag, families):
-    lineage = Lineage.of_founders(4, lag)
+    lineage = Lineage.of_founders(4, 4, UNSHARDED, lag)
     for ancestors in ([0, 0, 0, 3], [1, 2, 2, 3], [0, 1, 1, 1]):
         lineage = lineage.descend(jnp.array(ancestors))
     assert lineage.ancestry[0].tolist() == families

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import smcjax
 
 DATA = np.array([0.9, 1.0, 1.1])
+MEAN, LOG_EVIDENCE = 7500 / 7501, -20.9821
 
 
 def log_likelihood(x, data):

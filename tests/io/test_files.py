@@ -20,18 +20,12 @@ import smcjax
 from smcjax import SamplingWarning, Status, abc, ssm
 from smcjax.io.results import _name_of
 from smcjax.models.digest import digest_of
-from tests.io.resumable import DATA, log_likelihood, run
+from tests.io.resumable import DATA, LOG_EVIDENCE, MEAN, log_likelihood, run
 from tests.ssm.series_models import random_walk
-from tests.support import KEY, assert_evidence, assert_mean
+from tests.support import KEY, assert_evidence, assert_identical, assert_mean
 
 VERSION_1 = Path(__file__).with_name("version1")
-MEAN, LOG_EVIDENCE = 7500 / 7501, -20.9821
 Pair = collections.namedtuple("Pair", "count rates")
-
-
-def assert_identical(first, second):
-    for one, other in zip(*map(jax.tree.leaves, (first, second)), strict=True):
-        np.testing.assert_array_equal(one, other)
 
 
 @pytest.fixture

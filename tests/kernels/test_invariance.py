@@ -144,6 +144,6 @@ def test_exact_integers_stay_exact():
 
 
 def test_a_lopsided_integer_proposal_is_noticed(monkeypatch):
-    propose = _discrete._propose
-    monkeypatch.setattr(_discrete, "_propose", lambda x, k, u, *rest: propose(x, k, u**2, *rest))
+    propose = _discrete.propose_integers
+    monkeypatch.setattr(_discrete, "propose_integers", lambda x, u, *rest: propose(x, u**2, *rest))
     assert evolve_integers() < 1e-8

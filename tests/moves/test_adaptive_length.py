@@ -9,6 +9,7 @@ from smcjax.core.population import Particles, Population
 from smcjax.kernels._protocol import Chains
 from smcjax.models.flat import Counts
 from smcjax.moves._protocol import Stage
+from smcjax.moves._renewal import renew
 from smcjax.paths._tempering import Tempered
 from tests.support import KEY, WALK, assert_evidence, gaussian_copies
 
@@ -16,7 +17,7 @@ NUM_CHAINS, LENGTH = 400, 25
 
 
 @jax.jit
-def renew(move, correlation):
+def renewed(move, correlation):
     """Move by an autoregression. The position counts the steps."""
 
     def step(key, chains):
@@ -28,14 +29,14 @@ def renew(move, correlation):
     zeros = jnp.zeros(NUM_CHAINS * LENGTH)
     particles = Particles(zeros[None], zeros, jax.random.normal(jax.random.key(1), zeros.shape))
     stage = Stage(lambda particles: Chains.start(particles, None), step, Tempered(jnp.ones(())))
-    return move.renew(KEY, Population.equally_weighted(particles, NUM_CHAINS), stage)
+    return renew(move, KEY, Population.equally_weighted(particles, NUM_CHAINS), stage)
 
 
 def stride_of(renewal):
     """The steps between the states kept, which must be evenly spaced from the ancestor on."""
     times = renewal.population.by_chain(renewal.population.particles.position[0])[:, 0]
     np.testing.assert_array_equal(times, times[1] * np.arange(LENGTH))
-    assert renewal.chains.num_steps == times[-1]
+    assert renewal.report.num_steps == times[-1]
     return int(times[1])
 
 
@@ -43,19 +44,19 @@ def stride_of(renewal):
 @pytest.mark.parametrize("kappa", [5.0, 10.0])
 def test_chains_double_until_they_span_kappa_autocorrelation_times(kappa, time):
     correlation = (2 * time - 1) / (2 * time + 1)
-    renewal = renew(moves.waste_free(NUM_CHAINS, kappa=kappa), correlation)
+    renewal = renewed(moves.waste_free(NUM_CHAINS, kappa=kappa), correlation)
     length = stride_of(renewal) * LENGTH
     # Short chains underestimate the time, by up to a third here.
     assert 0.6 * kappa * time < length <= max(2 * kappa * time, LENGTH)
-    assert not renewal.capped
+    assert not renewal.report.capped
 
 
 @pytest.mark.parametrize(("max_length", "stride"), [(25, 1), (100, 4), (199, 4)])
 def test_the_capacity_binds_a_hard_stage_and_costs_an_easy_one_nothing(max_length, stride):
     move = moves.waste_free(NUM_CHAINS, kappa=5.0, max_length=max_length)
-    hard, easy = renew(move, 0.999), renew(move, 0.0)
-    assert hard.capped and stride_of(hard) == stride
-    assert not easy.capped and stride_of(easy) == 1
+    hard, easy = renewed(move, 0.999), renewed(move, 0.0)
+    assert hard.report.capped and stride_of(hard) == stride
+    assert not easy.report.capped and stride_of(easy) == 1
 
 
 def test_a_run_says_when_the_capacity_bound_it():

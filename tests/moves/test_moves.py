@@ -10,6 +10,7 @@ from smcjax.core.resampling import SCHEMES
 from smcjax.kernels._protocol import Chains
 from smcjax.models.flat import Counts
 from smcjax.moves._protocol import Stage
+from smcjax.moves._renewal import renew
 from smcjax.moves._step_counts import steps_to_move
 from smcjax.paths._tempering import Tempered
 from tests.support import KEY, assert_evidence, assert_mean, assert_unbiased, gaussian_copies
@@ -34,7 +35,7 @@ def shift(by, acceptance=0.25):
 
 def test_waste_free_keeps_every_state_of_chains_from_resampled_ancestors():
     weights = jnp.zeros(12).at[jnp.array([4, 11])].set(jnp.array([2 / 3, 1 / 3]))
-    renewal = moves.waste_free(3).renew(KEY, population_of(weights, 3), shift(100))
+    renewal = renew(moves.waste_free(3), KEY, population_of(weights, 3), shift(100))
     assert renewal.ancestors.tolist() == [4, 4, 11]
     expected = np.add.outer([0, 100, 200, 300], [4, 4, 11])
     np.testing.assert_array_equal(renewal.population.particles.position[0], expected.ravel())
@@ -52,8 +53,8 @@ def test_systematic_ancestors_spread_over_the_chains():
 )
 def test_resample_move_keeps_the_last_state(options, num_steps):
     population = population_of(jnp.array([0, 0.5, 0, 0.5]), 4)
-    renewal = moves.resample_move(**options).renew(KEY, population, shift(100))
-    assert renewal.chains.num_steps == num_steps
+    renewal = renew(moves.resample_move(**options), KEY, population, shift(100))
+    assert renewal.report.num_steps == num_steps
     assert (renewal.population.particles.log_prior - 100 * num_steps).tolist() == [1, 1, 3, 3]
 
 
@@ -72,7 +73,7 @@ def test_evidence_does_not_depend_on_the_threshold(scheme):
         for stage_key in jax.random.split(key):
             potential = 1 + 2 * population.particles.position[0]
             population, log_ratio = population.reweighted(jnp.log(potential))
-            population = move.renew(stage_key, population, shift(0)).population
+            population = renew(move, stage_key, population, shift(0)).population
             log_evidence += log_ratio
         return jnp.exp(log_evidence)
 
