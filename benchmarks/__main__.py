@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from benchmarks import (
+    accelerator,
     counting,
     defaults,
+    devices,
     factors,
     filtering,
     likelihood_free,
@@ -57,6 +59,10 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "poisson": replicas.poisson,
     "signs": replicas.signs,
     "lorenz": replicas.lorenz,
+    "sharded": devices.sharded,
+    "exchange": devices.exchange,
+    "eeg-memory": devices.memory,
+    "accelerator": accelerator.accelerator,
 }
 
 

@@ -101,13 +101,20 @@ def accuracy(contender: Contender, truth: float, name: str = "log_evidence") -> 
     }
 
 
+def table(rows: list[Row]) -> str:
+    """Rows as aligned text."""
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for first, *cells in lines
+    )
+
+
 def report(benchmark: str, rows: list[Row], json_path: Path | None) -> None:
     """Print a table, then the same figures as JSON with their setting."""
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    table = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
-    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
-    for first, *cells in table:
-        print("  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    print(table(rows))
     record = {"benchmark": benchmark, "arguments": sys.argv[1:], **environment(), "rows": rows}
     print(f"\n{json.dumps(record)}")
     if json_path:

@@ -54,6 +54,15 @@ def bytes_held(program: Any) -> int:
     return sizes - memory.alias_size_in_bytes
 
 
+def figures(program: Any) -> dict[str, float]:
+    """Both, in megabytes, and the collectives among the chains' steps."""
+    return {
+        "held_mb": bytes_held(program) / 1e6,
+        "received_mb": bytes_exchanged(program) / 1e6,
+        "within_chains": sum("/chains/" in exchange.scope for exchange in exchanges(program)),
+    }
+
+
 def _size(types: str) -> int:
     return sum(
         int(bits or 8) // 8 * math.prod(int(n) for n in shape.split(",") if n)

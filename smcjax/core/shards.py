@@ -35,6 +35,11 @@ class Shards:
         if mesh is None:
             return cls()
         check_instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
+        if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+            raise ValueError(
+                "mesh cannot be used within jax.set_mesh of explicit axes, since XLA must choose "
+                "the shardings. Call this outside it, or set jax.sharding.Mesh(devices, names)."
+            )
         automatic = (AxisType.Auto,) * len(mesh.axis_names)
         return cls(mesh.size, Mesh(mesh.devices, mesh.axis_names, axis_types=automatic))
 

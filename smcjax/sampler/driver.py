@@ -73,8 +73,10 @@ class Watch(NamedTuple):
 def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState], R]) -> R:
     """Run to the end, and `read` the last state."""
     with users_errors(), contextlib.suppress(_Traced):
-        _require_concrete((plan, key))
-        state, interrupted = _by_stages(plan, key, watch)
+        _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
+        file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
+        plan = _on_devices(plan)
+        state, interrupted = _by_stages(plan, key, watch, file)
         result = jax.block_until_ready(read(plan, state))
         if interrupted:
             raise Interrupted(result)
@@ -107,11 +109,18 @@ def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress
     return read(plan, loop.last_state(plan, key, report if progress else None))
 
 
-def _by_stages(plan: Plan, key: Array, watch: Watch) -> tuple[SMCState, bool]:
+def _on_devices(plan: Plan) -> Plan:
+    """Copy the data to a mesh once, and not at every stage."""
+    if plan.shards.mesh is None:
+        return plan
+    return dataclasses.replace(plan, model=jax.device_put(plan.model, plan.shards.sharding()))
+
+
+def _by_stages(
+    plan: Plan, key: Array, watch: Watch, file: Checkpoint | None
+) -> tuple[SMCState, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     deadline = time.monotonic() + (watch.max_seconds or math.inf)
-    _require_concrete(jnp.zeros(()) + 0)  # under `jit`, even this is traced
-    file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
     state = _require_concrete((file and file.restore()) or first_state(plan, key))
     state, going = _taken_over(plan, state)
     next_save = 0.0

@@ -1,5 +1,6 @@
 """Runs on several virtual CPU devices."""
 
+import contextlib
 import functools
 import json
 import shutil
@@ -174,7 +175,8 @@ def test_a_mesh_that_is_in_use_already(kind):
     mesh = jax.make_mesh((8,), ("devices",), axis_types=(kind,))
     data = jax.device_put(DATA, NamedSharding(mesh, PartitionSpec()))
     assert_mean(run(data, mesh=mesh), MEAN, lambda x: x["mean"])
-    with jax.set_mesh(mesh):
+    refusal = pytest.raises(ValueError, match="explicit axes")
+    with jax.set_mesh(mesh), refusal if kind == AxisType.Explicit else contextlib.nullcontext():
         assert_mean(run(data, mesh=mesh), MEAN, lambda x: x["mean"])
 
 
