@@ -16,29 +16,34 @@ def cholesky(matrix: Array) -> Array:
     """The lower triangular square root of a matrix, or of each of a stack. NaN if not definite."""
     if matrix.shape[-1] == 1:
         return jnp.sqrt(jnp.where(matrix > 0, matrix, jnp.nan))
-    return _for_each(jnp.linalg.cholesky, matrix)
+    routine: Callable[[Array], Array] = jnp.linalg.cholesky
+    if jax.default_backend() == "cpu":
+        # A batched LAPACK call holds a thread of XLA's pool while it waits for the others, so two
+        # such calls at once hang a two-core machine for good.
+        routine = jax.custom_batching.sequential_vmap(routine)
+    return (jax.vmap(routine) if matrix.ndim == 3 else routine)(matrix)
 
 
 def solve_lower(factor: Array, columns: Array) -> Array:
     """factor^-1 columns, for a lower triangular matrix or each of a stack."""
     if factor.shape[-1] == 1:
         return columns / factor
-    return _for_each(
-        lambda a, b: jax.scipy.linalg.solve_triangular(a, b, lower=True), factor, columns
-    )
+    return product(inverse_factor(factor), columns)
 
 
+@jax.jit
 def inverse_factor(factor: Array) -> Array:
-    """The inverse of a lower triangular matrix, or of each of a stack."""
-    return solve_lower(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
+    """The inverse of a lower triangular matrix, or of each of a stack.
 
-
-def _for_each(routine: Callable[..., Array], *matrices: Array) -> Array:
-    """Apply a LAPACK routine to a stack, one matrix at a time on a CPU, also under `vmap`.
-
-    A batched call holds a thread of XLA's pool while it waits for the others, so two such calls
-    at once hang a two-core machine for good.
+    The inverses of diagonal blocks are joined in pairs until one is left. A triangular solve would
+    wake OpenBLAS's threads, which then spin on the cores that XLA needs.
     """
-    if jax.default_backend() == "cpu":
-        routine = jax.custom_batching.sequential_vmap(routine)
-    return (jax.vmap(routine) if matrices[0].ndim == 3 else routine)(*matrices)
+    size = factor.shape[-1]
+    rows, columns = jnp.indices((size, size), jnp.int32, sparse=True)
+
+    def join(level: Array, inverse: Array) -> Array:
+        between = (rows > columns) & ((rows ^ columns) >> level == 1)
+        return inverse - product(product(inverse, jnp.where(between, factor, 0)), inverse)
+
+    diagonal = jnp.where(rows == columns, 1 / jnp.where(rows == columns, factor, 1), 0)
+    return jax.lax.fori_loop(0, (size - 1).bit_length(), join, diagonal)

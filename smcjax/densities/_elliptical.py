@@ -47,7 +47,7 @@ class EllipticalFamily:
 class Elliptical:
     location: Array
     scale: Preconditioner
-    inverse_scale: Preconditioner  # a product is several times faster than a triangular solve
+    inverse_scale: Preconditioner
     radial: Radial
 
     @property
