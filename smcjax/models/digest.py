@@ -42,6 +42,7 @@ def _parts(node: Any) -> list[Any]:
         return node.arguments()
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         return [getattr(node, field.name) for field in dataclasses.fields(node)]
+    if isinstance(node, Distribution):  # whose leaves come in another order in each process
+        return [type(node).__name__, *map(vars(node).get, sorted(node.gather_pytree_data_fields()))]
     children = jax.tree.leaves(node, lambda child: child is not node)
-    kind = [type(node).__name__] if isinstance(node, Distribution) else []
-    return kind + [child for child in children if child is not node]
+    return [child for child in children if child is not node]

@@ -110,8 +110,11 @@ def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress
 
 
 def _on_devices(plan: Plan) -> Plan:
-    """Copy the data to a mesh once, and not at every stage."""
-    if plan.shards.mesh is None:
+    """Copy the data to one host's mesh once, and not at every stage.
+
+    Across hosts JAX would compare the leaves, which NumPyro orders differently in each process.
+    """
+    if plan.shards.mesh is None or plan.shards.mesh.is_multi_process:
         return plan
     return dataclasses.replace(plan, model=jax.device_put(plan.model, plan.shards.sharding()))
 

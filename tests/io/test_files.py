@@ -96,6 +96,14 @@ def test_the_hash_sees_kinds_sizes_and_strings():
     assert len(set(map(digest_of, [*models, hosted([1, 2]), hosted([1, 3]), filtered(5)]))) == 8
 
 
+def test_the_hash_does_not_depend_on_the_order_of_a_distributions_leaves(monkeypatch):
+    """NumPyro takes that order from a set of strings, so it differs between processes."""
+    prior = dist.Normal(1.0, 2.0).expand([3])
+    before, fields = digest_of(prior), dist.Normal.gather_pytree_data_fields()
+    monkeypatch.setattr(dist.Normal, "gather_pytree_data_fields", lambda *_: fields[::-1])
+    assert digest_of(prior) == before != digest_of(dist.Normal(2.0, 1.0).expand([3]))
+
+
 def test_no_two_classes_are_stored_under_one_name():
     modules = [module for name, module in sys.modules.items() if name.startswith("smcjax.")]
     values = [value for module in modules for value in vars(module).values()]

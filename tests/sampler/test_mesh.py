@@ -215,7 +215,7 @@ def test_two_processes(tmp_path):
     tools = all(map(shutil.which, ["unshare", "ip"]))
     if not tools or subprocess.run(["unshare", "-rn", "true"], capture_output=True).returncode:
         pytest.skip("no network namespace can be made here")
-    script = 'ip link set lo up; "$@" 1 & "$@" 0 && wait $!'
+    script = 'ip link set lo up; PYTHONHASHSEED=1 "$@" 1 & PYTHONHASHSEED=0 "$@" 0 && wait $!'
     host = ["timeout", "300", sys.executable, "-m", "tests.sampler.one_host", tmp_path]
     subprocess.run(["unshare", "-rn", "sh", "-c", script, "sh", *host], check=True)
     first, second = (json.loads((tmp_path / f"{index}.json").read_text()) for index in (0, 1))
