@@ -18,6 +18,7 @@ def load(name):
         pytest.skip(str(error))
 
 
+@pytest.mark.slow
 def test_the_demo_model_with_a_small_population():
     problem = load("sir")
     result = smcjax.sample(KEY, problem.model, 10_000, **PLAIN)

@@ -65,6 +65,7 @@ def test_a_lag_sets_how_far_back_families_go(lag, families):
         (600, moves.resample_move(4), estimators.genealogy(lag=3)),
     ],
 )
+@pytest.mark.slow
 def test_single_run_variances_match_those_across_runs(num_particles, move, estimator):
     model, log_evidence = gaussian_copies(2, scale=0.25)
     options = {"move": move, "kernel": kernels.random_walk(), "variance_estimator": estimator}
@@ -74,6 +75,7 @@ def test_single_run_variances_match_those_across_runs(num_particles, move, estim
     assert_calibrated(runs.mean(jnp.exp), runs.mean_se(jnp.exp))
 
 
+@pytest.mark.slow
 def test_errors_allow_for_chains_that_never_change_mode():
     model = smcjax.Model(dist.Normal(0.0, 10.0), lambda x: normal_terms(jnp.abs(x), 3.0, 1e-4))
     options = {"move": moves.waste_free(400), "kernel": kernels.random_walk(), "refine": False}

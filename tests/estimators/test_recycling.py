@@ -80,6 +80,7 @@ def test_every_estimator_is_right_and_candidates_beat_plain_smc():
             assert answer.log_evidence.std() < runs.log_evidence.std() / 3
 
 
+@pytest.mark.slow
 def test_evidence_needs_no_buffer_and_a_full_buffer_is_reported():
     lean = smcjax.sample(KEY, MODEL, SIZE, recycle=estimators.recycling(), **OPTIONS)
     assert lean.recycled.keys() == {"cis_pp", "cis_ip"}
@@ -94,6 +95,7 @@ def test_evidence_needs_no_buffer_and_a_full_buffer_is_reported():
     assert demix.log_evidence == pytest.approx(LOG_EVIDENCE, abs=4 / float(demix.ess) ** 0.5)
 
 
+@pytest.mark.slow
 def test_particles_are_recycled_with_any_kernel_and_move():
     recycle = estimators.recycling(max_particles=20 * SIZE)
     kernel = kernels.random_walk()

@@ -54,6 +54,7 @@ def test_the_result_keeps_both_estimates_and_says_which_it_reports():
     assert refined.num_evaluations == plain.num_evaluations + refined.refinement.num_draws
 
 
+@pytest.mark.slow
 def test_a_density_that_misses_the_tails_does_not_give_a_low_estimate():
     """A Gaussian misses the ends of a banana, so importance sampling alone comes out low."""
     problem = synthetic.banana()
@@ -65,6 +66,7 @@ def test_a_density_that_misses_the_tails_does_not_give_a_low_estimate():
     )
 
 
+@pytest.mark.slow
 def test_a_hopeless_density_falls_back_to_plain_smc():
     model = smcjax.Model(dist.Normal(jnp.zeros(30)), lambda x: normal_terms(jnp.abs(x), 1.0, 0.1))
     result = jax.jit(smcjax.Sampler(model, 2500).run)(KEY)  # 2^30 modes

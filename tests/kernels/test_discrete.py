@@ -34,6 +34,7 @@ def test_a_discrete_site(move):
     assert result.summary()["n"]["mean"] == pytest.approx(6.634, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_count_far_beyond_every_prior_draw():
     model = smcjax.Model(dist.Poisson(3.0), lambda n: normal_terms(n, 40.0, 2.0))
     states = np.arange(100)
@@ -50,6 +51,7 @@ def test_a_probability_of_one_pins_its_value():
     assert_sum(result, np.array([[1, 0], [1, 1]]), np.array([-20, -19]) - np.log(2))
 
 
+@pytest.mark.slow
 def test_a_state_that_only_the_kernel_finds_is_flagged_and_a_schedule_cures_it():
     model = switches([1e-7, 0.5], [30.0, 1.0])
     with pytest.warns(smcjax.SamplingWarning, match="weights had missed"):

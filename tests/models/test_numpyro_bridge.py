@@ -56,6 +56,7 @@ def test_a_simplex_and_idle_sites_keep_their_shapes(fit):
     assert_mean(result, 1.0, lambda x: x["matrix"], max_se=0.05)
 
 
+@pytest.mark.slow
 def test_lkj_ordered_and_truncated_sites(fit):
     def model():
         root = numpyro.sample("root", dist.LKJCholesky(2, 1.0))

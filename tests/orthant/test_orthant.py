@@ -64,8 +64,9 @@ def test_correlations_of_a_half(move):
     assert_evidence(result, -np.log(31), max_se=0.05)
 
 
-@pytest.mark.parametrize("reorder", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("reorder", [True, False])
 @pytest.mark.parametrize("lower", [np.linspace(1, -1, SIZE), np.where(LOADINGS > 0, 1.0, -np.inf)])
+@pytest.mark.slow
 def test_uneven_bounds_and_scales(lower, reorder):
     correlation, truth = one_factor(LOADINGS, lower)
     scales = np.geomspace(1e-3, 1e3, SIZE)

@@ -113,6 +113,7 @@ def test_going_on_with_other_data_or_none_is_refused():
         smcjax.Sampler(other, start=first)
 
 
+@pytest.mark.slow
 def test_a_numpyro_model_goes_on_from_tempering_with_longer_data(options):
     def program(counts):
         rate = numpyro.sample("rate", dist.Gamma(2.0, 0.1))

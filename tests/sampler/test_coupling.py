@@ -35,6 +35,7 @@ def answer(frozen):
     return smcjax.unbiased_mean(KEY, frozen, 20_000)
 
 
+@pytest.mark.slow
 def test_coupling_removes_the_bias_of_16_particles(frozen, answer):
     plain = jax.vmap(lambda key: frozen.run(key).mean())(jax.random.split(KEY, 20_000))
     assert z_scores(plain, SKEWED_MEAN) > 8
@@ -53,6 +54,7 @@ def test_intervals_cover_and_replicates_are_independent(answer):
     np.testing.assert_array_equal(answer.num_runs, answer.meeting_times + 1)
 
 
+@pytest.mark.slow
 def test_a_replicate_that_reaches_the_cap_is_kept_and_reported(frozen, answer):
     late = answer.num_runs > 3
     with pytest.warns(smcjax.SamplingWarning, match=f"{late.sum()} replicates reached max_runs"):

@@ -62,7 +62,7 @@ MOVES = {
 
 
 @pytest.mark.parametrize(
-    "name", [*list(MOVES)[:2], *(pytest.param(name, marks=slow) for name in list(MOVES)[2:])]
+    "name", [*list(MOVES)[:1], *(pytest.param(name, marks=slow) for name in list(MOVES)[1:])]
 )
 def test_the_evidence_of_16_particles_is_unbiased(name):
     assert_exact(frozen_runs(skewed(), **MOVES[name]), SKEWED_LOG_EVIDENCE)
@@ -77,6 +77,7 @@ def test_freezing_removes_the_bias_of_a_proposal_fitted_to_the_particles():
     assert_exact(frozen_runs(model, **options), truth)
 
 
+@pytest.mark.slow
 def test_a_wrong_backward_kernel_fails_that_test():
     move = moves.forward_backward(shrink, lambda new, old, *t: stretch(old, new, *t[::-1]))
     runs = frozen_runs(skewed(), move=move)
