@@ -9,6 +9,7 @@ import numpy as np
 
 import smcjax
 from benchmarks import traffic
+from benchmarks.data import MissingInput
 from benchmarks.harness import Contender, Row, accuracy, figures, interleave
 from benchmarks.problems.real import Logistic, logistic
 from smcjax import kernels, moves, paths
@@ -66,5 +67,6 @@ def memory(particles: int = 100_000, path: Sequence[str] = tuple(_PATHS)) -> lis
 
 
 def _meshes() -> dict[int, Any]:
-    jax.config.update("jax_num_cpu_devices", max(_COUNTS))
+    if len(jax.devices("cpu")) < max(_COUNTS):
+        raise MissingInput(f"This needs virtual devices; set JAX_NUM_CPU_DEVICES={max(_COUNTS)}.")
     return {n: jax.sharding.Mesh(jax.devices("cpu")[:n], ("devices",)) for n in _COUNTS}
