@@ -1,6 +1,5 @@
 """Runs on a mesh of virtual CPU devices, and the memory of a large run on one."""
 
-import resource
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,8 +23,8 @@ _PATHS: dict[str, dict[str, Any]] = {
 
 
 def sharded(runs: int = 5) -> list[Row]:
-    """Time sonar on 1, 2 and 8 devices, with no options and with the random walk."""
-    meshes, problem, rows = _meshes(), logistic("sonar"), []
+    """Time sonar on 1, 2 and, if there are as many, 8 devices: the default and a random walk."""
+    meshes, problem, rows = _meshes(2), logistic("sonar"), []
     assert problem.log_evidence is not None
     walk = {"num_particles": 200_000, "move": moves.waste_free(200), "refine": False}
     for name, options in {"default": {}, "walk": walk | {"kernel": kernels.random_walk()}}.items():
@@ -42,7 +41,7 @@ def sharded(runs: int = 5) -> list[Row]:
 
 def exchange(chains: int = 1024) -> list[Row]:
     """Read a device's memory and traffic in a stage of sonar's random walk, without running it."""
-    meshes, model, rows = _meshes(), Logistic.load("sonar").model(), []
+    meshes, model, rows = _meshes(8), Logistic.load("sonar").model(), []
     shapes = [(count, chains, 1024) for count in _COUNTS]
     for count, width, length in [*shapes, (8, chains, 16_384), (8, 16 * chains, 1024)]:
         parts: dict[str, Any] = {"move": moves.waste_free(width), "kernel": kernels.random_walk()}
@@ -55,18 +54,27 @@ def exchange(chains: int = 1024) -> list[Row]:
     return rows
 
 
-def memory(particles: int = 100_000, path: Sequence[str] = tuple(_PATHS)) -> list[Row]:
-    """Fit the EEG data in chunks of 333. The peak is the process's so far, compiler included."""
+def memory(
+    particles: int = 100_000, evaluations: int = 1_000_000, path: Sequence[str] = tuple(_PATHS)
+) -> list[Row]:
+    """Fit the EEG data in chunks of 333, until the evaluations are spent.
+
+    The working memory is that of the whole program, also where the run stops early. The peak is
+    the process's so far, compiler included.
+    """
     model, rows = Logistic.load("eeg_eye_state").model(), []
     for name in path:
-        result = smcjax.sample(jax.random.key(0), model, particles, chunk_size=333, **_PATHS[name])
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in kilobytes, on Linux
-        rows.append({"path": name, "process_peak_mb": peak * 1024 / 1e6} | figures(result))
+        options = {"chunk_size": 333, "max_evaluations": evaluations, **_PATHS[name]}
+        contender = Contender.sampling(name, model, num_particles=particles, **options)
+        interleave([contender], 1, keep=figures)
+        rows.append({"path": name} | contender.megabytes() | contender.outputs[0])
+        del contender
         jax.clear_caches()
     return rows
 
 
-def _meshes() -> dict[int, Any]:
-    if len(jax.devices("cpu")) < max(_COUNTS):
-        raise MissingInput(f"This needs virtual devices; set JAX_NUM_CPU_DEVICES={max(_COUNTS)}.")
-    return {n: jax.sharding.Mesh(jax.devices("cpu")[:n], ("devices",)) for n in _COUNTS}
+def _meshes(least: int) -> dict[int, Any]:
+    devices = jax.devices("cpu")
+    if len(devices) < least:
+        raise MissingInput(f"This needs virtual devices; set JAX_NUM_CPU_DEVICES={least}.")
+    return {n: jax.sharding.Mesh(devices[:n], ("devices",)) for n in _COUNTS if n <= len(devices)}

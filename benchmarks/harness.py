@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import resource
 import statistics
 import sys
 import time
@@ -54,6 +55,11 @@ class Contender:
     @property
     def median_seconds(self) -> float:
         return statistics.median(self.seconds)
+
+    def megabytes(self) -> Row:
+        """XLA's account of the program's buffers, and the peak of this process so far."""
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # as Linux counts it
+        return {"working_mb": (self.working_bytes or np.nan) / 1e6, "process_peak_mb": peak / 1e6}
 
     def mean(self, name: str) -> float | None:
         """The mean of one of its figures over the runs."""

@@ -1,7 +1,6 @@
 """ABC: the two examples of Lee, and the comparison with pyABC."""
 
 import functools
-import resource
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -118,9 +117,7 @@ def memory(particles: int = 50_000) -> list[Row]:
     sampler = functools.partial(abc.population_monte_carlo, epsilon=0.1, num_particles=particles)
     contender = Contender.compiled("population", sampler, simulators.bivariate_normal())
     interleave([contender], 1, keep=_figures)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in kilobytes, on Linux
-    row = {"particles": particles, "working_mb": (contender.working_bytes or np.nan) / 1e6}
-    return [row | {"process_peak_mb": peak * 1024 / 1e6} | _costs(contender)]
+    return [{"particles": particles} | contender.megabytes() | _costs(contender)]
 
 
 def _samplers(model: abc.Model, schedule: np.ndarray, walk: Any, size: int) -> list[Contender]:
