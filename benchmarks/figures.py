@@ -1,10 +1,11 @@
 """Line plots, side by side."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.data import MissingInput
+from benchmarks.harness import required
 
 
 def draw(
@@ -21,11 +22,7 @@ def draw(
     """
     if folder is None:
         return
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise MissingInput("Figures need Matplotlib; run `make bench-setup`.") from None
-    figure = Figure(figsize=(3.6 * max(len(panels), 2), 2.6), layout="constrained")
+    figure = _figure(3.6 * max(len(panels), 2), 2.6)
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (title, lines) in zip(row, panels.items(), strict=True):
         if places is None:
@@ -37,3 +34,7 @@ def draw(
     row[0].set_ylabel(y)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=80)
+
+
+def _figure(width: float, height: float) -> Any:
+    return required("matplotlib.figure").Figure(figsize=(width, height), layout="constrained")

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 import smcjax
+from benchmarks.data import MissingInput
 
 Row = dict[str, Any]
 
@@ -65,6 +66,14 @@ class Contender:
         """The mean of one of its figures over the runs."""
         values = [output[name] for output in self.outputs if name in output]
         return statistics.fmean(values) if values else None
+
+
+def required(module: str) -> Any:
+    """Import a package that only benchmarks need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingInput(f"{error}; run `make bench-setup`.") from None
 
 
 def interleave(
@@ -131,7 +140,7 @@ def report(benchmark: str, rows: list[Row], json_path: Path | None) -> None:
 def environment() -> dict[str, Any]:
     """Versions and hardware."""
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    names = "jax", "jaxlib", "numpyro", "blackjax", "pyabc", "smcx"
+    names = "jax", "jaxlib", "numpyro", "blackjax", "pyabc", "smcx", "pymc", "dynesty"
     versions = {name: installed.get(name) for name in names}
     return {
         "versions": {"python": platform.python_version(), "smcjax": smcjax.__version__, **versions},

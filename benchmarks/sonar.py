@@ -29,8 +29,8 @@ def speed(
             worker = particles_smc.contender(problem, particles, chains)
             contenders.append(stack.enter_context(worker))
         if "blackjax" in peers:
-            sizes = (0, _BLACKJAX_BATCH)
-            contenders += [blackjax_smc.random_walk(problem, particles, chains, n) for n in sizes]
+            setting = problem, blackjax_smc.random_walk(), particles, chains
+            contenders += [blackjax_smc.tempered(*setting, n) for n in (0, _BLACKJAX_BATCH)]
         evaluations = int(ours.run(0).num_evaluations)
         contenders += [_floor(problem, evaluations, batch) for batch in (chains, 1000)]
         interleave(contenders, runs, keep=figures)
@@ -94,7 +94,7 @@ def efficiency(runs: int = 20) -> list[Row]:
     """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
     data, problem = Logistic.load("sonar"), logistic("sonar")
     assert problem.log_evidence is not None
-    peers = [blackjax_smc.hand_tuned(data, size) for size in (0, _BLACKJAX_BATCH)]
+    peers = [_hand_tuned(data, size) for size in (0, _BLACKJAX_BATCH)]
     contenders = [*peers, Contender.compiled("smcjax", smcjax.sample, problem.model)]
     interleave(contenders, runs, keep=figures)
     rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
@@ -105,7 +105,7 @@ def compilation(runs: int = 5) -> list[Row]:
     """Time tracing and compiling `sample` with no options, beside hand-tuned BlackJAX."""
     data = Logistic.load("sonar")
     builds = {
-        "BlackJAX": lambda: blackjax_smc.hand_tuned(data),
+        "BlackJAX": lambda: _hand_tuned(data),
         "smcjax": lambda: Contender.compiled("smcjax", smcjax.sample, data.model()),
     }
     seconds: dict[str, list[float]] = {name: [] for name in builds}
@@ -121,6 +121,10 @@ def compilation(runs: int = 5) -> list[Row]:
         }
         for name, times in seconds.items()
     ]
+
+
+def _hand_tuned(problem: Logistic, batch_size: int = 0) -> Contender:
+    return blackjax_smc.tempered(problem, blackjax_smc.hmc(), 20_000, 400, batch_size)
 
 
 def _smcjax(problem: Logistic, num_particles: int, num_chains: int) -> Contender:

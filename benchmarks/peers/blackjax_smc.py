@@ -1,96 +1,123 @@
-"""BlackJAX's adaptive tempered waste-free SMC, as one compiled loop."""
+"""BlackJAX's adaptive tempered and persistent samplers, each as one compiled loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from benchmarks.data import MissingInput
-from benchmarks.harness import Contender
-from benchmarks.problems.real import Logistic, logistic_terms
+from benchmarks.harness import Contender, required
+from benchmarks.problems.problem import Flat
+
+_LEAPFROG_STEPS = 5
+_MAX_PERSISTENT_STAGES = 60
+_PERSISTENT_ESS = 2.0  # in populations
 
 
-def random_walk(
-    problem: Logistic, num_particles: int, num_chains: int, batch_size: int = 0
+class Kernel(NamedTuple):
+    """A BlackJAX kernel, whose `step` takes the population's covariance and a step size."""
+
+    name: str
+    init: Callable[..., Any]
+    step: Callable[..., Any]
+    shape: Callable[[jax.Array], jax.Array]  # what it needs of the covariance
+    step_size: float
+    acceptance: float | None  # toward which the step size adapts between stages
+
+
+def random_walk(adaptive: bool = False) -> Kernel:
+    """The step size is in units of 2.38 / sqrt(d)."""
+    walk = required("blackjax").mcmc.random_walk
+
+    def step(key: jax.Array, state: Any, log_density: Any, shape: Any, step_size: Any) -> Any:
+        return walk.build_additive_step()(key, state, log_density, walk.normal(step_size * shape))
+
+    def factor(covariance: jax.Array) -> jax.Array:
+        return jnp.linalg.cholesky(covariance) * 2.38 / len(covariance) ** 0.5
+
+    return Kernel("random walk", walk.init, step, factor, 1.0, 0.25 if adaptive else None)
+
+
+def hmc(adaptive: bool = False) -> Kernel:
+    """5 steps of 0.35, as tuned by hand for sonar."""
+    module = required("blackjax").mcmc.hmc
+
+    def step(key: jax.Array, state: Any, log_density: Any, shape: Any, step_size: Any) -> Any:
+        return module.build_kernel()(key, state, log_density, step_size, shape, _LEAPFROG_STEPS)
+
+    return Kernel("HMC", module.init, step, lambda x: x, 0.35, 0.85 if adaptive else None)
+
+
+def tempered(
+    model: Flat, kernel: Kernel, num_particles: int, num_chains: int, batch_size: int = 0
 ) -> Contender:
-    """`batch_size` is BlackJAX's own option; 0, its default, evaluates all particles at once."""
-    walk = _blackjax().mcmc.random_walk
+    """Waste-free. `batch_size` is BlackJAX's own option; 0, its default, takes all at once."""
+    smc, length = required("blackjax.smc"), num_particles // num_chains
+    strategy = required("blackjax.smc.waste_free").waste_free_smc(num_particles, length)
 
-    def step(key: jax.Array, state: Any, log_density: Any, factor: jax.Array) -> Any:
-        return walk.build_additive_step()(key, state, log_density, walk.normal(factor))
+    def run(key: jax.Array, model: Flat) -> dict[str, Any]:
+        options = {"update_strategy": strategy, "batch_size": batch_size}
+        advance = smc.adaptive_tempered.build_kernel(*_parts(model, kernel), 0.5, **options)
 
-    def tune(covariance: jax.Array) -> dict[str, Any]:
-        return {"factor": jnp.linalg.cholesky(covariance) * 2.38 / len(covariance) ** 0.5}
-
-    return _contender(problem, walk.init, step, tune, num_particles, num_chains, batch_size)
-
-
-def hand_tuned(problem: Logistic, batch_size: int = 0) -> Contender:
-    """20,000 particles in chains of 50, and HMC with 5 steps of 0.35."""
-    hmc = _blackjax().mcmc.hmc
-
-    def step(key: jax.Array, state: Any, log_density: Any, inverse_mass: jax.Array) -> Any:
-        return hmc.build_kernel()(key, state, log_density, 0.35, inverse_mass, 5)
-
-    def tune(covariance: jax.Array) -> dict[str, Any]:
-        return {"inverse_mass": covariance}
-
-    return _contender(problem, hmc.init, step, tune, 20_000, 400, batch_size)
-
-
-def _blackjax() -> Any:
-    try:
-        import blackjax
-        import blackjax.smc.waste_free
-    except ImportError:
-        raise MissingInput("BlackJAX is not installed: pip install '.[bench]'.") from None
-    return blackjax
-
-
-def _contender(
-    problem: Logistic,
-    init: Callable[..., Any],
-    step: Callable[..., Any],
-    tune: Callable[[jax.Array], dict[str, Any]],
-    num_particles: int,
-    num_chains: int,
-    batch_size: int,
-) -> Contender:
-    blackjax = _blackjax()
-    strategy = blackjax.smc.waste_free.waste_free_smc(num_particles, num_particles // num_chains)
-
-    def run(key: jax.Array, signed_features: jax.Array, scale: jax.Array) -> dict[str, Any]:
-        kernel = blackjax.smc.adaptive_tempered.build_kernel(
-            lambda x: -0.5 * jnp.sum((x / scale) ** 2),
-            lambda x: jnp.sum(logistic_terms(x, signed_features)),
-            step,
-            init,
-            blackjax.smc.resampling.systematic,
-            0.5,
-            update_strategy=strategy,
-            batch_size=batch_size,
-        )
-
-        def stage(carry: Any) -> Any:
-            key, state, log_evidence, num_stages = carry
-            key, stage_key = jax.random.split(key)
-            centred = state.particles - state.weights @ state.particles
-            shared = jax.tree.map(lambda x: x[None], tune((centred.T * state.weights) @ centred))
-            state, info = kernel(stage_key, state, None, shared)
-            return key, state, log_evidence + info.log_likelihood_increment, num_stages + 1
+        def stage(key: jax.Array, state: Any, shared: Any, log_evidence: jax.Array) -> Any:
+            state, info = advance(key, state, None, shared(state.weights))
+            return state, info, log_evidence + info.log_likelihood_increment
 
         key, draw_key = jax.random.split(key)
-        draws = scale * jax.random.normal(draw_key, (num_particles, scale.size))
-        start = key, blackjax.smc.tempered.init(draws), 0.0, 0
-        _, state, log_evidence, num_stages = jax.lax.while_loop(
-            lambda carry: carry[1].tempering_param < 1, stage, start
-        )
-        return {
-            "log_evidence": log_evidence,
-            "num_stages": num_stages,
-            "particles": state.particles,
-        }
+        return _loop(key, kernel, stage, smc.tempered.init(model.draw(draw_key, num_particles)))
 
-    name = f"BlackJAX, batch_size={batch_size}" if batch_size else "BlackJAX"
-    return Contender.compiled(name, run, *map(jnp.asarray, problem))
+    name = f"BlackJAX, {kernel.name}" + (f", batch_size={batch_size}" if batch_size else "")
+    return Contender.compiled(name, run, model)
+
+
+def persistent(model: Flat, kernel: Kernel, num_particles: int, num_steps: int) -> Contender:
+    """Persistent sampling, which reweights the particles of all earlier stages."""
+    module = required("blackjax.smc.adaptive_persistent_sampling")
+
+    def run(key: jax.Array, model: Flat) -> dict[str, Any]:
+        advance = module.build_kernel(*_parts(model, kernel), _PERSISTENT_ESS)
+
+        def stage(key: jax.Array, state: Any, shared: Any, _: jax.Array) -> Any:
+            equal = jnp.full(num_particles, 1 / num_particles)
+            state, info = advance(key, state, num_steps, shared(equal))
+            return state, info, state.log_Z
+
+        key, draw_key = jax.random.split(key)
+        draws = model.draw(draw_key, num_particles)
+        state = module.init(draws, model.log_likelihood, _MAX_PERSISTENT_STAGES)
+        return _loop(key, kernel, stage, state, _MAX_PERSISTENT_STAGES)
+
+    return Contender.compiled(f"BlackJAX persistent, {kernel.name}", run, model)
+
+
+def _parts(model: Flat, kernel: Kernel) -> tuple[Any, ...]:
+    resample = required("blackjax.smc.resampling").systematic
+    return model.log_prior, model.log_likelihood, kernel.step, kernel.init, resample
+
+
+def _loop(
+    key: jax.Array, kernel: Kernel, stage: Callable[..., Any], state: Any, max_stages: int = 1000
+) -> dict[str, Any]:
+    """Tune the kernel to each population. A run that does not arrive has no evidence."""
+
+    def advance(carry: Any) -> Any:
+        key, state, log_evidence, step_size, num_stages = carry
+
+        def shared(weights: jax.Array) -> dict[str, jax.Array]:
+            centred = state.particles - weights @ state.particles
+            shape = kernel.shape((centred.T * weights) @ centred)
+            return {"shape": shape[None], "step_size": step_size[None]}
+
+        key, stage_key = jax.random.split(key)
+        moved, info, log_evidence = stage(stage_key, state, shared, log_evidence)
+        if kernel.acceptance is not None:
+            step_size *= jnp.exp(jnp.mean(info.update_info.acceptance_rate) - kernel.acceptance)
+        return key, moved, log_evidence, step_size, num_stages + 1
+
+    _, state, log_evidence, _, num_stages = jax.lax.while_loop(
+        lambda carry: (carry[1].tempering_param < 1) & (carry[-1] < max_stages),
+        advance,
+        (key, state, 0.0, jnp.array(kernel.step_size), 0),
+    )
+    log_evidence = jnp.where(state.tempering_param < 1, jnp.nan, log_evidence)
+    return {"log_evidence": log_evidence, "num_stages": num_stages, "particles": state.particles}

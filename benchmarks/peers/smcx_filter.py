@@ -7,17 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.data import MissingInput
-from benchmarks.harness import Contender
+from benchmarks.harness import Contender, required
 from benchmarks.problems.series import VOLATILITY
 
 
 def contender(returns: np.ndarray, num_particles: int) -> Contender:
     """Its model is bare arithmetic, with the parameters compiled in."""
-    try:
-        import smcx
-    except ImportError:
-        raise MissingInput("smcx is not installed; run `make bench-setup`.") from None
+    smcx = required("smcx")
     mean, slope, scale = (VOLATILITY[name] for name in ("mean", "slope", "scale"))
 
     def initial(key: jax.Array, count: int) -> jax.Array:

@@ -42,6 +42,15 @@ class Logistic(NamedTuple):
         prior = dist.Normal(0.0, jnp.asarray(self.prior_scale))
         return smcjax.Model(prior, logistic_terms, args=(jnp.asarray(self.signed_features),))
 
+    def draw(self, key: jax.Array, count: int) -> jax.Array:
+        return self.prior_scale * jax.random.normal(key, (count, self.prior_scale.size))
+
+    def log_prior(self, position: jax.Array) -> jax.Array:
+        return -0.5 * jnp.sum((position / self.prior_scale) ** 2)
+
+    def log_likelihood(self, position: jax.Array) -> jax.Array:
+        return jnp.sum(logistic_terms(position, jnp.asarray(self.signed_features)))
+
 
 def logistic_terms(coefficients: jax.Array, signed_features: jax.Array) -> jax.Array:
     """The log-likelihood of each observation."""
