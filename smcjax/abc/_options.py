@@ -13,8 +13,8 @@ from smcjax.abc._model import Model
 from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
 from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_fraction, check_instance, is_traced
-from smcjax.core.chunks import default_chunk_size
 from smcjax.core.memory import check_fits
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.shards import Shards
 from smcjax.models.joint import layout_of
 from smcjax.moves._protocol import Move

@@ -10,11 +10,6 @@ from smcjax.core.checks import is_traced
 from smcjax.core.pytree import PyTree
 
 
-def default_chunk_size() -> int:
-    """A batch that stays in a CPU's cache, or that keeps an accelerator busy."""
-    return 1024 if jax.default_backend() == "cpu" else 65_536
-
-
 def chunked_map(
     function: Callable[[PyTree], PyTree],
     inputs: PyTree,

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.random import define_prng_impl
 
 from smcjax.core.noise import threefry_pair
+from smcjax.core.platform import computed_once, on_cpu
 
 T = TypeVar("T")
 
@@ -19,13 +20,17 @@ _STRIDES = np.array([0x9E3779B9, 0x85EBCA6B], np.uint32)  # odd, so neither word
 
 def call_with_key(function: Callable[..., T], key: Array, *args: Any) -> T:
     """`function(key, *args)`, with the key's generator written out so that XLA can fuse it."""
-    same_bits = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
-    if same_bits and jax.default_backend() == "cpu":
+    if _fuses(key):
         try:
             return function(jax.random.wrap_key_data(jax.random.key_data(key), impl=_FUSED), *args)
         except (NotImplementedError, TypeError):  # `jax.random.poisson` takes only JAX's own keys
             pass
     return function(key, *args)
+
+
+def split(key: Array, count: int = 2) -> Array:
+    """`jax.random.split`, without its loop."""
+    return folded(key, _counters((count,))) if _fuses(key) else jax.random.split(key, count)
 
 
 def as_threefry(key: Array) -> Array:
@@ -50,8 +55,15 @@ def lane_keys(key: Array, count: int) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key) + steps, impl="threefry2x32")
 
 
+def _fuses(key: Array) -> bool:
+    same_bits = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
+    return same_bits and on_cpu()
+
+
 def _fold_in(words: Array, data: Any) -> Array:
-    return jnp.stack(threefry_pair(words, jnp.asarray(data, jnp.uint32)), axis=-1)
+    # Stacking the two words would compile the hash twice.
+    left, right = threefry_pair(words, jnp.asarray(data, jnp.uint32)[..., None])
+    return computed_once(jnp.where(np.array([True, False]), left, right))
 
 
 def _counters(shape: Any) -> Array:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.platform import on_cpu
+
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision, which accelerators do not give by default."""
@@ -17,7 +19,7 @@ def cholesky(matrix: Array) -> Array:
     if matrix.shape[-1] == 1:
         return jnp.sqrt(jnp.where(matrix > 0, matrix, jnp.nan))
     routine: Callable[[Array], Array] = jnp.linalg.cholesky
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         # A batched LAPACK call holds a thread of XLA's pool while it waits for the others, so two
         # such calls at once hang a two-core machine for good.
         routine = jax.custom_batching.sequential_vmap(routine)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.platform import computed_once
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _MAX_SOBOL_DIMENSION = 21_201
@@ -27,7 +29,7 @@ def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
         key = jax.random.fold_in(key, np.uint32(skip))
         return _open_unit(jax.random.bits(key, shape, jnp.uint32))
     counters = np.uint32(skip) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return _open_unit(threefry(jax.random.key_data(key), counters))
+    return computed_once(_open_unit(threefry(jax.random.key_data(key), counters)))
 
 
 def keys_at(key: Array, indices: Array) -> Array:
@@ -37,7 +39,7 @@ def keys_at(key: Array, indices: Array) -> Array:
         return keys.reshape(indices.shape)
     # Counting down from the top keeps clear of the counters that `random_uniforms` takes.
     counters = ~(2 * indices.astype(jnp.uint32)[..., None] + jnp.arange(2, dtype=jnp.uint32))
-    words = threefry(jax.random.key_data(key), counters)
+    words = computed_once(threefry(jax.random.key_data(key), counters))
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -51,10 +53,9 @@ def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
     if dimension > _MAX_SOBOL_DIMENSION:
         return random_uniforms(key, shape)
     bits = threefry(jax.random.key_data(key)[:2], jnp.arange(dimension, dtype=jnp.uint32)[:, None])
-    indices = jnp.arange(count, dtype=jnp.uint32)
-    for digit, direction in enumerate(_sobol_directions(dimension, (count - 1).bit_length())):
-        bits = bits ^ (direction[:, None] * ((indices >> digit) & 1))
-    return _open_unit(jnp.broadcast_to(bits, shape))
+    high, low = _sobol_tables(dimension, (count - 1).bit_length())
+    points = (computed_once(bits) ^ high)[:, :, None] ^ low[:, None]
+    return _open_unit(points.reshape(dimension, -1)[:, :count])
 
 
 def normal_quantile(uniforms: Array) -> Array:
@@ -77,6 +78,7 @@ def threefry(words: Array, counters: Array) -> Array:
     return left ^ right
 
 
+@jax.jit  # traced once for each shape
 def threefry_pair(words: Array, counters: Array) -> tuple[Array, Array]:
     """The two words of the key that `jax.random.fold_in` gives for each counter.
 
@@ -101,14 +103,20 @@ def _open_unit(bits: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _sobol_directions(dimension: int, num_digits: int) -> list[np.ndarray]:
-    """What each binary digit of a point's index adds to it, modulo 2."""
+def _sobol_tables(dimension: int, num_digits: int) -> tuple[np.ndarray, np.ndarray]:
+    """What the high and the low binary digits of a point's index add to it, modulo 2."""
     from scipy.stats import qmc  # slow to import, and needed only while tracing
 
     def point(index: int) -> np.ndarray:
         engine.reset()
         return ((engine.fast_forward(index) if index else engine).random()[0] * 2**32).astype("u4")
 
+    def table(digits: range) -> np.ndarray:
+        sums = np.zeros((dimension, 1), np.uint32)
+        for digit in digits:
+            # In SciPy's Gray-code order, point 2^k differs from the last by direction k.
+            sums = np.hstack([sums, sums ^ (point(2**digit) ^ point(2**digit - 1))[:, None]])
+        return sums
+
     engine = qmc.Sobol(dimension, seed=0)
-    # SciPy's points come in Gray-code order, so the 2^k-th differs from the last by direction k.
-    return [point(2**digit) ^ point(2**digit - 1) for digit in range(num_digits)]
+    return table(range(num_digits // 2, num_digits)), table(range(num_digits // 2))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.keys import call_with_key
+from smcjax.core.platform import computed_once
 from smcjax.core.shards import UNSHARDED, Shards
 
 
@@ -53,7 +55,7 @@ def stratified(key: Array, weights: Array, count: int, shards: Shards = UNSHARDE
 
 def systematic(key: Array, weights: Array, count: int, shards: Shards = UNSHARDED) -> Array:
     """The same offset in each of `count` equal strata."""
-    offset = jax.random.uniform(key, (), weights.dtype)
+    offset = computed_once(call_with_key(jax.random.uniform, key, (), weights.dtype))
     return invert_cdf(weights, (jnp.arange(count) + offset) / count, shards)
 
 

@@ -36,6 +36,16 @@ def effective_sample_size(weights: Array) -> Array:
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
 
 
+def tally(mask: Array) -> Array:
+    """How many entries hold, over the last axis. A sum of reals compiles to fewer kernels."""
+    return jnp.sum(mask, axis=-1, dtype=float)
+
+
+def average(weights: Array, values: Array) -> Array:
+    """`weighted_mean` of values that are finite where there is no weight, in one pass fewer."""
+    return jnp.sum(weights * values, axis=-1) / jnp.sum(weights)
+
+
 def weighted_mean(weights: Array, values: Array) -> Array:
     """Average over the last axis. A value without weight is ignored, even if it is not finite."""
     return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=-1) / jnp.sum(weights)
@@ -51,13 +61,13 @@ def at_heaviest(weights: Array, values: Array) -> Array:
 def deviations(weights: Array, values: Array) -> Array:
     """Values less their weighted mean over the last axis, and zero where there is no weight."""
     # Measuring from one of the values first keeps the mean accurate far from the origin.
-    values = values - at_heaviest(weights, values)[..., None]
-    return jnp.where(weights > 0, values - weighted_mean(weights, values)[..., None], 0)
+    values = jnp.where(weights > 0, values - at_heaviest(weights, values)[..., None], 0)
+    return jnp.where(weights > 0, values - average(weights, values)[..., None], 0)
 
 
 def mean_deviation(weights: Array, values: Array) -> Array:
     """The weighted mean distance from the mean, over the last axis."""
-    return weighted_mean(weights, jnp.abs(deviations(weights, values)))
+    return average(weights, jnp.abs(deviations(weights, values)))
 
 
 def accurate_mean(weights: Array, values: Array) -> Array:

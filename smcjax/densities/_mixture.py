@@ -10,7 +10,7 @@ from smcjax.core.checks import check_count
 from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree, static
-from smcjax.core.weights import effective_sample_size
+from smcjax.core.weights import effective_sample_size, tally
 from smcjax.densities._protocol import Family
 from smcjax.densities._radial import Radial
 from smcjax.models.joint import Layout
@@ -144,7 +144,7 @@ class Mixture:
 
 def _nearest_seed(points: Array, weights: Array, count: int) -> Array:
     """Share the points among `count` of them, spread through the sample: a row of 0/1 each."""
-    seeds = jnp.sum(jnp.cumsum(weights) < (jnp.arange(count)[:, None] + 0.5) / count, axis=1)
+    seeds = tally(jnp.cumsum(weights) < (jnp.arange(count)[:, None] + 0.5) / count).astype(int)
     spread = jnp.sum(weights * jnp.abs(points), axis=1, keepdims=True)
     distances = jnp.sum(((points - points.T[seeds, :, None]) / spread) ** 2, axis=1)
     return (distances == jnp.min(distances, axis=0)).astype(float)

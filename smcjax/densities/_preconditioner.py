@@ -8,7 +8,7 @@ from jax import Array
 from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
-from smcjax.core.weights import deviations, weighted_mean
+from smcjax.core.weights import average, deviations
 
 KINDS = ("auto", "dense", "diagonal")
 
@@ -74,7 +74,7 @@ class Preconditioner:
         position, weights = population.thinned(max(_FIT_SIZE, 128 * len(self.factor)))
         white = self.whiten(deviations(weights, position))
         # Under heavy tails a few particles would set the scale for all.
-        log_size = weighted_mean(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))
+        log_size = average(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))
         bound = _OUTLIER * jnp.exp(log_size)[:, None]
         white = jnp.clip(white / bound, -1, 1) * jnp.sqrt(weights)
         norm = jnp.linalg.norm(white, axis=1, keepdims=True)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import default_chunk_size
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Particles
 from smcjax.core.pytree import pytree
 from smcjax.core.weights import log_importance

@@ -6,9 +6,11 @@ from jax import Array
 from smcjax.core.population import Particles, Population
 from smcjax.core.weights import (
     accurate_mean,
+    average,
     deviations,
     effective_sample_size,
     mean_deviation,
+    tally,
     weighted_mean,
 )
 from smcjax.paths._protocol import Target
@@ -39,10 +41,10 @@ def mixing(origins: Particles, population: Population, target: Target) -> tuple[
     chain_weights = population.by_chain(weights).sum(axis=0)
     before = deviations(chain_weights, target.watched(origins))
     after = deviations(weights, target.watched(moved))
-    variances = weighted_mean(chain_weights, before**2), weighted_mean(weights, after**2)
+    variances = average(chain_weights, before**2), average(weights, after**2)
     scale = (jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]))[:, None]
     products = jnp.where(scale > 0, before * population.by_chain(after).mean(axis=1) / scale, 0)
-    correlation = weighted_mean(chain_weights, products)
+    correlation = average(chain_weights, products)
     noise = jnp.linalg.norm(chain_weights * deviations(chain_weights, products), axis=1)
     limit = _MAX_CHAIN_CORRELATION if population.chain_length > 1 else _MAX_END_CORRELATION
     return jnp.max(correlation), jnp.any(correlation - 2 * noise > limit)
@@ -61,7 +63,7 @@ def drifted(origins: Particles, population: Population, target: Target) -> Array
     ):
         watched = target.watched(particles)
         means.append(accurate_mean(own, watched))
-        spreads.append(jnp.sqrt(weighted_mean(own, deviations(own, watched) ** 2)))
+        spreads.append(jnp.sqrt(average(own, deviations(own, watched) ** 2)))
     allowed = (_HARMLESS_DRIFT + _DRIFT_SIGNIFICANCE / count**0.5) * jnp.maximum(*spreads)
     rounding = jnp.finfo(weights.dtype).eps ** 0.5 * (1 + jnp.abs(means[0]))
     return jnp.any(jnp.abs(means[1] - means[0]) > allowed + rounding)
@@ -69,7 +71,7 @@ def drifted(origins: Particles, population: Population, target: Target) -> Array
 
 def uneven_weights(population: Population) -> Array:
     """Whether the ESS is tiny, in itself or beside the number of particles that have weight."""
-    alive = jnp.sum(population.log_weights > -jnp.inf)
+    alive = tally(population.log_weights > -jnp.inf)
     floor = jnp.maximum(min(_MIN_ESS, population.size / 10), alive / 100)
     return effective_sample_size(population.weights) < floor
 
@@ -98,11 +100,13 @@ def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     A start's draws outside the model's support are NaN, and do no harm.
     """
     position, log_prior = draws.position[:, :_SAMPLE_SIZE], draws.log_prior[:_SAMPLE_SIZE]
-    low, high = (f(position, axis=1, keepdims=True) for f in (jnp.nanmin, jnp.nanmax))
-    excused = jnp.isnan(position).any(axis=0) & from_start
+    missing = jnp.isnan(position)
+    low = jnp.min(position, axis=1, keepdims=True, where=~missing, initial=jnp.inf)
+    high = jnp.max(position, axis=1, keepdims=True, where=~missing, initial=-jnp.inf)
+    excused = missing.any(axis=0) & from_start
     finite = jnp.isfinite(position) | excused
-    lost = jnp.sum(~finite | (position == low) | (position == high), axis=1)
+    lost = tally(~finite | (position == low) | (position == high))
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
     worst = jnp.argmax(jnp.append(allowed, lost)).astype(jnp.int32) - 1
-    without_density = jnp.sum((log_prior == -jnp.inf) & ~excused) > allowed
+    without_density = tally((log_prior == -jnp.inf) & ~excused) > allowed
     return (worst >= 0) | without_density, worst

@@ -9,7 +9,7 @@ from jax import Array
 from smcjax.core.checks import check_count
 from smcjax.core.pytree import pytree, static
 from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.core.weights import deviations, effective_sample_size
+from smcjax.core.weights import deviations, effective_sample_size, tally
 from smcjax.estimators._protocol import VarianceEstimator
 
 _MIN_FAMILIES = 10
@@ -70,7 +70,7 @@ class Lineage:
 
     def count_families(self) -> Array:
         """The number of ancestors with a descendant left."""
-        return jnp.sum(self._by_family(jnp.ones_like(self.ancestry[0])) > 0, dtype=jnp.int32)
+        return tally(self._by_family(jnp.ones(self.ancestry.shape[1])) > 0).astype(jnp.int32)
 
     def log_ratio_variance(self, before: Array, after: Array) -> Array:
         """The relative fall of D = 1 - sum(family weight^2) in this reweighting.

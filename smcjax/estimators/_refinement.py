@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import default_chunk_size
-from smcjax.core.noise import sobol_uniforms
+from smcjax.core.noise import keys_at, sobol_uniforms
+from smcjax.core.platform import computed_once, default_chunk_size
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
 from smcjax.core.weights import at_heaviest, effective_sample_size, log_importance, weighted_mean
@@ -172,11 +172,11 @@ def _draw(
         return (budget > 0) & ((draws.num_batches < _MIN_BATCHES) | unfinished)
 
     def extend(draws: _Draws) -> _Draws:
-        batch_key = jax.random.fold_in(key, draws.num_batches)
+        batch_key = keys_at(key, draws.num_batches)
         position = density.draw(sobol_uniforms(batch_key, (density.noise_size, batch)))
         drawn, cost = model.evaluate(position, typical, batch_key)
         log_target = target.log_density(drawn) - log_evidence
-        log_weights = log_importance(log_target, density.log_prob(position))
+        log_weights = computed_once(log_importance(log_target, density.log_prob(position)))
         value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))
         mean = draws.mean + (value - draws.mean) / (draws.num_batches + 1)
         return _Draws(

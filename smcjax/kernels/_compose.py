@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_instance, check_positive
+from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.pytree import PyTree, pytree
@@ -22,7 +23,7 @@ from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 _EVEN_SHARE = 0.4  # of the steps are shared evenly, since a kernel may matter in a small region
-_SCALE_SAMPLE = 1024
+_SCALE_SAMPLE = 8192  # as for the preconditioner, so that the compiler shares their work
 
 
 def cycle(*kernels: Kernel) -> Kernel:
@@ -89,7 +90,7 @@ class Cycle(_Composite):
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         num_steps, total, rejection = chains.num_steps, chains.total_acceptance, jnp.ones(())
-        for index, step_key in enumerate(jax.random.split(key, len(self.kernels))):
+        for index, step_key in enumerate(split(key, len(self.kernels))):
             chains = dataclasses.replace(chains, num_steps=num_steps, total_acceptance=0 * total)
             chains = self.step_with(index, step_key, chains, model, target)
             rejection *= 1 - chains.total_acceptance
@@ -137,7 +138,7 @@ class Mixture(_Composite):
 
     def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
         odds, trial = chains.tuning.probabilities, chains.num_steps == 0
-        choice_key, *keys = jax.random.split(key, 1 + len(self.kernels))
+        choice_key, *keys = split(key, 1 + len(self.kernels))
         chosen = jnp.sum(chains.shared_uniform(choice_key) > jnp.cumsum(odds)[:-1])
         if not chains.first_step_is_trial:
             return self._scored_step(chosen, keys, chains, model, target)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.noise import random_uniforms
+from smcjax.core.platform import computed_once
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._protocol import Density
@@ -88,8 +89,7 @@ class Chains:
         self, proposal: Particles, log_ratio: Array, uniforms: Array, tuning: PyTree, cost: Counts
     ) -> Self:
         """Finish a step: move each chain to its proposal with probability min(1, ratio)."""
-        # XLA does not repeat a logarithm, so this also keeps it from redrawing the uniforms for
-        # every coordinate of the position.
+        log_ratio = computed_once(log_ratio)
         accepted = jnp.log(uniforms) < log_ratio
         acceptance = jnp.mean(acceptance_probability(log_ratio))
         return self.stepped(proposal.where(accepted, self.particles), acceptance, tuning, cost)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.chunks import merged_map
+from smcjax.core.keys import call_with_key, split
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.shards import UNSHARDED, Shards
@@ -157,7 +158,7 @@ class FlatModel:
 
     def draw(self, key: Array, count: int) -> Point:
         """Points drawn from the start, or else from the prior."""
-        return self.map(FlatModel._draw_one, jax.random.split(key, count))
+        return self.map(FlatModel._draw_one, split(key, count))
 
     def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
         """The first particles of a run."""
@@ -240,7 +241,7 @@ class FlatModel:
 
     def _draw_one(self, key: Array) -> Point:
         if self.start is None:
-            return self.layout.flatten(self.joint.draw(key)[0])
+            return self.layout.flatten(call_with_key(self.joint.draw, key)[0])
         return self.start.draw(key, self)
 
     def _constrain_one(self, point: Point) -> PyTree:

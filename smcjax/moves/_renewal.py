@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.keys import split
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree
 from smcjax.kernels._protocol import Chains
@@ -57,7 +58,7 @@ class Renewal(NamedTuple):
 
 def renew(move: Move, key: Array, population: Population, stage: Stage) -> Renewal:
     """A new population for the same target."""
-    shards, (draw_key, step_key) = population.shards, jax.random.split(key)
+    shards, (draw_key, step_key) = population.shards, split(key)
     ancestors, resampled = move.select(draw_key, population)
 
     @jax.named_scope("chains")

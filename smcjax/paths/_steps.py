@@ -12,7 +12,7 @@ from smcjax.core.checks import check_fraction, is_traced
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
 from smcjax.core.roots import find_root
-from smcjax.core.weights import centre, effective_sample_size, weighted_mean
+from smcjax.core.weights import average, centre, effective_sample_size
 
 _TOLERANCE = 2e-5  # relative, in the step
 
@@ -71,7 +71,7 @@ def ess_step(
     The search is over log(step), so its error is relative.
     """
     weights, centred = among_survivors(log_weights, log_likelihood)
-    spread = -weighted_mean(weights, centred)
+    spread = -average(weights, centred)
 
     def excess(log_step: Array) -> Array:
         return excess_loss(weights, jnp.exp(log_step) * centred, ess_fraction)
@@ -96,8 +96,8 @@ def excess_loss(weights: Array, log_increments: Array, ess_fraction: float | Arr
     equal. For a Gaussian log-likelihood the result is a line of slope 2 in log(step).
     """
     increments = jnp.exp(log_increments)
-    mean = weighted_mean(weights, increments)
-    relative_variance = weighted_mean(weights, (increments / mean - 1) ** 2)
+    mean = average(weights, increments)
+    relative_variance = average(weights, (increments / mean - 1) ** 2)
     return jnp.log(jnp.log1p(relative_variance) / -jnp.log(ess_fraction))
 
 

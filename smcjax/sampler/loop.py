@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
 from smcjax.core.pytree import select
 from smcjax.core.status import Flag, Status, first_status, flags_of
-from smcjax.core.weights import effective_sample_size
+from smcjax.core.weights import effective_sample_size, tally
 from smcjax.densities._protocol import Density
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.models.flat import Counts
@@ -70,7 +71,7 @@ def is_running(state: SMCState) -> Array:
 
 def advance(plan: Plan, state: SMCState) -> SMCState:
     """Go to the next target: reweight, then tune, resample and move unless the path may rest."""
-    key, path_key, move_key = jax.random.split(state._key, 3)
+    key, path_key, move_key = split(state._key, 3)
     script, previous, before = plan.script, state._target, state
     cue = script.cue(state.num_stages) if script else None
     state = _reweight(budget.allow(plan, before, state), path_key, state)
@@ -236,4 +237,4 @@ def _weighted(
 
 
 def _all_zero(population: Population, log_increments: Array) -> Array:
-    return ~jnp.any((population.log_weights > -jnp.inf) & (log_increments > -jnp.inf))
+    return tally((population.log_weights > -jnp.inf) & (log_increments > -jnp.inf)) == 0

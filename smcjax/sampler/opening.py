@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
 from smcjax.core.status import Status, first_status
+from smcjax.core.weights import tally
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
@@ -25,7 +27,7 @@ def first_state(plan: Plan, key: Array) -> SMCState:
     seed = jax.random.key_data(key)
     if plan.frozen:  # even the key of the run that it was tuned on must give it other particles
         key = keys_at(key, jnp.int32(0))
-    key, draw_key, start_key = jax.random.split(key, 3)
+    key, draw_key, start_key = split(key, 3)
     earlier, layout, target = plan.earlier, plan.model.layout, plan.path.start()
     model = plan.model.without_gradient() if plan.path.rereads else plan.model
     if earlier is None:
@@ -52,7 +54,7 @@ def first_state(plan: Plan, key: Array) -> SMCState:
         recycler = plan.recycling.begin(particles, target, proposals, plan.max_stages)
     if isinstance(plan.path, DataTempering):
         batches = Batches.empty(plan.path.min_stages(layout), model)
-    all_zero = jnp.all(particles.log_likelihood == -jnp.inf)
+    all_zero = tally(particles.log_likelihood > -jnp.inf) == 0
     state = SMCState(
         num_stages=jnp.int32(0),
         status=first_status(

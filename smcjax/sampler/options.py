@@ -7,8 +7,8 @@ from jax.sharding import Mesh
 
 from smcjax import estimators, kernels, paths
 from smcjax.core.checks import check_choice, check_count, check_flag, check_instance, check_positive
-from smcjax.core.chunks import default_chunk_size
 from smcjax.core.memory import check_fits
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.pytree import PyTree, cached_by_shape
 from smcjax.core.shards import Shards
 from smcjax.densities._laplace import Laplace

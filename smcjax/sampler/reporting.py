@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from smcjax.core.checks import is_traced
 from smcjax.core.outcome import Outcome
+from smcjax.core.status import Status
 
 Reported = TypeVar("Reported", bound=Outcome)
 
@@ -28,9 +29,10 @@ class SamplingWarning(UserWarning):
 def reported(outcome: Reported) -> Reported:
     """Raise if it failed and warn if it is short or in doubt, unless that is not known yet."""
     if not is_traced(outcome.status):
-        if not outcome._usable:
+        status = Status(int(outcome.status))  # on the host, where nothing has to be compiled
+        if status != Status.SUCCESS and not outcome._usable:
             raise SamplingError(outcome)
-        if not outcome.trusted:
+        if status != Status.SUCCESS or int(outcome.flags):
             warnings.warn(outcome.message, SamplingWarning, stacklevel=_caller_level())
     return outcome
 

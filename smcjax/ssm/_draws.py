@@ -9,8 +9,9 @@ from jax import Array
 
 from smcjax.core import autocovariance
 from smcjax.core.checks import is_traced
-from smcjax.core.chunks import default_chunk_size, merge_runs
+from smcjax.core.chunks import merge_runs
 from smcjax.core.outcome import FLAG_ADVICE
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.core.status import Flag, Status, flags_of

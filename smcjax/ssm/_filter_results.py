@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chunks import default_chunk_size
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators._expectation import expectation, for_each_run, values_of

@@ -10,8 +10,8 @@ from jax import Array
 
 from smcjax import kernels, paths
 from smcjax.core.checks import check_count, check_key, is_traced
-from smcjax.core.chunks import default_chunk_size
 from smcjax.core.noise import keys_at
+from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree
 from smcjax.core.resampling import systematic
