@@ -55,7 +55,7 @@ def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
     bits = threefry(jax.random.key_data(key)[:2], jnp.arange(dimension, dtype=jnp.uint32)[:, None])
     high, low = _sobol_tables(dimension, (count - 1).bit_length())
     points = (computed_once(bits) ^ high)[:, :, None] ^ low[:, None]
-    return _open_unit(points.reshape(dimension, -1)[:, :count])
+    return computed_once(_open_unit(points)).reshape(dimension, -1)[:, :count]
 
 
 def normal_quantile(uniforms: Array) -> Array:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.platform import computed_once
+
 _GRID_SIZE = 40
 
 
@@ -13,7 +15,8 @@ def pareto_k(log_weights: Array, tail_size: int) -> Array:
     Weights have 1 / k finite moments. The fit is Zhang and Stephens' posterior mean over a grid.
     It is -inf if the largest weights are all equal, and inf if one dwarfs the rest.
     """
-    top = jax.lax.top_k(log_weights, tail_size + 1)[0]
+    # XLA would merge the slices below into this selection, and then sort every weight.
+    top = computed_once(jax.lax.top_k(log_weights, tail_size + 1)[0])
     excess = jnp.exp(top[:-1] - top[0]) - jnp.exp(top[-1] - top[0])
     quartile = jnp.maximum(excess[3 * tail_size // 4], 1e-30)
     spacing = 1 - jnp.sqrt(_GRID_SIZE / (jnp.arange(_GRID_SIZE) + 0.5))
