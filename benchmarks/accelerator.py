@@ -46,7 +46,7 @@ def _sweep(name: str, shapes: list[tuple[int, int, int]], runs: int) -> list[Row
     contenders = [
         Contender.sampling(
             f"{particles} particles, {chains} chains, dimension {dimension}",
-            _regression(dimension),
+            Logistic.simulate(_OBSERVATIONS, dimension).model(),
             num_particles=particles,
             move=smcjax.moves.waste_free(chains),
             kernel=smcjax.kernels.hmc(),
@@ -70,10 +70,3 @@ def _sweep(name: str, shapes: list[tuple[int, int, int]], runs: int) -> list[Row
         }
         for shape, contender in zip(shapes, contenders, strict=True)
     ]
-
-
-def _regression(dimension: int) -> smcjax.Model:
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(_OBSERVATIONS, dimension)) / dimension**0.5
-    signs = np.sign(features @ rng.normal(size=dimension) + rng.logistic(size=_OBSERVATIONS))
-    return Logistic(signs[:, None] * features, np.ones(dimension)).model()

@@ -1,5 +1,6 @@
 """Runs on a mesh of virtual CPU devices, and the memory of a large run on one."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,15 @@ import numpy as np
 import smcjax
 from benchmarks import traffic
 from benchmarks.data import MissingInput
-from benchmarks.harness import Contender, Row, accuracy, figures, interleave
+from benchmarks.harness import (
+    Contender,
+    Row,
+    accuracy,
+    figures,
+    in_new_process,
+    interleave,
+    peak_mb,
+)
 from benchmarks.problems.real import Logistic, logistic
 from smcjax import kernels, moves, paths
 
@@ -57,20 +66,16 @@ def exchange(chains: int = 1024) -> list[Row]:
 def memory(
     particles: int = 100_000, evaluations: int = 1_000_000, path: Sequence[str] = tuple(_PATHS)
 ) -> list[Row]:
-    """Fit the EEG data in chunks of 333, until the evaluations are spent.
+    """The peak of a new process that fits the EEG data in chunks of 333, within a budget."""
+    return [in_new_process(_fit_eeg, name, particles, evaluations) for name in path]
 
-    The working memory is that of the whole program, also where the run stops early. The peak is
-    the process's so far, compiler included.
-    """
-    model, rows = Logistic.load("eeg_eye_state").model(), []
-    for name in path:
-        options = {"chunk_size": 333, "max_evaluations": evaluations, **_PATHS[name]}
-        contender = Contender.sampling(name, model, num_particles=particles, **options)
-        interleave([contender], 1, keep=figures)
-        rows.append({"path": name} | contender.megabytes() | contender.outputs[0])
-        del contender
-        jax.clear_caches()
-    return rows
+
+def _fit_eeg(path: str, particles: int, evaluations: int) -> Row:
+    warnings.simplefilter("ignore", smcjax.SamplingWarning)  # of the budget
+    options = {"chunk_size": 333, "max_evaluations": evaluations, **_PATHS[path]}
+    model = Logistic.load("eeg_eye_state").model()
+    result = smcjax.sample(jax.random.key(0), model, particles, **options)
+    return {"path": path, "process_peak_mb": peak_mb()} | figures(result)
 
 
 def _meshes(least: int) -> dict[int, Any]:

@@ -1,11 +1,11 @@
-"""Line plots, side by side."""
+"""The benchmarks' plots."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import required
+from benchmarks.harness import Row, required
 
 
 def draw(
@@ -32,6 +32,28 @@ def draw(
             axes.loglog(places[title], lines, marker="o")
         axes.set_xlabel(x or title)
     row[0].set_ylabel(y)
+    _save(figure, folder, name)
+
+
+def draw_ratios(folder: Path | None, name: str, rows: list[Row]) -> None:
+    """Save a bar for each ratio. To the right of 1, smcjax is ahead."""
+    if folder is None:
+        return
+    figure = _figure(7.2, 0.28 * len(rows) + 0.7)
+    axes, labels = figure.subplots(), [row["work"] for row in rows]
+    ratios, goals = (
+        np.array([1 / row[column] if row["at_most"] else row[column] for row in rows])
+        for column in ("ratio", "goal")
+    )
+    axes.barh(labels, ratios - 1, left=1, color=["C0" if row["met"] else "C1" for row in rows])
+    axes.plot(goals, labels, "k|", markersize=12, label="goal")
+    axes.set(xscale="log", xlabel="times as fast, or as efficient", xlim=(0.2, None))
+    axes.invert_yaxis()
+    axes.legend()
+    _save(figure, folder, name)
+
+
+def _save(figure: Any, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=80)
 

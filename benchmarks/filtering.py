@@ -1,6 +1,7 @@
 """The speed of filters and conditional sweeps, and a fit of stochastic volatility."""
 
 import functools
+import importlib.util
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,18 +30,19 @@ _METHODS: dict[str, Callable[..., Any]] = {
 }
 
 
-def filter_speed(runs: int = 7) -> list[Row]:
+def filter_speed(runs: int = 7, sizes: Sequence[str] = ("100", "1000", "100000")) -> list[Row]:
     """The bootstrap filter on stochastic volatility, resampling systematically at half the ESS."""
     returns, rows = series.returns(), []
     with particles_worker(_WORKER) as send:
-        for size in (100, 1000, 100_000):
+        for size in map(int, sizes):
             job = {"observations": returns.tolist(), "num_particles": size, **series.VOLATILITY}
             own = functools.partial(ssm.particle_filter, num_particles=size)
             contenders = [
                 Contender.compiled("smcjax", own, series.volatility(), jnp.asarray(returns)),
                 _peer(send, job),
-                smcx_filter.contender(returns, size),
             ]
+            if importlib.util.find_spec("smcx"):  # which has no release for newer Pythons
+                contenders.append(smcx_filter.contender(returns, size))
             interleave(contenders, runs if size > 1000 else 5 * runs, keep=_figures)
             rows += [{"particles": size} | row for row in _compared(contenders)]
     return rows

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import multiprocessing
 import os
 import platform
 import resource
@@ -9,6 +10,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,7 @@ class Contender:
     run: Callable[[int], Any]
     compile_seconds: float
     working_bytes: int | None = None
+    copies: int = 1  # how many could run at once, if it uses only one core
     seconds: list[float] = field(default_factory=list)
     outputs: list[Any] = field(default_factory=list)
 
@@ -59,13 +62,17 @@ class Contender:
 
     def megabytes(self) -> Row:
         """XLA's account of the program's buffers, and the peak of this process so far."""
-        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # as Linux counts it
-        return {"working_mb": (self.working_bytes or np.nan) / 1e6, "process_peak_mb": peak / 1e6}
+        return {"working_mb": (self.working_bytes or np.nan) / 1e6, "process_peak_mb": peak_mb()}
 
     def mean(self, name: str) -> float | None:
         """The mean of one of its figures over the runs."""
         values = [output[name] for output in self.outputs if name in output]
         return statistics.fmean(values) if values else None
+
+
+def peak_mb() -> float:
+    """The most memory that this process has held, compiler included, as Linux counts it."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def required(module: str) -> Any:
@@ -76,6 +83,12 @@ def required(module: str) -> Any:
         raise MissingInput(f"{error}; run `make bench-setup`.") from None
 
 
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function where nothing has been compiled or allocated yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def interleave(
     contenders: list[Contender], runs: int, keep: Callable[[Any], Any] = lambda output: output
 ) -> None:
@@ -84,7 +97,7 @@ def interleave(
         for contender in contenders if seed % 2 == 0 else reversed(contenders):
             start = time.perf_counter()
             output = contender.run(seed)
-            contender.seconds.append(time.perf_counter() - start)
+            contender.seconds.append((time.perf_counter() - start) / contender.copies)
             contender.outputs.append(keep(output))
             del output  # one population at a time
             progress = f"run {seed + 1}/{runs}, {contender.name}: {contender.seconds[-1]:.2f} s"

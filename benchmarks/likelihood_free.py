@@ -22,7 +22,12 @@ _KERNELS: dict[str, Callable[..., Any]] = {
 _PAIR_WALK = abc.random_walk({"correlation": 0.25, "mean": 0.1}, one_coordinate=True)
 _PAIR_SCHEDULE = np.geomspace(3, 0.1, 100)  # the paper gives only its end
 _BUDGET = 1e10  # the cost of waiting for a hit has a heavy tail
-_RIVALRIES = {"normal_mean": float(simulators.SCHEDULE[-1]), "g_and_k": 1.0}  # final tolerances
+RIVALRIES = {"normal_mean": float(simulators.SCHEDULE[-1]), "g_and_k": 1.0}  # final tolerances
+_SAMPLERS: dict[str, Any] = {
+    "sample": abc.sample,
+    "population": abc.population_monte_carlo,
+    "population_by_quarters": functools.partial(abc.population_monte_carlo, ess_fraction=0.25),
+}
 
 
 def normal(runs: int = 100) -> list[Row]:
@@ -75,24 +80,21 @@ def autocorrelations(draws: int = 2000, chains: int = 50) -> list[Row]:
 
 
 def pyabc(
-    runs: int = 30, particles: int = 1000, problems: Sequence[str] = tuple(_RIVALRIES)
+    runs: int = 30,
+    particles: int = 1000,
+    problems: Sequence[str] = tuple(RIVALRIES),
+    samplers: Sequence[str] = tuple(_SAMPLERS),
 ) -> list[Row]:
     """Efficiency, 1 / (mean squared error of the mean x seconds), over that of pyABC."""
     rows = []
     for name in problems:
-        model, epsilon = getattr(simulators, name)(), _RIVALRIES[name]
+        model, epsilon = getattr(simulators, name)(), RIVALRIES[name]
         truth, variance = _posterior(name)
         own = [
-            Contender.compiled(label, sampler, model, epsilon)
-            for label, sampler in {
-                "sample": functools.partial(abc.sample, num_particles=particles),
-                "population_monte_carlo": functools.partial(
-                    abc.population_monte_carlo, num_particles=particles
-                ),
-                "the same, ess_fraction=0.25": functools.partial(
-                    abc.population_monte_carlo, num_particles=particles, ess_fraction=0.25
-                ),
-            }.items()
+            Contender.compiled(
+                label, functools.partial(_SAMPLERS[label], num_particles=particles), model, epsilon
+            )
+            for label in samplers
         ]
         observed = np.asarray(model._joint.observed)
         with pyabc_smc.contender(name, observed, epsilon, particles) as peer:
@@ -138,7 +140,7 @@ def _samplers(model: abc.Model, schedule: np.ndarray, walk: Any, size: int) -> l
 def _posterior(name: str) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance, by quadrature or from a long run."""
     if name == "normal_mean":
-        grid, masses, _ = simulators.normal_mean_posterior(_RIVALRIES[name])
+        grid, masses, _ = simulators.normal_mean_posterior(RIVALRIES[name])
         return np.array([grid @ masses]), np.array([np.cov(grid, aweights=masses, ddof=0)])
     return np.array(simulators.G_AND_K_MEAN), np.array(simulators.G_AND_K_SD) ** 2
 

@@ -32,7 +32,7 @@ def speed(
             setting = problem, blackjax_smc.random_walk(), particles, chains
             contenders += [blackjax_smc.tempered(*setting, n) for n in (0, _BLACKJAX_BATCH)]
         evaluations = int(ours.run(0).num_evaluations)
-        contenders += [_floor(problem, evaluations, batch) for batch in (chains, 1000)]
+        contenders += [_floor(problem, evaluations, batch) for batch in (chains, 1000, 4000)]
         interleave(contenders, runs, keep=figures)
     return [
         {
@@ -94,37 +94,11 @@ def efficiency(runs: int = 20) -> list[Row]:
     """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
     data, problem = Logistic.load("sonar"), logistic("sonar")
     assert problem.log_evidence is not None
-    peers = [_hand_tuned(data, size) for size in (0, _BLACKJAX_BATCH)]
-    contenders = [*peers, Contender.compiled("smcjax", smcjax.sample, problem.model)]
+    peer = blackjax_smc.tempered(data, blackjax_smc.hmc(), 20_000, 400, _BLACKJAX_BATCH)
+    contenders = [peer, Contender.sampling("smcjax", problem.model)]
     interleave(contenders, runs, keep=figures)
     rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
     return [row | {"ratio": row["efficiency"] / rows[0]["efficiency"]} for row in rows]
-
-
-def compilation(runs: int = 5) -> list[Row]:
-    """Time tracing and compiling `sample` with no options, beside hand-tuned BlackJAX."""
-    data = Logistic.load("sonar")
-    builds = {
-        "BlackJAX": lambda: _hand_tuned(data),
-        "smcjax": lambda: Contender.compiled("smcjax", smcjax.sample, data.model()),
-    }
-    seconds: dict[str, list[float]] = {name: [] for name in builds}
-    for _ in range(runs):
-        for name, build in builds.items():
-            jax.clear_caches()
-            seconds[name].append(build().compile_seconds)
-    return [
-        {
-            "contender": name,
-            "compile_seconds": np.median(times),
-            "ratio": np.median(np.divide(times, seconds["BlackJAX"])),
-        }
-        for name, times in seconds.items()
-    ]
-
-
-def _hand_tuned(problem: Logistic, batch_size: int = 0) -> Contender:
-    return blackjax_smc.tempered(problem, blackjax_smc.hmc(), 20_000, 400, batch_size)
 
 
 def _smcjax(problem: Logistic, num_particles: int, num_chains: int) -> Contender:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.harness import Contender, required
-from benchmarks.problems.problem import Flat
+from benchmarks.peers.flat import Flat
 
 _LEAPFROG_STEPS = 5
 _MAX_PERSISTENT_STAGES = 60
@@ -117,7 +117,7 @@ def _loop(
     _, state, log_evidence, _, num_stages = jax.lax.while_loop(
         lambda carry: (carry[1].tempering_param < 1) & (carry[-1] < max_stages),
         advance,
-        (key, state, 0.0, jnp.array(kernel.step_size), 0),
+        (key, state, jnp.zeros(()), jnp.array(kernel.step_size), 0),
     )
     log_evidence = jnp.where(state.tempering_param < 1, jnp.nan, log_evidence)
     return {"log_evidence": log_evidence, "num_stages": num_stages, "particles": state.particles}

@@ -1,47 +1,10 @@
 """What a reference problem consists of."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 import smcjax
-from smcjax.core.population import Point
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import layout_of
-
-
-class Flat(Protocol):
-    """A model as peers take it: a pytree with functions of one unconstrained vector."""
-
-    def draw(self, key: jax.Array, count: int) -> jax.Array:
-        """Draws from the prior, as rows."""
-
-    def log_prior(self, position: jax.Array) -> jax.Array:
-        """With the Jacobian."""
-
-    def log_likelihood(self, position: jax.Array) -> jax.Array:
-        """Never NaN."""
-
-
-class Flattened(NamedTuple):
-    """Any model as a `Flat`, so that every contender runs the same model code."""
-
-    model: FlatModel
-
-    @classmethod
-    def of(cls, model: smcjax.Model) -> "Flattened":
-        return cls(FlatModel(model._joint, layout_of(model._joint), 2**31, with_gradient=False))
-
-    def draw(self, key: jax.Array, count: int) -> jax.Array:
-        return self.model.draw(key, count).position.T
-
-    def log_prior(self, position: jax.Array) -> jax.Array:
-        return self.model.log_densities(Point(position))[0]
-
-    def log_likelihood(self, position: jax.Array) -> jax.Array:
-        value = self.model.log_densities(Point(position))[1]
-        return jnp.where(jnp.isfinite(value), value, -1e30)
 
 
 class Problem(NamedTuple):

@@ -38,6 +38,14 @@ class Logistic(NamedTuple):
         features = np.column_stack([np.ones(len(table)), scaled])
         return cls(signs * features, np.array([20.0] + [5.0] * scaled.shape[1]))
 
+    @classmethod
+    def simulate(cls, count: int, dimension: int) -> "Logistic":
+        """Data of any size, from the model itself with a standard normal prior."""
+        rng = np.random.default_rng(0)
+        features = rng.normal(size=(count, dimension)) / dimension**0.5
+        signs = np.sign(features @ rng.normal(size=dimension) + rng.logistic(size=count))
+        return cls(signs[:, None] * features, np.ones(dimension))
+
     def model(self) -> smcjax.Model:
         prior = dist.Normal(0.0, jnp.asarray(self.prior_scale))
         return smcjax.Model(prior, logistic_terms, args=(jnp.asarray(self.signed_features),))
@@ -98,9 +106,13 @@ def _factor_terms(x: dict[str, jax.Array], scatter: jax.Array, count: int) -> ja
     return jnp.stack(terms)
 
 
+def eight_schools_data() -> tuple[np.ndarray, np.ndarray]:
+    data, _ = _posteriordb("eight_schools")
+    return np.array(data["y"], float), np.array(data["sigma"], float)
+
+
 def eight_schools() -> Problem:
-    data, means = _posteriordb("eight_schools")
-    effects, errors = np.array(data["y"], float), np.array(data["sigma"], float)
+    (effects, errors), (_, means) = eight_schools_data(), _posteriordb("eight_schools")
 
     def log_density(log_tau: np.ndarray) -> np.ndarray:
         """With mu and the schools integrated out."""
@@ -110,11 +122,11 @@ def eight_schools() -> Problem:
         prior = stats.halfcauchy(scale=5).logpdf(np.exp(log_tau)) + log_tau
         return prior + at_zero + (pull**2 / total - np.log(25 * total)) / 2
 
-    model = smcjax.from_numpyro(_eight_schools, effects, errors)
+    model = smcjax.from_numpyro(schools, effects, errors)
     return Problem(model, log_integral(log_density, -20, 10), means)
 
 
-def _eight_schools(effects: Any, errors: Any) -> None:
+def schools(effects: Any, errors: Any) -> None:
     mu = numpyro.sample("mu", dist.Normal(0.0, 5.0))
     tau = numpyro.sample("tau", dist.HalfCauchy(5.0))
     with numpyro.plate("schools", len(effects)):

@@ -25,11 +25,8 @@ def test_a_benchmark_prints_a_table_and_json(tmp_path, monkeypatch, capsys):
     assert header.split()[:2] == ["contender", "seconds"]
     assert record == json.loads(path.read_text())
     assert record["versions"]["jax"] and record["hardware"]["devices"]
-    assert [row["contender"].split(",")[0] for row in record["rows"]] == [
-        "smcjax",
-        "likelihood alone",
-        "likelihood alone",
-    ]
+    names = [row["contender"].split(",")[0] for row in record["rows"]]
+    assert names == ["smcjax", *3 * ["likelihood alone"]]
 
 
 def test_missing_data_are_named_with_their_source(tmp_path, monkeypatch):

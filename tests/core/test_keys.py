@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smcjax.core.keys import call_with_key
+from smcjax.core.keys import call_with_key, split
 from tests.support import KEY
 
 
@@ -23,6 +23,12 @@ def nested(key):
 def test_the_draws_are_those_of_jax(draw, x64):
     own = jax.jit(lambda key: call_with_key(draw, key))(KEY)
     np.testing.assert_array_equal(own, jax.jit(draw)(KEY))
+
+
+@pytest.mark.parametrize("generator", [None, "rbg"])
+def test_a_split_is_that_of_jax(generator):
+    key = jax.random.key(1, impl=generator)
+    assert np.all(split(key, 5) == jax.random.split(key, 5))
 
 
 def test_the_generator_is_written_out():

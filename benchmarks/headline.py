@@ -1,0 +1,64 @@
+"""Every headline ratio in one run, beside the goal for it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from benchmarks import filtering, likelihood_free, rivals, sonar
+from benchmarks.figures import draw_ratios
+from benchmarks.harness import Row, table
+
+
+class _Effort(NamedTuple):
+    timings: int  # runs for a ratio of times
+    errors: int  # runs for a ratio of squared errors
+    sonar_particles: int
+    peer_size: int
+    peer_kernels: tuple[str, ...]
+
+
+def headline(runs: int = 8, folder: Path | None = None) -> list[Row]:
+    """The whole table, in about half an hour. The details go before it."""
+    return _measure(_Effort(3, runs, 200_000, 1000, rivals.KERNELS), folder)
+
+
+def quick(folder: Path | None = None) -> list[Row]:
+    """The same in under 10 minutes, from two runs of smaller peers. Efficiencies are rough."""
+    return _measure(_Effort(2, 2, 20_000, 400, rivals.KERNELS[:1]), folder)
+
+
+def _measure(effort: _Effort, folder: Path | None) -> list[Row]:
+    rows: list[Row] = []
+
+    def add(work: str, ratio: float, goal: float, at_most: bool = False) -> None:
+        met = ratio <= goal if at_most else ratio >= goal
+        rows.append({"work": work, "ratio": ratio, "goal": goal, "at_most": at_most, "met": met})
+
+    _, plain, batched, *floors = _shown(
+        sonar.speed(effort.timings, effort.sonar_particles, peers=["blackjax"])
+    )
+    add("Same algorithm, BlackJAX", plain["ratio"], 5)
+    add("Same algorithm, BlackJAX with batch_size", batched["ratio"], 5)
+    add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), 2, at_most=True)
+    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors))[-1]["ratio"], 30)
+    for name in rivals.SMALL:
+        setting = max(effort.errors // 2, 2), effort.peer_size, [name], effort.peer_kernels
+        _, *peers = _shown(rivals.rivals(*setting))
+        arrived = [peer["ratio"] for peer in peers if peer["efficiency"] > 0]
+        add(f"Efficiency on {name}", min(arrived), 10)
+    first = _shown(rivals.first_call(effort.timings))[1]
+    add("First call, time over BlackJAX's", first["ratio"], 2, at_most=True)
+    add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"], 6)
+    add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"], 10)
+    for name in likelihood_free.RIVALRIES:
+        own = _shown(likelihood_free.pyabc(effort.errors, problems=[name], samplers=["sample"]))[1]
+        add(f"ABC efficiency on {name}", own["ratio"], 100)
+    draw_ratios(folder, "speed", rows)
+    return rows
+
+
+def _shown(rows: list[Row]) -> list[Row]:
+    print(table(rows), end="\n\n", flush=True)
+    jax.clear_caches()
+    return rows
