@@ -102,15 +102,9 @@ class EstimatedModel(FlatModel):
         whole = self.view is None or self.view.window is None
         return self._each(EstimatedModel._whole if whole else EstimatedModel._partial, key, points)
 
-    def _screened(
-        self, raw: Particles, points: Point, origin: Particles | None
-    ) -> tuple[Particles, Counts]:
+    def _with_nans(self, raw: Particles) -> tuple[Particles, Array]:
         memory, met_nan = raw.memory
-        marked = dataclasses.replace(
-            raw, log_likelihood=jnp.where(met_nan, jnp.nan, raw.log_likelihood)
-        )
-        particles, _ = super()._screened(dataclasses.replace(raw, memory=memory), points, origin)
-        return particles, super()._screened(marked, points, origin)[1]
+        return dataclasses.replace(raw, memory=memory), met_nan | jnp.isnan(raw.log_likelihood)
 
     def _noted(self, memory: PyTree) -> tuple[PyTree, Array]:
         return memory, self.joint.met_nan(memory)

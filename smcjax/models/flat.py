@@ -207,6 +207,7 @@ class FlatModel:
     def _screened(
         self, raw: Particles, points: Point, origin: Particles | None
     ) -> tuple[Particles, Counts]:
+        raw, nans = self._with_nans(raw)
         allowed = jnp.isfinite(raw.log_prior)
         counted, uncovered = allowed, jnp.zeros_like(allowed)
         if origin is not None and self.start is None:
@@ -215,8 +216,7 @@ class FlatModel:
             counted &= raw.log_prior > origin.log_prior - _PLAUSIBLE_DROP_FROM_START
             relevant = origin.log_prior + origin.log_likelihood - _RELEVANT_DROP
             uncovered = ~allowed & (raw.log_likelihood > relevant) & (relevant > -jnp.inf)
-        nans, infinities = jnp.isnan(raw.log_likelihood), jnp.isposinf(raw.log_likelihood)
-        counts = Counts.of(counted & nans, counted & infinities, uncovered)
+        counts = Counts.of(counted & nans, counted & jnp.isposinf(raw.log_likelihood), uncovered)
         possible = allowed & jnp.isfinite(raw.log_likelihood)
         particles = dataclasses.replace(
             raw,
@@ -226,6 +226,10 @@ class FlatModel:
             log_likelihood=jnp.where(possible, raw.log_likelihood, -jnp.inf),
         )
         return particles, counts
+
+    def _with_nans(self, raw: Particles) -> tuple[Particles, Array]:
+        """The particles, and which of their evaluations met a NaN."""
+        return raw, jnp.isnan(raw.log_likelihood)
 
     def log_densities(self, point: Point) -> tuple[Array, Array]:
         """The raw log prior and log-likelihood of one point."""
