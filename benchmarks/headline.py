@@ -11,33 +11,32 @@ from benchmarks.harness import Row, table
 
 
 class _Effort(NamedTuple):
-    timings: int  # runs for a ratio of times
+    first_calls: int
     errors: int  # runs for a ratio of squared errors
+    abc_runs: int
     sonar_particles: int
     peer_size: int
     peer_kernels: tuple[str, ...]
 
 
-def headline(runs: int = 8, folder: Path | None = None) -> list[Row]:
+def headline(runs: int = 6, folder: Path | None = None) -> list[Row]:
     """The whole table, in about half an hour. The details go before it."""
-    return _measure(_Effort(3, runs, 200_000, 1000, rivals.KERNELS), folder)
+    return _measure(_Effort(3, runs, 2 * runs, 200_000, 1000, rivals.KERNELS), folder)
 
 
 def quick(folder: Path | None = None) -> list[Row]:
     """The same in under 10 minutes, from two runs of smaller peers. Efficiencies are rough."""
-    return _measure(_Effort(2, 2, 20_000, 400, rivals.KERNELS[:1]), folder)
+    return _measure(_Effort(2, 2, 2, 20_000, 400, rivals.KERNELS[:1]), folder)
 
 
 def _measure(effort: _Effort, folder: Path | None) -> list[Row]:
     rows: list[Row] = []
 
     def add(work: str, ratio: float, goal: float, at_most: bool = False) -> None:
-        met = ratio <= goal if at_most else ratio >= goal
+        met = bool(ratio <= goal if at_most else ratio >= goal)
         rows.append({"work": work, "ratio": ratio, "goal": goal, "at_most": at_most, "met": met})
 
-    _, plain, batched, *floors = _shown(
-        sonar.speed(effort.timings, effort.sonar_particles, peers=["blackjax"])
-    )
+    _, plain, batched, *floors = _shown(sonar.speed(2, effort.sonar_particles, peers=["blackjax"]))
     add("Same algorithm, BlackJAX", plain["ratio"], 5)
     add("Same algorithm, BlackJAX with batch_size", batched["ratio"], 5)
     add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), 2, at_most=True)
@@ -47,12 +46,14 @@ def _measure(effort: _Effort, folder: Path | None) -> list[Row]:
         _, *peers = _shown(rivals.rivals(*setting))
         arrived = [peer["ratio"] for peer in peers if peer["efficiency"] > 0]
         add(f"Efficiency on {name}", min(arrived), 10)
-    first = _shown(rivals.first_call(effort.timings))[1]
+    first = _shown(rivals.first_call(effort.first_calls))[1]
     add("First call, time over BlackJAX's", first["ratio"], 2, at_most=True)
     add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"], 6)
     add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"], 10)
     for name in likelihood_free.RIVALRIES:
-        own = _shown(likelihood_free.pyabc(effort.errors, problems=[name], samplers=["sample"]))[1]
+        own = _shown(likelihood_free.pyabc(effort.abc_runs, problems=[name], samplers=["sample"]))[
+            1
+        ]
         add(f"ABC efficiency on {name}", own["ratio"], 100)
     draw_ratios(folder, "speed", rows)
     return rows

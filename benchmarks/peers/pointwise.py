@@ -53,7 +53,9 @@ def dynesty(model: Flat, live_points: int) -> Contender:
     log_likelihood = _compiled(in_cube, np.full(len(grids), 0.5))
 
     def run(seed: int) -> dict[str, float]:
-        options = {"nlive": live_points, "rstate": np.random.default_rng(seed), "bootstrap": 0}
+        options = {"nlive": live_points, "rstate": np.random.default_rng(seed)}
+        if live_points < 20 * len(grids):  # too few for bootstrapped bounds to be of any use
+            options["bootstrap"] = 0
         sampler = module.NestedSampler(log_likelihood, lambda u: u, len(grids), **options)
         sampler.run_nested(print_progress=False)
         return {"log_evidence": sampler.results.logz[-1]}

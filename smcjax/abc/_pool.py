@@ -16,6 +16,7 @@ from jax import Array
 
 from smcjax.abc._simulation import SimulatedModel
 from smcjax.core.noise import keys_at
+from smcjax.core.platform import pool_width
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, select
 from smcjax.models.flat import Counts
@@ -64,8 +65,7 @@ def first_hits(
     `counts` is what the model's allowance has already paid for, and the result adds to it.
     """
     size, allowance = limits.size, UNLIMITED if model.allowance is None else model.allowance
-    # The last rounds waste a few times the width, and most tasks need at least one trial.
-    width = min(model.chunk_size, max(2, size // 2))
+    width = min(model.chunk_size, pool_width(size))
     lanes = jnp.arange(width, dtype=jnp.int32)
     queue, num_tasks = _pack(jnp.arange(size, dtype=jnp.int32), limits > 0)
 

@@ -68,6 +68,7 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     return dataclasses.replace(plan, model=model), PILOT_SIZE
 
 
+@jax.jit
 def _read_after_pilot(plan: Plan, state: SMCState) -> Result:
     return _read(plan, state, PILOT_SIZE)
 

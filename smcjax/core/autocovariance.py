@@ -8,6 +8,7 @@ from jax import Array
 _WINDOW_IN_AUTOCORRELATION_TIMES = 5
 # That width misses a weak but slow component, so use as wide a window as leaves 12% of noise.
 _WINDOWS_IN_SAMPLE = 100
+_FEW_LAGS = 32
 
 
 def autocovariances(chains: Array) -> Array:
@@ -21,7 +22,7 @@ def autocovariances(chains: Array) -> Array:
 def initial_monotone_sum(covariances: Array) -> Array:
     """Sum over all lags, with gamma_2k + gamma_2k+1 made decreasing and cut off at zero."""
     pairs = jnp.pad(covariances, (0, covariances.size % 2)).reshape(-1, 2).sum(axis=1)
-    return 2 * jnp.sum(jnp.maximum(jax.lax.cummin(pairs), 0)) - covariances[0]
+    return 2 * jnp.sum(jnp.maximum(_running_minimum(pairs), 0)) - covariances[0]
 
 
 def tukey_hanning_sum(covariances: Array, num_chains: int) -> Array:
@@ -41,3 +42,10 @@ def autocorrelation_time(chains: Array) -> Array:
     centred = shifted - jnp.mean(shifted)
     covariances = autocovariances(centred / jnp.max(jnp.abs(centred)))
     return jnp.nan_to_num(initial_monotone_sum(covariances) / (2 * covariances[0]))
+
+
+def _running_minimum(values: Array) -> Array:
+    if values.size > _FEW_LAGS:
+        return jax.lax.cummin(values)
+    # Comparing all pairs compiles to one kernel, in place of five.
+    return jnp.min(jnp.where(jnp.tri(values.size, dtype=bool), values, jnp.inf), axis=1)

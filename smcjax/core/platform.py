@@ -15,6 +15,11 @@ def default_chunk_size() -> int:
     return 1024 if on_cpu() else 65_536
 
 
+def pool_width(num_tasks: int) -> int:
+    """Lanes for tasks of unknown length. The last rounds waste a few times this many trials."""
+    return max(2, num_tasks // (4 if on_cpu() else 2))
+
+
 def computed_once(values: Array) -> Array:
     """The same numbers, which XLA would otherwise compile and compute again for each use."""
     if not on_cpu():

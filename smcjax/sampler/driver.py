@@ -17,6 +17,7 @@ from jax import Array
 
 from smcjax.core import hosts
 from smcjax.core.checks import check_flag, check_positive, is_traced
+from smcjax.core.compiling import compile_together
 from smcjax.core.status import Status
 from smcjax.io.archive import FilePath
 from smcjax.io.progress import Bar
@@ -76,6 +77,8 @@ def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState],
         _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
         file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
         plan = _on_devices(plan)
+        if plan.shards.mesh is None and file is None:  # a file may be refused, or be finished
+            compile_together(first_state, [_stage, read, _taken_over], plan, key)
         state, interrupted = _by_stages(plan, key, watch, file)
         result = jax.block_until_ready(read(plan, state))
         if interrupted:
