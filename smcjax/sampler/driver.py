@@ -32,6 +32,7 @@ from smcjax.sampler.state import SMCState
 R = TypeVar("R")
 
 _WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
+_SMALL_RUN = 2**15  # particles; a larger run needs the memory that quick compiling takes
 
 
 class Interrupted(KeyboardInterrupt):
@@ -77,7 +78,8 @@ def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState],
         _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
         file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
         plan = _on_devices(plan)
-        if plan.shards.mesh is None and file is None:  # a file may be refused, or be finished
+        small = plan.num_particles <= _SMALL_RUN and plan.shards.mesh is None
+        if small and file is None:  # a file may be refused, or be finished
             compile_together(first_state, [_stage, read, _taken_over], plan, key)
         state, interrupted = _by_stages(plan, key, watch, file)
         result = jax.block_until_ready(read(plan, state))

@@ -5,6 +5,7 @@ import re
 import signal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -14,7 +15,7 @@ from smcjax import SamplingWarning, Status, abc, kernels, moves, paths, ssm
 from smcjax.io import progress
 from tests.io.resumable import DATA, run
 from tests.ssm.series_models import READINGS, random_walk, turning
-from tests.support import KEY, gaussian, gaussian_copies
+from tests.support import KEY, PLAIN, gaussian, gaussian_copies
 
 
 def test_the_bar_shows_when_asked_or_watched_and_changes_nothing(capsys, monkeypatch):
@@ -129,3 +130,22 @@ def test_accelerators_get_no_callback_and_no_64_bit_real(name):
     text = jax.export.export(program, platforms=["cuda", "tpu"])(KEY).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"[<x]f64>|custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
+
+
+def test_compiling_side_by_side_compiles_nothing_twice():
+    def log_likelihood(x):
+        return -jnp.sum(x**4)
+
+    names = []
+
+    def note(event, seconds, fun_name=""):
+        if "backend_compile" in event:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        smcjax.sample(KEY, smcjax.Model(dist.Normal(jnp.zeros(2)), log_likelihood), **PLAIN)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    programs = "first_state", "_stage", "read_result"
+    assert [names.count(f"jit({name})") for name in programs] == [1, 1, 1]
