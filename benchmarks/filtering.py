@@ -43,6 +43,8 @@ def filter_speed(runs: int = 7, sizes: Sequence[str] = ("100", "1000", "100000")
             ]
             if importlib.util.find_spec("smcx"):  # which has no release for newer Pythons
                 contenders.append(smcx_filter.contender(returns, size))
+            else:
+                print("smcx is not installed, so it is left out.", flush=True)
             interleave(contenders, runs if size > 1000 else 5 * runs, keep=_figures)
             rows += [{"particles": size} | row for row in _compared(contenders)]
     return rows

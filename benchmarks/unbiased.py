@@ -104,14 +104,14 @@ def batch(runs: int = 10, copies: int = 1000, particles: int = 16) -> list[Row]:
     return rows
 
 
-def _gaussian_sampler(size: int, num_particles: int, threshold: float) -> smcjax.Sampler:
+def _gaussian_sampler(size: int, num_particles: int, ess_fraction: float) -> smcjax.Sampler:
     """The paper's settings. The target is normalised, so log Z is 0."""
     steps = math.ceil(size**0.25)
     return smcjax.Sampler(
         smcjax.Model(dist.Normal(jnp.zeros(size)), lambda x: jnp.zeros(())),
         num_particles,
         start=dist.Normal(jnp.ones(size), 0.5**0.5),
-        move=moves.resample_move(1, resampling="multinomial", threshold=threshold),
+        move=moves.resample_move(1, resampling="multinomial", ess_fraction=ess_fraction),
         kernel=kernels.hmc(
             step_size=size**-0.25, num_leapfrog_steps=steps, preconditioner="diagonal"
         ),

@@ -57,7 +57,9 @@ def make_plan(
     check_instance("kernel", kernel, HitKernel, "smcjax.abc.one_hit()")
     chain_length = kernel.chain_length(layout)
     if move is None:
-        move = standard_move(chain_length, UntilForgotten(_FORGOTTEN), "systematic", threshold=1.0)
+        move = standard_move(
+            chain_length, UntilForgotten(_FORGOTTEN), "systematic", ess_fraction=1.0
+        )
     check_instance("move", move, Move, "smcjax.moves.waste_free()")
     if move.kernel is not None:
         raise ValueError("This move needs a likelihood; use waste_free or resample_move.")

@@ -1,4 +1,4 @@
-"""Every choice of speed that depends on whether the device is a CPU. None changes a law."""
+"""Whether the device is a CPU, and the sizes and barriers that follow. None changes a law."""
 
 import jax
 import jax.numpy as jnp

@@ -17,6 +17,9 @@ from smcjax.core.resampling import SCHEMES
 from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import reweight
 
+# More particles than this add little to a scale or a check. With one size, XLA thins them once.
+SAMPLE_SIZE = 8192
+
 
 class Point(NamedTuple):
     """The unconstrained real coordinates and the integer ones, of one particle or of many."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
-from smcjax.core.population import Population
+from smcjax.core.population import SAMPLE_SIZE, Population
 from smcjax.core.pytree import pytree
 from smcjax.core.weights import average, deviations
 
@@ -14,7 +14,6 @@ KINDS = ("auto", "dense", "diagonal")
 
 _PARTICLES_PER_DIMENSION = 4  # the fewest for which "auto" is dense
 _MAX_DENSE_DIMENSION = 512  # above it, d^2 work a step outweighs most likelihoods
-_FIT_SIZE = 8192  # more particles than this, or than 128 a dimension, add little to the fit
 _OUTLIER = 12.0  # in geometric mean deviations: 6.4 standard deviations of a Gaussian
 _MIN_SHRINKAGE = 1e-4  # keeps the Cholesky factorisation safe in 32 bits
 
@@ -71,7 +70,7 @@ class Preconditioner:
         Successive targets are alike, so the correction is well conditioned even when the
         covariance itself is singular to working precision.
         """
-        position, weights = population.thinned(max(_FIT_SIZE, 128 * len(self.factor)))
+        position, weights = population.thinned(max(SAMPLE_SIZE, 128 * len(self.factor)))
         white = self.whiten(deviations(weights, position))
         # Under heavy tails a few particles would set the scale for all.
         log_size = average(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))

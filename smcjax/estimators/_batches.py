@@ -35,7 +35,7 @@ class Batches:
     variance: PyTree
 
     @classmethod
-    def empty(cls, capacity: int, model: FlatModel) -> Self:
+    def _empty(cls, capacity: int, model: FlatModel) -> Self:
         """No batch yet."""
 
         def column(*shape: int) -> Array:
@@ -45,7 +45,7 @@ class Batches:
         sizes = jnp.zeros(capacity, jnp.int32)
         return cls(jnp.int32(0), sizes, column(), column(), moments, moments)
 
-    def record(
+    def _record(
         self,
         target: Partial,
         population: Population,

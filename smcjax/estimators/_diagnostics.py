@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Particles, Population
+from smcjax.core.population import SAMPLE_SIZE, Particles, Population
 from smcjax.core.weights import (
     accurate_mean,
     average,
@@ -25,7 +25,6 @@ _DRIFT_SIGNIFICANCE = 5
 _HARMLESS_DRIFT = 0.25
 _MIN_ESS = 50
 _HARMLESS_LOSS = 0.25  # of a standard error
-_SAMPLE_SIZE = 8192  # checks of every coordinate look at about this many particles
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
 _MAX_LOG_DENSITY_ROUNDING = 0.1
 _MIN_SPREAD_IN_ROUNDINGS = 2
@@ -83,7 +82,7 @@ def lost_mass(num_divergences: Array, num_chains: Array | int, error: Array) -> 
 
 def lost_precision(population: Population, target: Target) -> Array:
     """Whether rounding blurs the log density, or leaves a coordinate only a few values."""
-    position, weights = population.thinned(_SAMPLE_SIZE)
+    position, weights = population.thinned(SAMPLE_SIZE)
     rounding = jnp.finfo(weights.dtype).eps
     log_density = weighted_mean(population.weights, target.log_density(population.particles))
     spread = mean_deviation(weights, position)
@@ -99,7 +98,7 @@ def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     support. A continuous law has no ties at its extremes, so ties there reveal the clipping.
     A start's draws outside the model's support are NaN, and do no harm.
     """
-    position, log_prior = draws.position[:, :_SAMPLE_SIZE], draws.log_prior[:_SAMPLE_SIZE]
+    position, log_prior = draws.position[:, :SAMPLE_SIZE], draws.log_prior[:SAMPLE_SIZE]
     missing = jnp.isnan(position)
     low = jnp.min(position, axis=1, keepdims=True, where=~missing, initial=jnp.inf)
     high = jnp.max(position, axis=1, keepdims=True, where=~missing, initial=-jnp.inf)

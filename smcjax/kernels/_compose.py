@@ -13,7 +13,7 @@ from jax import Array
 from smcjax.core.checks import check_instance, check_positive
 from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
-from smcjax.core.population import Population
+from smcjax.core.population import SAMPLE_SIZE, Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.weights import mean_deviation
 from smcjax.densities._protocol import Density
@@ -23,7 +23,6 @@ from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 _EVEN_SHARE = 0.4  # of the steps are shared evenly, since a kernel may matter in a small region
-_SCALE_SAMPLE = 8192  # as for the preconditioner, so that the compiler shares their work
 
 
 def cycle(*kernels: Kernel) -> Kernel:
@@ -128,7 +127,7 @@ class Mixture(_Composite):
             odds = jnp.where(jnp.isfinite(earned), earned, even)  # if a kernel is untried
         else:
             odds = jnp.array(self.weights, float)
-        position, weights = population.thinned(_SCALE_SAMPLE)
+        position, weights = population.thinned(SAMPLE_SIZE)
         scale = mean_deviation(weights, position)[:, None]
         tunings, zeros = super().tune(tuning.tunings, population), jnp.zeros_like(odds)
         return Choice(tunings, odds / jnp.sum(odds), scale, zeros, zeros)

@@ -19,7 +19,7 @@ def resample_move(
     num_steps: int | None = None,
     *,
     resampling: str = "systematic",
-    threshold: float = 1.0,
+    ess_fraction: float = 1.0,
     stay_probability: float = 0.01,
     max_steps: int = 1000,
 ) -> Move:
@@ -30,8 +30,8 @@ def resample_move(
             where p is the mean acceptance probability of the first step. For an independent
             kernel it is averaged over every pair of a particle and a candidate.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        threshold: Resample only when the effective sample size is below this fraction of the
-            population: 1 always resamples, and 0 never does.
+        ess_fraction: Resample only when the effective sample size is below this fraction of
+            the population: 1 always resamples, and 0 never does.
         stay_probability: c, the chance that a particle has not moved after R steps.
         max_steps: The cap on R.
 
@@ -41,27 +41,27 @@ def resample_move(
     limit = check_count("max_steps", max_steps)
     rule = UntilMoved(check_fraction("stay_probability", stay_probability))
     if num_steps is None:
-        return standard_move(limit, rule, resampling, threshold)
-    return standard_move(check_count("num_steps", num_steps), None, resampling, threshold)
+        return standard_move(limit, rule, resampling, ess_fraction)
+    return standard_move(check_count("num_steps", num_steps), None, resampling, ess_fraction)
 
 
 def standard_move(
     limit: int,
     rule: StepCount | None,
     resampling: str,
-    threshold: float,
+    ess_fraction: float,
     kernel: Kernel | None = None,
 ) -> Move:
     """A move of `limit` steps, or as many fewer as the rule allows."""
-    threshold = check_fraction("threshold", threshold, closed=True)
+    ess_fraction = check_fraction("ess_fraction", ess_fraction, closed=True)
     return ResampleMove(
-        threshold, rule, kernel, check_choice("resampling", resampling, SCHEMES), limit
+        ess_fraction, rule, kernel, check_choice("resampling", resampling, SCHEMES), limit
     )
 
 
 @pytree
 class ResampleMove:
-    threshold: float | Array
+    ess_fraction: float | Array
     rule: StepCount | None
     kernel: Kernel | None
     resampling: str = static()
@@ -77,7 +77,7 @@ class ResampleMove:
 
     def select(self, key: Array, population: Population) -> tuple[Array, Array]:
         ess_fraction = effective_sample_size(population.weights) / population.size
-        resample = (ess_fraction < self.threshold) | (self.threshold >= 1)
+        resample = (ess_fraction < self.ess_fraction) | (self.ess_fraction >= 1)
         drawn = population.draw_ancestors(key, self.resampling)
         return jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype)), resample
 

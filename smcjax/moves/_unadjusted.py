@@ -31,7 +31,7 @@ def unadjusted_hmc(
     num_chains: int | None = None,
     preconditioner: str = "auto",
     resampling: str = "systematic",
-    threshold: float = 1.0,
+    ess_fraction: float = 1.0,
 ) -> Move:
     """Follow Hamiltonian trajectories with no rejection, and weight each by the energy it lost.
 
@@ -51,7 +51,7 @@ def unadjusted_hmc(
         num_chains: With `keep_iterates`, a divisor of `num_particles`.
         preconditioner: "dense", "diagonal", or "auto" for what the population can support.
         resampling: As in `resample_move`.
-        threshold: As in `resample_move`. With `keep_iterates` every stage resamples.
+        ess_fraction: As in `resample_move`. With `keep_iterates` every stage resamples.
 
     Example:
         >>> import jax, smcjax, numpyro.distributions as dist
@@ -72,19 +72,19 @@ def unadjusted_hmc(
     keep_iterates = check_flag("keep_iterates", keep_iterates)
     kernel = Unadjusted(step_size, preconditioner, persistence, limit, fixed_length, keep_iterates)
     if keep_iterates:
-        if num_refreshments is not None or is_traced(threshold) or threshold != 1:
+        if num_refreshments is not None or is_traced(ess_fraction) or ess_fraction != 1:
             raise ValueError(
                 "With keep_iterates, chains of num_particles / num_chains iterates start afresh in "
-                "every stage; leave out num_refreshments and threshold."
+                "every stage; leave out num_refreshments and ess_fraction."
             )
         move: Any = waste_free(num_chains, resampling=resampling)
         return dataclasses.replace(move, kernel=kernel)
     if num_chains is not None:
         raise ValueError("Without keep_iterates every particle is moved; leave out num_chains.")
     if num_refreshments is None:
-        return standard_move(_MAX_REFRESHMENTS, UntilForgotten(), resampling, threshold, kernel)
+        return standard_move(_MAX_REFRESHMENTS, UntilForgotten(), resampling, ess_fraction, kernel)
     count = check_count("num_refreshments", num_refreshments)
-    return standard_move(count, None, resampling, threshold, kernel)
+    return standard_move(count, None, resampling, ess_fraction, kernel)
 
 
 def unadjusted_langevin(
@@ -93,7 +93,7 @@ def unadjusted_langevin(
     step_size: float | None = None,
     preconditioner: str = "auto",
     resampling: str = "systematic",
-    threshold: float = 1.0,
+    ess_fraction: float = 1.0,
 ) -> Move:
     """Take every proposal of `kernels.mala`, with the same kernel as the backward one.
 
@@ -105,8 +105,12 @@ def unadjusted_langevin(
     """
     kernel = Unadjusted(step_size, preconditioner, 0.0, 1, fixed_length=True, single_steps=False)
     if num_steps is None:
-        return standard_move(_MAX_LANGEVIN_STEPS, UntilForgotten(), resampling, threshold, kernel)
-    return standard_move(check_count("num_steps", num_steps), None, resampling, threshold, kernel)
+        return standard_move(
+            _MAX_LANGEVIN_STEPS, UntilForgotten(), resampling, ess_fraction, kernel
+        )
+    return standard_move(
+        check_count("num_steps", num_steps), None, resampling, ess_fraction, kernel
+    )
 
 
 def forward_backward(
@@ -115,7 +119,7 @@ def forward_backward(
     *,
     args: Sequence[Any] = (),
     resampling: str = "systematic",
-    threshold: float = 1.0,
+    ess_fraction: float = 1.0,
 ) -> Move:
     """Carry particles from each target to the next by any kernel M, weighted by a backward one L.
 
@@ -130,10 +134,10 @@ def forward_backward(
         backward: `backward(x', x, before, after, *args)` is log L(x | x'), or 0 for such a map.
         args: Data for both functions.
         resampling: As in `resample_move`.
-        threshold: As in `resample_move`.
+        ess_fraction: As in `resample_move`.
 
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S1.
     """
     kernel = Transport(bind("forward", forward, args), bind("backward", backward, args))
-    return standard_move(1, None, resampling, threshold, kernel)
+    return standard_move(1, None, resampling, ess_fraction, kernel)

@@ -99,7 +99,7 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         (finished, Status.SUCCESS),
         (state.num_stages + 1 >= plan.max_stages, Status.MAX_STAGES),
     )
-    history = state.history.record(
+    history = state.history._record(
         state.num_stages,
         log_evidence=evidence[0],
         log_evidence_se=evidence[1],
@@ -107,7 +107,7 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         num_evaluations=state._counts.evaluations - before._counts.evaluations,
         _surplus=state._counts.surplus - before._counts.surplus,
     )
-    batches = state._batches and state._batches.record(
+    batches = state._batches and state._batches._record(
         state._target, state._population, plan.model, evidence, sound
     )
     state = dataclasses.replace(
@@ -154,7 +154,7 @@ def _reweight(plan: Plan, key: Array, state: SMCState) -> SMCState:
     all_zero = _all_zero(population, log_increments)
     status = first_status(*([failure] if failure else []), *likelihood_failures(counts, all_zero))
     state = _weighted(state, population.holding(particles), log_increments, status)
-    history = state.history.record(
+    history = state.history._record(
         state.num_stages,
         temperature=target.temperature,
         ess=effective_sample_size(state._population.weights),
@@ -191,7 +191,7 @@ def _renew(
         (report.capped, Flag.SHORT_CHAINS),
         (finished & (report.counts.uncovered > 0), Flag.NARROW_START),
     )
-    history = state.history.record(
+    history = state.history._record(
         state.num_stages,
         acceptance=report.acceptance,
         correlation=correlation,
@@ -214,7 +214,7 @@ def _renew(
         population = state._population
     if plan.transports:
         ess = effective_sample_size(population.weights)
-        history, fitted = history.record(state.num_stages, ess=ess), refitted(population)
+        history, fitted = history._record(state.num_stages, ess=ess), refitted(population)
     if recycler is not None:
         recycler = recycler.after_move(report.recorder, population, target, state._log_evidence)
     return dataclasses.replace(state, history=history, _recycler=recycler, _refiner=fitted)

@@ -53,7 +53,7 @@ def first_state(plan: Plan, key: Array) -> SMCState:
     if plan.recycling is not None:
         recycler = plan.recycling.begin(particles, target, proposals, plan.max_stages)
     if isinstance(plan.path, DataTempering):
-        batches = Batches.empty(plan.path.min_stages(layout), model)
+        batches = Batches._empty(plan.path.min_stages(layout), model)
     all_zero = tally(particles.log_likelihood > -jnp.inf) == 0
     state = SMCState(
         num_stages=jnp.int32(0),
@@ -63,7 +63,7 @@ def first_state(plan: Plan, key: Array) -> SMCState:
             (bad_draws, Status.BAD_PRIOR_DRAWS),
             *likelihood_failures(counts, all_zero & (not plan.transports)),
         ),
-        history=History.empty(plan.max_stages),
+        history=History._empty(plan.max_stages),
         _key=key,
         _seed=seed,
         _population=Population.equally_weighted(particles, plan.num_chains, plan.shards),

@@ -51,12 +51,12 @@ class History:
     _surplus: Array  # evaluations that a kernel which loops did not need
 
     @classmethod
-    def empty(cls, capacity: int) -> Self:
+    def _empty(cls, capacity: int) -> Self:
         """A history with no stage in it."""
         real, count = jnp.full(capacity, jnp.nan, float), jnp.zeros(capacity, jnp.int32)
         return cls(real, real, real, real, real, count, real, count, count, count, real, count)
 
-    def record(self, stage: Array, **values: Array) -> Self:
+    def _record(self, stage: Array, **values: Array) -> Self:
         """Write some of a stage's entries."""
         columns = {name: getattr(self, name).at[stage].set(x) for name, x in values.items()}
         return dataclasses.replace(self, **columns)

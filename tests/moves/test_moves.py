@@ -64,11 +64,11 @@ def test_the_adaptive_count_at_the_extremes(acceptance, steps):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_evidence_does_not_depend_on_the_threshold(scheme):
+def test_evidence_does_not_depend_on_the_ess_fraction(scheme):
     @jax.jit
     @jax.vmap
-    def run(key, threshold):
-        move = moves.resample_move(1, resampling=scheme, threshold=threshold)
+    def run(key, ess_fraction):
+        move = moves.resample_move(1, resampling=scheme, ess_fraction=ess_fraction)
         population, log_evidence = population_of(jnp.full(2, 0.5), 2), 0
         for stage_key in jax.random.split(key):
             potential = 1 + 2 * population.particles.position[0]
@@ -78,22 +78,22 @@ def test_evidence_does_not_depend_on_the_threshold(scheme):
         return jnp.exp(log_evidence)
 
     keys = jax.random.split(KEY, 4000)
-    for threshold in (0.0, 0.75):  # the ESS is 0.8 of the population
-        np.testing.assert_allclose(run(keys, jnp.full(4000, threshold)), 5, rtol=1e-6)
-    for threshold in (0.85, 1.0):
-        assert_unbiased(run(keys, jnp.full(4000, threshold)), 5)
+    for ess_fraction in (0.0, 0.75):  # the ESS is 0.8 of the population
+        np.testing.assert_allclose(run(keys, jnp.full(4000, ess_fraction)), 5, rtol=1e-6)
+    for ess_fraction in (0.85, 1.0):
+        assert_unbiased(run(keys, jnp.full(4000, ess_fraction)), 5)
 
 
-@pytest.mark.parametrize("threshold", [0.0, 0.5, 1.0])
-def test_resample_move_is_right_at_any_threshold(threshold):
+@pytest.mark.parametrize("ess_fraction", [0.0, 0.5, 1.0])
+def test_resample_move_is_right_at_any_ess_fraction(ess_fraction):
     model, log_evidence = gaussian_copies(3, scale=0.5)
-    path, move = smcjax.paths.tempering(0.9), moves.resample_move(threshold=threshold)
+    path, move = smcjax.paths.tempering(0.9), moves.resample_move(ess_fraction=ess_fraction)
     result = smcjax.sample(
         KEY, model, 5000, path=path, move=move, kernel=kernels.mala(), refine=False
     )
     assert_evidence(result, log_evidence)
     assert_mean(result, 0.8)
-    assert (result.history.num_roots[result.num_stages - 1] == 5000) == (threshold == 0)
+    assert (result.history.num_roots[result.num_stages - 1] == 5000) == (ess_fraction == 0)
 
 
 @pytest.mark.parametrize("move", [moves.waste_free(2000), moves.resample_move(1)])

@@ -54,7 +54,7 @@ def test_every_iterate_is_kept_with_a_weight_of_its_own():
 
 def test_the_weight_is_the_ratio_of_the_two_hamiltonians():
     """One leapfrog step with no resampling, so the momenta can be read off the positions."""
-    move = moves.unadjusted_langevin(1, step_size=0.8, threshold=0.0)
+    move = moves.unadjusted_langevin(1, step_size=0.8, ess_fraction=0.0)
     path = paths.tempering(schedule=[1.0])
     sampler = smcjax.Sampler(gaussian(), 1000, move=move, path=path, refine=False)
     first = sampler.init(KEY)

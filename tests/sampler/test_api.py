@@ -113,7 +113,7 @@ def test_every_option_traces_together(bits):
         sampler = smcjax.Sampler(
             model,
             500,
-            move=moves.resample_move(threshold=0.5),
+            move=moves.resample_move(ess_fraction=0.5),
             kernel=kernels.mixture(kernels.hmc(), kernels.copula(quasi_random=True)),
             start="laplace",
             recycle=estimators.recycling(max_particles=1500, max_candidates=1500),
@@ -202,7 +202,7 @@ def test_a_bad_option_is_refused_before_the_run(options, error, words):
         (moves.waste_free, "resampling", "sorted"),
         (moves.resample_move, "num_steps", 0),
         (moves.resample_move, "max_steps", 2.5),
-        (moves.resample_move, "threshold", 1.5),
+        (moves.resample_move, "ess_fraction", 1.5),
         (moves.resample_move, "stay_probability", 0),
         (kernels.random_walk, "step_size", 0),
         (kernels.random_walk, "step_size", np.ones(2)),

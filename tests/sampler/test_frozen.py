@@ -53,7 +53,7 @@ MOVES = {
     "forward_backward": {"move": moves.forward_backward(shrink, stretch)},
     "no_options": {},
     "adaptive_length": {"move": moves.waste_free(4, kappa=5), "kernel": kernels.mala()},
-    "threshold": {"move": moves.resample_move(2, threshold=0.4), "kernel": kernels.copula(2)},
+    "threshold": {"move": moves.resample_move(2, ess_fraction=0.4), "kernel": kernels.copula(2)},
     "langevin": {"move": moves.unadjusted_langevin()},
     "persistent": {"move": moves.unadjusted_hmc(3, persistence=0.7, **ROUGH)},
     "all_iterates": {"move": moves.unadjusted_hmc(keep_iterates=True, num_chains=4)},

@@ -107,7 +107,7 @@ def test_error_bars_stay_honest(options):
     "options",
     [
         {"path": paths.data_tempering(), "move": moves.waste_free(kappa=5)},
-        {"move": moves.resample_move(threshold=0.3, resampling="residual")},
+        {"move": moves.resample_move(ess_fraction=0.3, resampling="residual")},
         {"move": moves.unadjusted_hmc(), "variance_estimator": smcjax.estimators.genealogy(2)},
         {"kernel": kernels.copula(), "start": "laplace"},
     ],

@@ -14,7 +14,7 @@ POSTERIOR = stats.truncnorm(-1, 0, loc=1)
 def result():
     """Importance sampling from the prior: the answer is all in the weights."""
     model = smcjax.Model({"theta": dist.Uniform()}, lambda x: normal_terms(x["theta"], 1.0))
-    move = smcjax.moves.resample_move(1, threshold=0)
+    move = smcjax.moves.resample_move(1, ess_fraction=0)
     kernel = smcjax.kernels.random_walk(step_size=1e-6)
     result = smcjax.sample(KEY, model, 50_000, move=move, kernel=kernel, refine=False)
     assert result.particles["theta"].mean() == pytest.approx(0.5, abs=0.006)
