@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench-setup
+.PHONY: demo test test-slow lint reference notebooks test-installs bench-setup
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/boarding_school.py
@@ -11,7 +11,7 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8
 
-test-slow: $(VENV)/.has-test
+test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
 	$(BIN)/python -m pytest -m slow --dist worksteal -n auto --maxprocesses 8
 
 lint: $(VENV)/.has-lint
@@ -19,6 +19,15 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-installs:
+	$(PYTHON) -m tools.installs
+
+reference: $(VENV)/.has-core
+	$(BIN)/python -m tools.reference > docs/api.md
+
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python -m tools.notebooks
 
 bench-setup: $(VENV)/.has-bench .venv-particles/.has-particles
 

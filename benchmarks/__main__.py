@@ -74,9 +74,10 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    commands = parser.add_subparsers(dest="benchmark", required=True)
+def parser() -> argparse.ArgumentParser:
+    """A command for each benchmark."""
+    whole = argparse.ArgumentParser(prog="python -m benchmarks")
+    commands = whole.add_subparsers(dest="benchmark", required=True)
     for name, benchmark in BENCHMARKS.items():
         command = commands.add_parser(name, help=benchmark.__doc__, description=benchmark.__doc__)
         command.add_argument("--json", type=Path, help="also write the JSON to this file")
@@ -88,7 +89,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 command.add_argument(flag, type=Path, help="a folder to write to")
             else:
                 command.add_argument(flag, default=default, type=_count, help=f"default {default}")
-    options = vars(parser.parse_args(arguments))
+    return whole
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = vars(parser().parse_args(arguments))
     name, json_path = options.pop("benchmark"), options.pop("json")
     try:
         report(name, BENCHMARKS[name](**options), json_path)

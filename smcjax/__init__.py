@@ -1,7 +1,8 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
-from smcjax import abc, densities, estimators, kernels, moves, paths, ssm
+from smcjax import abc, densities, estimators, kernels, moves, paths, plots, ssm
 from smcjax.core.status import Flag, Status
+from smcjax.core.version import VERSION as __version__  # noqa: F401
 from smcjax.io.results import load, save
 from smcjax.models.estimated import from_estimator
 from smcjax.models.host import on_host
@@ -11,14 +12,13 @@ from smcjax.models.prior import Prior
 from smcjax.orthant.probability import orthant_probability
 from smcjax.sampler.api import Sampler, sample
 from smcjax.sampler.batching import batched
+from smcjax.sampler.comparison import compare
 from smcjax.sampler.coupling import UnbiasedMean, unbiased_mean
 from smcjax.sampler.driver import Interrupted
 from smcjax.sampler.pooling import pool
 from smcjax.sampler.reporting import SamplingError, SamplingWarning
 from smcjax.sampler.result import Result
 from smcjax.sampler.state import History, SMCState
-
-__version__ = "0.1.0.dev0"
 
 __all__ = [
     "Flag",
@@ -35,6 +35,7 @@ __all__ = [
     "UnbiasedMean",
     "abc",
     "batched",
+    "compare",
     "densities",
     "estimators",
     "from_estimator",
@@ -45,6 +46,7 @@ __all__ = [
     "on_host",
     "orthant_probability",
     "paths",
+    "plots",
     "pool",
     "sample",
     "save",

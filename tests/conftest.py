@@ -7,6 +7,7 @@ import jax
 import jaxlib
 import pytest
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 8)
 
 hypothesis.settings.register_profile(

@@ -64,8 +64,9 @@ def sample(
 
     Example:
         >>> import jax, numpyro.distributions as dist
-        >>> model = Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), observed=1.0)
-        >>> result = sample(jax.random.key(0), model, epsilon=0.1, num_particles=10_000)
+        >>> from smcjax import abc
+        >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
+        >>> result = abc.sample(jax.random.key(0), model, epsilon=0.1, num_particles=10_000)
         >>> print(f"{result.mean():.1f} {result.epsilon:.1f}")
         0.5 0.1
 
@@ -107,6 +108,14 @@ def population_monte_carlo(
     With few parameters it needs fewer simulations than `sample`, whose arguments it takes. The
     weights take time, though not memory, in proportion to N^2, and grow uneven with the dimension.
 
+    Example:
+        >>> import jax, numpyro.distributions as dist
+        >>> from smcjax import abc
+        >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
+        >>> result = abc.population_monte_carlo(jax.random.key(0), model, [1.0, 0.3, 0.1], 5000)
+        >>> print(f"{result.mean():.1f}")
+        0.5
+
     Reference: Lee, Algorithm 3.
     """
     plan = make_plan(
@@ -136,6 +145,13 @@ def rejection(
     """Draw from the prior until `num_particles` hit: independent draws from the ABC posterior.
 
     The arguments are those of `sample`. If the budget runs out, the result is the prior.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist
+        >>> from smcjax import abc
+        >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
+        >>> print(f"{abc.rejection(jax.random.key(0), model, 0.1, 10_000).mean():.1f}")
+        0.5
     """
     if np.ndim(epsilon):
         raise TypeError("rejection takes one tolerance; for a schedule, use smcjax.abc.sample.")
@@ -173,6 +189,14 @@ def mcmc(
         num_draws: From each chain.
         num_chains: More chains run more simulations at once.
         key, model, epsilon, kernel, max_simulations, chunk_size: As for `sample`.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist
+        >>> from smcjax import abc
+        >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
+        >>> result = abc.mcmc(jax.random.key(0), model, 0.1, num_draws=1000, num_chains=50)
+        >>> result.particles.reshape(1000, 50).shape
+        (1000, 50)
     """
     size = check_count("num_draws", num_draws, minimum=2) * check_count("num_chains", num_chains)
     approach, chains = (

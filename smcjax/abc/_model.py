@@ -37,8 +37,9 @@ class Model:
             Evidences of two models can be compared only with the same scales and tolerance.
 
     Example:
-        >>> import numpyro.distributions as dist
-        >>> model = Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), observed=1.0)
+        >>> import jax, numpyro.distributions as dist
+        >>> from smcjax import abc
+        >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
     """
 
     _joint: "Simulator"

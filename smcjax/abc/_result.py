@@ -12,7 +12,8 @@ from smcjax.core.pytree import pytree
 from smcjax.core.status import Flag, Status
 from smcjax.core.weights import effective_sample_size
 from smcjax.estimators._expectation import for_each_run
-from smcjax.sampler import result
+from smcjax.io.inference_data import Groups
+from smcjax.sampler import exporting, result
 
 _KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
 _STATUS_ADVICE = STATUS_ADVICE | {
@@ -70,7 +71,6 @@ class Result(result.Result):
     _per_particle: ClassVar = ("particles", "distances")
     _status_advice: ClassVar = _STATUS_ADVICE
     _flag_advice: ClassVar = _FLAG_ADVICE
-    __repr__ = result.Result.__repr__
 
     @property
     def num_simulations(self) -> Any:
@@ -86,6 +86,14 @@ class Result(result.Result):
     def distinct_ess(self) -> Array:
         """The effective sample size of the weights, after merging particles that are equal."""
         return for_each_run(lambda r: _distinct_ess(r._ending.particles.point, r.weights), self)
+
+    def _groups(self, *options: Any) -> Groups:
+        groups = super()._groups(*options)
+        groups["sample_stats"] |= exporting.statistics(self, 1, epsilon=self.epsilon)
+        return groups
+
+    def _evidence_terms(self) -> dict[str, Any]:
+        return {"epsilon": self.epsilon, "scales": 1.0 if self.scales is None else self.scales}
 
     def _effort(self) -> str:
         return f"{self.num_simulations:,} simulations, tolerance {self.epsilon:.4g}"

@@ -1,6 +1,8 @@
 """Checks of what users pass. Each error names the argument and the remedy."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -12,6 +14,14 @@ import numpy as np
 def is_traced(value: Any) -> bool:
     """Whether a value is unknown until the compiled program runs."""
     return isinstance(value, jax.core.Tracer)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the nearest line outside the package."""
+    level = 0
+    while sys._getframe(level).f_globals.get("__name__", "").startswith("smcjax."):
+        level += 1
+    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def check_key(key: Any) -> jax.Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 from jax import Array
 
 from smcjax.core.checks import is_traced
@@ -169,9 +170,38 @@ class Outcome:
         """Whether its estimates hold, even if it did not finish."""
         return self.ok | stopped_early(self.status)
 
+    @property
+    def _has_posterior(self) -> Any:
+        """Whether its draws are those of a posterior that the user can name."""
+        return self.ok
+
     def _details(self) -> dict[str, Any]:
         """The values that the advice names."""
         raise NotImplementedError
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self.status):
+            return f"{name}(...)"
+        if self.status.ndim:
+            return f"{name}(a batch of shape {self.status.shape}, {np.sum(self.ok)} ok)"
+        table = self._table()
+        return f"{name}({self._notes()})" if table is None else repr(table)
+
+    def _repr_html_(self) -> str | None:
+        table = self._table() if np.shape(self.status) == () else None
+        return None if table is None else table._repr_html_()
+
+    def _table(self) -> Any:
+        """What to show in place of the notes alone, if anything."""
+        return None
+
+    def _headline(self) -> str:
+        """The run in one line."""
+        return Status(int(self.status)).name
+
+    def _notes(self) -> str:
+        return self._headline() if self.trusted else f"{self._headline()}\n{self.message}"
 
     def _check_text(self, name: str) -> None:
         if is_traced(self.status):

@@ -24,7 +24,8 @@ def pytree(cls: type[T]) -> type[T]:
     JAX rebuilds instances without calling `__init__`, so a class may define its own to check
     and convert what the user passes.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    # A dataclass would replace the repr that it inherits.
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_repr_html_"))(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]

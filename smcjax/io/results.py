@@ -14,13 +14,20 @@ from smcjax.core.checks import is_traced
 from smcjax.core.outcome import Outcome
 from smcjax.io import archive
 from smcjax.models.bound import Bound
+from smcjax.models.likelihood import Likelihood
 
 
 def save(path: archive.FilePath, result: Outcome) -> None:
     """Write any result, or batch of results, to one file, which is replaced atomically.
 
-    It holds arrays and plain metadata: no model and no code. Parameters must be nested in
+    It holds arrays and plain metadata: no model, data or code. Parameters must be nested in
     dictionaries, lists, tuples or named tuples.
+
+    Example:
+        >>> import tempfile, jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
     """
     if not isinstance(result, Outcome):
         raise TypeError(f"save takes a path and then a result, not a {type(result).__name__}.")
@@ -35,6 +42,14 @@ def load(path: archive.FilePath) -> Any:
 
     Raises:
         ValueError: If the file is damaged, is from a newer release, or needs 64-bit mode.
+
+    Example:
+        >>> import tempfile, jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
+        ...     print(f"{smcjax.load(f'{folder}/run.zip').mean():.1f}")
+        0.5
     """
     meta, arrays = archive.read(path, "result")
     if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
@@ -71,7 +86,7 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
         return {"structure": _encode(jax.tree.unflatten(node, [0] * node.num_leaves), name, arrays)}  # type: ignore[attr-defined]
     if isinstance(node, type) and _is_own(node):
         return {"class": _name_of(node)}
-    if isinstance(node, jax.sharding.Mesh):
+    if isinstance(node, jax.sharding.Mesh | Likelihood):
         return None
     if isinstance(node, Bound):
         raise TypeError(f"{name} holds the model, which no file can; save a run without history.")

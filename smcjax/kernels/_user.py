@@ -35,8 +35,8 @@ def metropolis(
         args: Data for both functions.
 
     Example:
-        >>> import jax
-        >>> kernel = metropolis(lambda key, n: n + jax.random.rademacher(key, ()))
+        >>> import jax, smcjax
+        >>> kernel = smcjax.kernels.metropolis(lambda key, n: n + jax.random.rademacher(key, ()))
     """
     ratio = None if log_ratio is None else bind("log_ratio", log_ratio, args)
     return Metropolis(bind("propose", propose, args), ratio)

@@ -38,6 +38,11 @@ class Bound:
         constants = tuple(constant or Constant(leaf) for leaf, constant in pairs)
         return type(self)([None] * len(constants), constants, self.structure)
 
+    @property
+    def unchanged(self) -> bool:
+        """Whether its constants, and the outside values that they read, are as when bound."""
+        return all(Constant(own.value) == own for own in self.constants if own)
+
     def arguments(self) -> list[Any]:
         """The function and every leaf of its arguments, data or constant."""
         pairs = zip(self.data, self.constants, strict=True)

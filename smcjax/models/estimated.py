@@ -21,6 +21,7 @@ from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import bind
 from smcjax.models.flat import Counts, FlatModel
+from smcjax.models.likelihood import Likelihood
 from smcjax.models.model import Explicit, Model, model_of
 
 _OWN_STREAM = np.uint32(2**31)  # far from the counters that a kernel takes from the same key
@@ -42,11 +43,11 @@ def from_estimator(
         args: The data.
 
     Example:
-        >>> import jax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> def estimate(key, x):
         ...     hidden = x + jax.random.normal(key, (10,))
         ...     return jax.nn.logsumexp(dist.Normal(hidden).log_prob(1.0), b=0.1)
-        >>> model = from_estimator(dist.Normal(), estimate)
+        >>> model = smcjax.from_estimator(dist.Normal(), estimate)
     """
     priors.check_prior(prior)
     return model_of(Estimator(prior, bind("estimate", estimate, args), None))
@@ -57,6 +58,10 @@ class Estimator(Explicit):
     """A `Joint`, once drawn. Under data tempering, a particle keeps a memory of its estimate."""
 
     drawn: Array | None  # the terms of one estimate; None where only their shape matters
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return None
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.estimate(jax.random.key(0), value)[0] if self.drawn is None else self.drawn

@@ -59,7 +59,7 @@ def on_host(
 
     Example:
         >>> import math, numpyro.distributions as dist, smcjax
-        >>> model = smcjax.Model(dist.Normal(), on_host(lambda x: -math.cosh(x)))
+        >>> model = smcjax.Model(dist.Normal(), smcjax.on_host(lambda x: -math.cosh(x)))
     """
     check_function("function", function)
     if not isinstance(executor, Executor | None):

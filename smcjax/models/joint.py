@@ -10,6 +10,7 @@ from jax import Array
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, cached_by_shape, leaf_names
 from smcjax.models.bound import Bound
+from smcjax.models.likelihood import Likelihood
 from smcjax.models.sites import Traits
 
 
@@ -19,6 +20,10 @@ class Joint(Protocol):
     @property
     def function(self) -> Bound:
         """The user's function, with the data."""
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """What a result keeps of it. None if it has no exact term for each observation."""
 
     def draw(self, key: Array) -> tuple[PyTree, PyTree]:
         """One draw from the prior, and the `Traits` of each of its arrays."""

@@ -13,6 +13,7 @@ from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind
 from smcjax.models.host import OnHost, bind_on_host
 from smcjax.models.joint import Joint, layout_of
+from smcjax.models.likelihood import Likelihood, Reading
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -35,8 +36,8 @@ class Model:
         args: The data. New arrays or floats of the same shapes reuse the compiled sampler.
 
     Example:
-        >>> import numpyro.distributions as dist
-        >>> model = Model(dist.Normal(), lambda x, y: dist.Normal(x).log_prob(y), args=(1.0,))
+        >>> import numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x, y: dist.Normal(x).log_prob(y), (1.0,))
     """
 
     _joint: Joint
@@ -75,6 +76,10 @@ class Explicit:
 
     prior: PyTree
     function: Bound
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return Likelihood(self.function, _read) if layout_of(self).num_observations else None
 
     def draw(self, key: Array) -> tuple[PyTree, PyTree]:
         value = priors.sample(self.prior, key)
@@ -124,5 +129,17 @@ class Explicit:
 class Hosted(Explicit):
     """Its likelihood runs on the host, and only where the prior allows."""
 
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return super().likelihood and Likelihood(self.function, _read_on_host)
+
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.function(None, value, jnp.isfinite(log_prior))
+
+
+def _read(function: Callable[[PyTree], Any], value: PyTree) -> Reading:
+    return Reading({"y": jnp.asarray(function(value), float)}, {})
+
+
+def _read_on_host(function: Bound, value: PyTree) -> Reading:
+    return _read(lambda x: function(None, x), value)

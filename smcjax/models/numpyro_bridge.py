@@ -11,6 +11,7 @@ from numpyro import handlers
 from smcjax.core.pytree import pytree
 from smcjax.models import sites
 from smcjax.models.bound import Bound
+from smcjax.models.likelihood import Axes, Likelihood, Named, Reading
 from smcjax.models.model import Model, model_of
 
 Site = dict[str, Any]
@@ -23,11 +24,11 @@ def from_numpyro(model_fn: Callable[..., Any], /, *model_args: Any, **model_kwar
     dictionaries that hold every latent and deterministic site.
 
     Example:
-        >>> import numpyro, numpyro.distributions as dist
+        >>> import numpyro, numpyro.distributions as dist, smcjax
         >>> def coin(flips):
         ...     bias = numpyro.sample("bias", dist.Beta(2.0, 2.0))
         ...     numpyro.sample("flips", dist.Bernoulli(bias), obs=flips)
-        >>> model = from_numpyro(coin, [1, 0, 1, 1])
+        >>> model = smcjax.from_numpyro(coin, [1, 0, 1, 1])
     """
     if not callable(model_fn):
         raise TypeError(f"model_fn must be a NumPyro model function, not {model_fn!r}.")
@@ -37,6 +38,23 @@ def from_numpyro(model_fn: Callable[..., Any], /, *model_args: Any, **model_kwar
 @pytree
 class _Program:
     function: Bound
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self, _Program.read)
+
+    def read(self, particle: dict[str, Array]) -> Reading:
+        """A scalar factor is no observation, and no factor has data."""
+        trace = self._trace(particle, convert=lambda _, value: value)
+        observed = {name: site for name, site in trace.items() if _is_observed(site)}
+        terms = {name: _log_prob(site, _scale(site)) for name, site in observed.items()}
+        data = {name: site["value"] for name, site in observed.items() if not _is_factor(site)}
+        shown = [name for name in trace if name in particle or name in observed]
+        return Reading(
+            {name: x for name, x in terms.items() if x.ndim or name in data},
+            jax.tree.map(jnp.asarray, data),
+            tuple(Named(name, _axes(trace[name])) for name in shown),
+        )
 
     def draw(self, key: Array) -> tuple[dict[str, Array], dict[str, sites.Traits]]:
         # Unlike other handlers, substitute also sees the sites inside a scan as they run.
@@ -96,8 +114,7 @@ class _Program:
                     # Draws come from the plain prior, so the path must bring in the scaling.
                     others += jnp.sum(_log_prob(site, site["scale"] - 1))
             elif _is_observed(site):
-                scale = 1 if site["scale"] is None else site["scale"]
-                observed.append((_log_prob(site, scale), site))
+                observed.append((_log_prob(site, _scale(site)), site))
         return log_prior, observed, others
 
     def _trace(
@@ -140,6 +157,20 @@ def _check(site: Site) -> Array | None:
                 "the evidence wrong. Remove subsample_size; chunk_size bounds memory instead."
             )
     return None
+
+
+def _axes(site: Site) -> Axes:
+    """The plate of each axis of a site's value, and any `event_dims` that it declares."""
+    shape, event_dim = jnp.shape(site["value"]), getattr(site.get("fn"), "event_dim", 0)
+    axes: list[str | None] = [None] * (len(shape) - event_dim)
+    for plate in site.get("cond_indep_stack", ()):
+        if -plate.dim <= len(axes) and shape[len(axes) + plate.dim] == plate.size:
+            axes[plate.dim] = plate.name
+    return (*axes, *site.get("infer", {}).get("event_dims", ()))
+
+
+def _scale(site: Site) -> Any:
+    return 1 if site["scale"] is None else site["scale"]
 
 
 def _log_prob(site: Site, scale: Any) -> Array:

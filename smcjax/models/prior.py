@@ -26,7 +26,8 @@ class Prior:
         log_prob: `log_prob(value)` is its normalised log density, a scalar.
 
     Example:
-        >>> prior = Prior(jax.random.logistic, jax.scipy.stats.logistic.logpdf)
+        >>> import jax, smcjax
+        >>> prior = smcjax.Prior(jax.random.logistic, jax.scipy.stats.logistic.logpdf)
     """
 
     sample: Bound

@@ -54,9 +54,10 @@ def unadjusted_hmc(
         ess_fraction: As in `resample_move`. With `keep_iterates` every stage resamples.
 
     Example:
-        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
-        >>> result = smcjax.sample(jax.random.key(0), model, move=unadjusted_hmc(), refine=False)
+        >>> move = smcjax.moves.unadjusted_hmc()
+        >>> result = smcjax.sample(jax.random.key(0), model, move=move, refine=False)
         >>> print(f"{result.mean():.1f} {result.num_divergences}")
         0.5 0
 

@@ -51,8 +51,8 @@ def orthant_probability(
             The default move has about 64 chains that adapt their length.
 
     Example:
-        >>> import jax, numpy as np
-        >>> result = orthant_probability(jax.random.key(0), (np.eye(4) + 1) / 2)
+        >>> import jax, numpy as np, smcjax
+        >>> result = smcjax.orthant_probability(jax.random.key(0), (np.eye(4) + 1) / 2)
         >>> print(f"{np.exp(result.log_evidence):.2f}")
         0.20
 
@@ -83,7 +83,8 @@ def orthant_probability(
     ).run(key)
     draws = product(result.particles, factor[jnp.argsort(order)].T)
     status = jnp.where(jnp.isnan(factor).any(), Status.NOT_POSITIVE_DEFINITE.value, result.status)
-    return dataclasses.replace(result, particles=jnp.maximum(draws, lower), status=status)
+    draws = jnp.maximum(draws, lower)
+    return dataclasses.replace(result, particles=draws, status=status, _likelihood=None)
 
 
 def extend(key: Array, x: Array, index: Array, factor: Array, lower: Array) -> tuple[Array, Array]:

@@ -31,10 +31,11 @@ def levels(threshold: float, ess_fraction: float = 0.5) -> Path:
             keeps or drops all of the tie, and the evidence counts the fraction really kept.
 
     Example:
-        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x: x)
         >>> kernel = smcjax.kernels.random_walk()
-        >>> result = smcjax.sample(jax.random.key(0), model, path=levels(4.0), kernel=kernel)
+        >>> path = smcjax.paths.levels(4.0)
+        >>> result = smcjax.sample(jax.random.key(0), model, path=path, kernel=kernel)
         >>> print(f"{result.log_evidence:.0f}")
         -10
     """

@@ -59,7 +59,7 @@ class Sampler:
         progress: Whether to show a bar. By default, long eager runs do in a terminal or notebook.
 
     Example:
-        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
         >>> sampler = smcjax.Sampler(model, num_particles=10_000)
         >>> state = sampler.init(jax.random.key(0))
@@ -166,7 +166,7 @@ def sample(key: Array, model: Model, num_particles: int | None = None, **options
         Interrupted: After Ctrl-C, at the end of the stage. It carries the result so far.
 
     Example:
-        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
         >>> result = smcjax.sample(jax.random.key(0), model)
         >>> print(f"{result.mean():.1f} {result.log_evidence:.1f}")

@@ -23,10 +23,10 @@ def batched(function: Callable[..., T], mesh: Mesh | None = None) -> Callable[..
         mesh: Devices, of one host or of many.
 
     Example:
-        >>> import jax, smcjax, numpyro.distributions as dist
+        >>> import jax, numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
         >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-        >>> run_all = batched(lambda key: smcjax.sample(key, model), mesh)
+        >>> run_all = smcjax.batched(lambda key: smcjax.sample(key, model), mesh)
     """
     check_function("function", function)
     shards = Shards.of(mesh)

@@ -9,6 +9,7 @@ from smcjax.core.status import Flag, Status, flags_of, stopped_early
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.estimators._refinement import Refinement, refine, verdict
 from smcjax.models.flat import Counts
+from smcjax.models.likelihood import Likelihood
 from smcjax.paths._data import Partial
 from smcjax.paths._levels import Levels
 from smcjax.paths._tempering import Tempering
@@ -71,6 +72,7 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         _surplus=state.history._surplus,
         _source=_source(plan, state),
         _ending=_ending(plan, state, ok),
+        _likelihood=_likelihood(plan),
         _highest=jnp.max(population.particles.log_likelihood),
         _bad_coordinate=state._bad_coordinate,
         _layout=plan.model.layout,
@@ -90,6 +92,11 @@ def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
         spent = jnp.clip((plan.max_evaluations - state._spent) / 2, 0, spent)
     evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
     return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
+
+
+def _likelihood(plan: Plan) -> Likelihood | None:
+    """A score is no likelihood. Frozen runs come by the thousand, and each would copy the data."""
+    return None if plan.frozen or isinstance(plan.path, Levels) else plan.model.joint.likelihood
 
 
 def _source(plan: Plan, state: SMCState) -> Source:

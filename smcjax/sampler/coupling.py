@@ -71,6 +71,10 @@ class UnbiasedMean(Outcome):
             jax.tree.map(lambda mean, error: mean + reach * error, self.mean, self.mean_se),
         )
 
+    def _headline(self) -> str:
+        mean, error = (jax.tree.map(lambda x: x.tolist(), x) for x in (self.mean, self.mean_se))
+        return f"mean={mean}, mean_se={error}; {self.met.size:,} replicates"
+
     def _details(self) -> dict[str, Any]:
         counts = {"num_nans": int(self.num_nans), "num_divergences": int(self.num_divergences)}
         return counts | {"site": "a parameter", "num_unmet": int(jnp.sum(~self.met))}
@@ -101,6 +105,14 @@ def unbiased_mean(
     Raises:
         SamplingError: If a run fails other than by losing all its particles, or every run of a
             replicate does.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> sampler = smcjax.Sampler(model, 1000, kernel=smcjax.kernels.random_walk(), refine=False)
+        >>> frozen = sampler.frozen(sampler.run(jax.random.key(0)), num_particles=100)
+        >>> print(f"{smcjax.unbiased_mean(jax.random.key(1), frozen, 1000).mean:.1f}")
+        0.5
 
     References: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S6, after Middleton, Deligiannidis, Doucet and Jacob.

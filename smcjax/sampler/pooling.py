@@ -41,6 +41,13 @@ def pool(results: Result | Sequence[Result]) -> Result:
 
     Raises:
         SamplingError: If a run failed in another way, or all died.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> runs = [smcjax.sample(jax.random.key(seed), model) for seed in range(10)]
+        >>> print(f"{smcjax.pool(runs).log_evidence:.2f}")
+        -1.52
     """
     batches = [_as_batch(result) for result in _check_results(results)]
 

@@ -1,10 +1,8 @@
 """How an eager call reports trouble."""
 
-import sys
-import warnings
 from typing import Any, TypeVar
 
-from smcjax.core.checks import is_traced
+from smcjax.core.checks import is_traced, warn
 from smcjax.core.outcome import Outcome
 from smcjax.core.status import Status
 
@@ -33,13 +31,5 @@ def reported(outcome: Reported) -> Reported:
         if status != Status.SUCCESS and not outcome._usable:
             raise SamplingError(outcome)
         if status != Status.SUCCESS or int(outcome.flags):
-            warnings.warn(outcome.message, SamplingWarning, stacklevel=_caller_level())
+            warn(outcome.message, SamplingWarning)
     return outcome
-
-
-def _caller_level() -> int:
-    """The stack level of the nearest frame outside the package, as the calling function counts."""
-    level = 1
-    while sys._getframe(level).f_globals.get("__name__", "").startswith("smcjax."):
-        level += 1
-    return level

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_count, check_key, is_traced
+from smcjax.core.checks import check_count, check_flag, check_instance, check_key, is_traced
+from smcjax.core.hosts import spanned_by, to_numpy
 from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
@@ -17,17 +19,25 @@ from smcjax.estimators._errors import Errors
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
 from smcjax.estimators._recycling import Recycled
 from smcjax.estimators._refinement import Refinement
-from smcjax.models.joint import Layout
+from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
+from smcjax.io.summary import ROWS_SHOWN, summarise
+from smcjax.io.table import Table
+from smcjax.models.joint import Layout, layout_of
+from smcjax.models.likelihood import Likelihood
+from smcjax.models.model import Model
+from smcjax.paths._tempering import Tempering
+from smcjax.sampler import exporting
 from smcjax.sampler.state import Ending, History, Source
-from smcjax.sampler.summary import Summary, summarise
+
+_MIN_DRAWS, _MAX_TERMS = 1000, 2**26  # for ArviZ, by default
 
 
 @pytree
 class Result(Outcome):
     """A weighted sample from the posterior, the evidence, and how the run went.
 
-    It is a pytree. Under `vmap` every array gains a leading axis of runs, which `mean`,
-    `mean_se` and `resample` keep.
+    It is a pytree, and prints as a table. Under `vmap` every array gains a leading axis of runs,
+    which `mean`, `mean_se` and `resample` keep.
 
     Attributes:
         particles: The prior's pytree, in the constrained space, with particles on the first axis.
@@ -68,6 +78,7 @@ class Result(Outcome):
     _surplus: Array  # terms, among the evaluations
     _source: Source
     _ending: Ending
+    _likelihood: Likelihood | None
     _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
     _layout: Layout = static()
@@ -89,30 +100,119 @@ class Result(Outcome):
         return for_each_run(lambda r: _mean_se(r._ending.errors, r.weights, r._values(fn)), self)
 
     def resample(self, key: Array, n: int) -> PyTree:
-        """`n` equally weighted draws, in random order."""
+        """`n` equally weighted draws in random order, as `numpyro.infer.Predictive` takes them."""
         n, runs = check_count("n", n), self.weights.shape[:-1]
         keys = jax.random.split(check_key(key), runs)
         return for_each_run(lambda run, k: _resample(k, run.weights, run.particles, n), self, keys)
 
-    def summary(self) -> Summary:
-        """Weighted statistics of every scalar, as a dictionary that prints as a table."""
+    def summary(self) -> Table:
+        """Weighted statistics of every scalar, as a dictionary that prints as a table.
+
+        `summary()["beta[0]"]` holds `mean`, `sd`, `5%`, `50%`, `95%` and `mean_se`. The result
+        itself prints the same table, cut to ten rows for each array.
+        """
         self._check_text("summary")
-        return summarise(self.particles, self.weights, self.mean_se(), footer=self._outcome())
+        return summarise(self.particles, self.weights, self.mean_se(), self._notes())
 
-    def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status):
-            return "Result(...)"
-        if self.status.ndim:
-            return f"Result(a batch of shape {self.status.shape}, {np.sum(self.ok)} ok)"
-        return f"Result({self._outcome()})"
+    def to_arviz(
+        self,
+        *,
+        coords: Coords = None,
+        dims: Dims = None,
+        num_draws: int | None = None,
+        log_likelihood: bool = True,
+        model: Model | None = None,
+    ) -> Any:
+        """Equally weighted draws in ArviZ's container, with a chain for each run.
 
-    def _outcome(self) -> str:
-        line = (
-            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.2g}"
-            f"{' (refined)' if self.refined else ''}; "
-            f"{self.weights.size:,} particles, {self.num_stages} stages, {self._effort()}"
+        `sample_stats` holds the evidence and the history. It needs the `arviz` extra.
+
+        Args:
+            coords: Labels for the entries of an axis, by its name.
+            dims: Names for the axes of a site, by its name. Plates name theirs by default.
+            num_draws: From each run. By default one for each particle, or fewer, down to 1,000, if
+                the log-likelihood would pass 2^26 numbers.
+            log_likelihood: Whether to evaluate each observation's, which `arviz.loo` needs.
+            model: The run's model, if the result has none: it was frozen, loaded or unpickled.
+
+        Raises:
+            SamplingError: If a run did not reach a posterior.
+
+        Example:
+            >>> import jax, jax.numpy as jnp, numpyro.distributions as dist, smcjax
+            >>> y = jnp.array([0.5, 1.0, 2.0])
+            >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(y))
+            >>> data = smcjax.sample(jax.random.key(0), model).to_arviz(num_draws=1000)
+            >>> data.log_likelihood["y"].shape
+            (1, 1000, 3)
+        """
+        exporting.check_exportable(self)
+        with_terms = check_flag("log_likelihood", log_likelihood)
+        if num_draws is None:
+            terms = self.status.size * with_terms * (self._layout.num_observations or 0)
+            num_draws = min(self.weights.shape[-1], max(_MIN_DRAWS, _MAX_TERMS // max(terms, 1)))
+        options = check_count("num_draws", num_draws), int(to_numpy(self.num_stages).max())
+        given = None if model is None else self._likelihood_of(model)
+        return exporting.exported(
+            self, lambda run: run._groups(*options, given, with_terms), coords, dims
         )
-        return line if self.trusted else f"{line}\n{self.message}"
+
+    @property
+    def _has_posterior(self) -> Any:
+        return np.isfinite(self.log_evidence)
+
+    def _groups(
+        self, num_draws: int, num_stages: int, given: Likelihood | None, with_terms: bool
+    ) -> Groups:
+        """Of one run, whose arrays are on the host."""
+        ending = self._ending
+        indices: Any = np.arange(self.weights.size)
+        order = np.asarray(ending.shards.by_chain(indices, ending.num_chains)).T.ravel()
+        fields = {name: getattr(self, name) for name in self._per_particle}
+        drawn = exporting.one_chain(fields, self.weights, order, num_draws)
+        likelihood, seen = given or self._likelihood, int(ending.num_observations)
+        if likelihood and seen < (self._layout.num_observations or 0):
+            likelihood = dataclasses.replace(likelihood, count=seen)
+        groups = exporting.posterior_groups(
+            drawn.pop("particles"), likelihood, with_terms=with_terms, chunk_size=self._chunk_size
+        )
+        evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
+        history = {
+            f"stage_{name}": column[:num_stages]
+            for name, column in vars(self.history).items()
+            if not name.startswith("_")
+        }
+        figures = exporting.statistics(self, 1, num_stages=self.num_stages, **evidence)
+        figures |= exporting.statistics(self, 1, "stage", **history)
+        return groups | {"sample_stats": variables(drawn, *DRAWS) | figures}
+
+    def _likelihood_of(self, model: Model) -> Likelihood | None:
+        check_instance("model", model, Model, "smcjax.Model(...)")
+        own, given = self._layout, layout_of(model._joint)
+        if (own.shapes, own.num_observations) != (given.shapes, given.num_observations):
+            raise ValueError(
+                f"model has the parameters {given.shapes} and {given.num_observations} "
+                f"observations, but the run had {own.shapes} and {own.num_observations}."
+            )
+        return model._joint.likelihood
+
+    def _evidence_terms(self) -> dict[str, Any]:
+        """What two runs must share for their evidences to be comparable."""
+        tempered = self._source.path is Tempering
+        return {"final temperature": float(self._source.end) if tempered else 1.0}
+
+    def _table(self) -> Table | None:
+        # A table takes every host's part, and only one of them may be printing.
+        if not self._has_posterior or spanned_by(self.weights).count > 1:
+            return None
+        return summarise(self.particles, self.weights, self.mean_se(), self._notes(), ROWS_SHOWN)
+
+    def _headline(self) -> str:
+        return (
+            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.2g}"
+            f"{' (refined)' if self.refined else ''}; {self.weights.size:,} particles, "
+            f"{self.num_stages} stage{'' if self.num_stages == 1 else 's'}, {self._effort()}"
+        )
 
     def _effort(self) -> str:
         return f"{self.num_evaluations:,} evaluations"

@@ -9,7 +9,8 @@ from smcjax.ssm._filter_results import FilterResult, FilterState
 from smcjax.ssm._gibbs import particle_gibbs
 from smcjax.ssm._model import Model, simulate
 from smcjax.ssm._parameters import parameter_model, smc2
-from smcjax.ssm._paths import Paths, sample_paths
+from smcjax.ssm._path_results import Paths
+from smcjax.ssm._paths import sample_paths
 from smcjax.ssm._pmmh import pmmh
 from smcjax.ssm._smoothing import smooth
 

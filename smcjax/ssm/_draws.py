@@ -16,11 +16,14 @@ from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators._expectation import values_of
+from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
+from smcjax.io.summary import ROWS_SHOWN, summarise
+from smcjax.io.table import Table
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
-from smcjax.sampler.summary import Summary, summarise
+from smcjax.sampler import exporting
 from smcjax.ssm._outcomes import Report
-from smcjax.ssm._series import as_arrays
+from smcjax.ssm._series import as_arrays, length
 
 _LEAST_ESS = 50
 _VALUES_AT_ONCE = 2**20
@@ -37,6 +40,13 @@ def autocorrelation_time(draws: PyTree) -> PyTree:
 
     Returns:
         A time for each of the other indices, or infinity where all draws are equal.
+
+    Example:
+        >>> import jax
+        >>> from smcjax import ssm
+        >>> each_twice = jax.random.normal(jax.random.key(0), (5000, 4)).repeat(2, axis=0)
+        >>> print(f"{ssm.autocorrelation_time(each_twice):.0f}")
+        2
 
     Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", section 4.
     """
@@ -106,13 +116,38 @@ class Draws(Report):
 
         return self._reduce(fn, error)
 
-    def summary(self) -> Summary:
+    def summary(self) -> Table:
         """Statistics of every scalar, as a dictionary that prints as a table."""
         self._check_text("summary")
+        return self._summarised(None)
+
+    def to_arviz(self, *, coords: Coords = None, dims: Dims = None) -> Any:
+        """The chains in ArviZ's container, with what was kept of the paths in the group `paths`.
+
+        Args:
+            coords, dims: As for `smcjax.Result.to_arviz`.
+        """
+        exporting.check_exportable(self)
+        return exporting.exported(self, Draws._groups, coords, dims)
+
+    def _groups(self) -> Groups:
+        draws, paths = jax.tree.map(lambda x: x.swapaxes(0, 1), (self.draws, self.paths))
+        return {
+            "posterior": variables(draws, *DRAWS),
+            "paths": variables(paths, *DRAWS),
+            "sample_stats": exporting.statistics(self, length(draws), acceptance=self.acceptance),
+        }
+
+    def _summarised(self, limit: int | None) -> Table:
         flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self.draws)
-        weights = jnp.ones(len(jax.tree.leaves(flat)[0]))
-        footer = f"{weights.size:,} draws, acceptance {self.acceptance:.2f}. {self.message}"
-        return summarise(flat, weights, self.mean_se(), footer)
+        return summarise(flat, jnp.ones(length(flat)), self.mean_se(), self._notes(), limit)
+
+    def _table(self) -> Table | None:
+        return self._summarised(ROWS_SHOWN) if self.ok else None
+
+    def _headline(self) -> str:
+        num_draws, num_chains = jax.tree.leaves(self.draws)[0].shape[:2]
+        return f"{num_chains} chains of {num_draws:,} draws, acceptance {self.acceptance:.2f}"
 
     def _reduce(self, fn: Any, reduce: Callable[[Array], Array]) -> PyTree:
         def of_run(draws: PyTree) -> PyTree:

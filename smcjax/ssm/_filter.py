@@ -50,7 +50,9 @@ class Filter:
     Example:
         >>> import jax
         >>> from numpyro.distributions import Normal
-        >>> tracker = Filter(Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x)), 10_000)
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> tracker = ssm.Filter(model, 10_000)
         >>> state = tracker.init(jax.random.key(0), 1.0)
         >>> state = tracker.step(state, 2.0)
         >>> print(f"{state.mean():.1f}")
@@ -128,8 +130,9 @@ def particle_filter(
     Example:
         >>> import jax
         >>> from numpyro.distributions import Normal
-        >>> model = Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
-        >>> result = particle_filter(jax.random.key(0), model, [1.0, float("nan"), 2.0], 50_000)
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> result = ssm.particle_filter(jax.random.key(0), model, [1.0, float("nan"), 2.0], 50_000)
         >>> print(f"{result.log_likelihood:.1f} {result.means[-1]:.1f}")
         -3.4 1.6
     """
@@ -159,6 +162,17 @@ def feynman_kac(
         log_potential: `log_potential(previous, x, t, *args)`, where `previous` is None at t = 0.
         num_steps: The number of states in a path.
         key, num_particles, resampling, ess_fraction, fn, history: As for `particle_filter`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> def positive(previous, x, t):
+        ...     return jnp.where(x > 0, 0.0, -jnp.inf)
+        >>> walk = Normal, lambda x, t: Normal(x)
+        >>> result = ssm.feynman_kac(jax.random.key(0), *walk, positive, 3, num_particles=1_000_000)
+        >>> print(f"{jnp.exp(result.log_likelihood):.2f}")  # 5 / 16
+        0.31
 
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S1.

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.platform import default_chunk_size
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
+from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
+from smcjax.sampler import exporting
 from smcjax.ssm._flows import Flow, Step
 from smcjax.ssm._outcomes import Report, report_of
 from smcjax.ssm._scan import Cloud, Generation
@@ -52,6 +55,28 @@ class FilterState(Report):
 
         return for_each_run(of_run, self)
 
+    def to_arviz(self, *, coords: Coords = None, dims: Dims = None) -> Any:
+        """Draws of the latest state in ArviZ's container, with a chain for each run.
+
+        `sample_stats` holds `log_likelihood` as `log_evidence`. A `FilterResult` adds its figures
+        for each time there, and its `means` as the group `filtering_means`.
+
+        Args:
+            coords, dims: As for `smcjax.Result.to_arviz`.
+        """
+        exporting.check_exportable(self)
+        return exporting.exported(self, type(self)._groups, coords, dims)
+
+    def _groups(self) -> Groups:
+        size = self.weights.size
+        draws = exporting.one_chain(self.particles, self.weights, np.arange(size), size)
+        figures = exporting.statistics(self, 1, log_evidence=self.log_likelihood)
+        return {"posterior": variables(draws, *DRAWS), "sample_stats": figures}
+
+    def _headline(self) -> str:
+        sizes = f"{self.weights.size:,} particles, {self.num_steps:,} observations"
+        return f"log-likelihood = {self.log_likelihood:.3f}; {sizes}"
+
     @property
     def _usable(self) -> Array:
         return self.ok | (self.status == Status.ZERO_LIKELIHOOD.value)  # zero is an estimate too
@@ -73,6 +98,12 @@ class FilterResult(FilterState):
     log_increments: Array
     history: Generation | None
     _source: tuple[Flow, Step] | None  # for smoothing
+
+    def _groups(self) -> Groups:
+        groups, means = super()._groups(), jax.tree.map(lambda x: x[None], self.means)
+        by_time = {"ess": self.ess, "log_increments": self.log_increments}
+        groups["sample_stats"] |= exporting.statistics(self, 1, "time", **by_time)
+        return groups | {"filtering_means": variables(means, "chain", "time")}
 
 
 def state_fields(key: Array, cloud: Cloud, num_steps: Array) -> dict[str, Any]:

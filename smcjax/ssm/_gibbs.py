@@ -62,6 +62,16 @@ def particle_gibbs(
             Or the `Draws` of an earlier call with this model, to go on from with a new key.
         num_warmup: Draws to drop first, while the random walk adapts: 500, or none if going on.
         keep: `keep(path)` is what to store of each path, in `paths`. By default nothing is.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> def model_at(shift):
+        ...     return ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x + shift))
+        >>> model = ssm.parameter_model(Normal(), model_at, [0.3, 1.2, 0.8])
+        >>> ssm.particle_gibbs(jax.random.key(0), model, keep=lambda path: path).paths.shape
+        (1000, 4, 3)
     """
     joint = likelihood_of(model)
     layout = layout_of(joint)

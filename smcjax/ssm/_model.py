@@ -58,7 +58,8 @@ class Model(Dynamics):
 
     Example:
         >>> from numpyro.distributions import Normal
-        >>> model = Model(Normal, lambda x, t: Normal(0.9 * x), lambda x, t: Normal(x))
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(0.9 * x), lambda x, t: Normal(x))
     """
 
     _observation: Bound
@@ -78,7 +79,17 @@ class Model(Dynamics):
 
 
 def simulate(key: Array, model: Model, num_steps: int) -> tuple[PyTree, PyTree]:
-    """Draw the states and the observations of one series, with time on their first axis."""
+    """Draw the states and the observations of one series, with time on their first axis.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> states, observations = ssm.simulate(jax.random.key(0), model, 100)
+        >>> observations.shape
+        (100,)
+    """
     return _simulate(check_key(key), check_model(model), check_count("num_steps", num_steps))
 
 

@@ -51,9 +51,10 @@ def parameter_model(
 
     Example:
         >>> from numpyro.distributions import Normal, Uniform
+        >>> from smcjax import ssm
         >>> def model_at(slope):
-        ...     return Model(Normal, lambda x, t: Normal(slope * x), lambda x, t: Normal(x))
-        >>> model = parameter_model(Uniform(-1.0, 1.0), model_at, [0.3, 1.2, 0.8])
+        ...     return ssm.Model(Normal, lambda x, t: Normal(slope * x), lambda x, t: Normal(x))
+        >>> model = ssm.parameter_model(Uniform(-1.0, 1.0), model_at, [0.3, 1.2, 0.8])
     """
     priors.check_prior(prior)
     guides = optional("proposal", proposal), optional("look_ahead", look_ahead)
@@ -75,6 +76,16 @@ def smc2(
         model: From `parameter_model`.
         num_particles: The whole population of parameters.
         **options: Those of `smcjax.Sampler`.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> def model_at(shift):
+        ...     return ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x + shift))
+        >>> model = ssm.parameter_model(Normal(), model_at, [0.3, 1.2, 0.8])
+        >>> ssm.smc2(jax.random.key(0), model).batches.num_observations.tolist()
+        [1, 2, 3]
     """
     likelihood_of(model)
     return sample(key, model, num_particles, **({"path": paths.data_tempering()} | options))

@@ -19,32 +19,12 @@ from smcjax.ssm._conditional import METHODS, Sweep, density_is_unusable, log_lin
 from smcjax.ssm._flows import Filtering, Step, optional
 from smcjax.ssm._model import Model
 from smcjax.ssm._outcomes import Report, joined, merged, sound_report, with_fault
+from smcjax.ssm._path_results import Paths, likelihood_of_paths
 from smcjax.ssm._replicas import Replica
 from smcjax.ssm._series import as_arrays, at, check_series, length, put, room_for
 
 _LEAST_RATE, _ENOUGH_SWEEPS = 0.01, 100
 _SETTLING_SWEEPS = 20
-
-
-@pytree
-class Paths(Report):
-    """Draws of the states given the whole series.
-
-    It also has `status`, `flags`, `ok`, `trusted` and `message`, as a `smcjax.Result` does.
-
-    Attributes:
-        paths: By [sweep, replica, time, ...], or what `keep` made of each path.
-        means: Of the states over all sweeps, kept or not, by [replica, time, ...].
-        variances: The same.
-        update_rate: The share of sweeps that renewed each state, by [replica, time].
-        last: The replicas' last paths, to go on from as `start`.
-    """
-
-    paths: PyTree
-    means: PyTree
-    variances: PyTree
-    update_rate: Array
-    last: PyTree
 
 
 def sample_paths(
@@ -98,8 +78,9 @@ def sample_paths(
     Example:
         >>> import jax
         >>> from numpyro.distributions import Normal
-        >>> model = Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
-        >>> sample_paths(jax.random.key(0), model, [1.0, 0.0, 2.0], num_replicas=2).paths.shape
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> ssm.sample_paths(jax.random.key(0), model, [1.0, 0.0, 2.0], num_replicas=2).paths.shape
         (1000, 2, 3)
 
     Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", Algorithms 1
@@ -270,4 +251,7 @@ def _run(chain: _Chain, key: Array, observations: PyTree, start: PyTree) -> Path
     flags = report.flags | flags_of((report.ok & stuck, Flag.POOR_MIXING))
     moments = select(report.ok, tally[:2], jax.tree.map(lambda x: x * jnp.nan, tally[:2]))
     fields = vars(report) | {"flags": flags, "means": moments[0], "variances": moments[1]}
-    return Paths(**fields, paths=stored, update_rate=tally.update_rate, last=paths)
+    likelihood = None if chain.keep else likelihood_of_paths(chain.plain.model, observations)
+    return Paths(
+        **fields, paths=stored, update_rate=tally.update_rate, last=paths, _likelihood=likelihood
+    )

@@ -57,6 +57,16 @@ def pmmh(
             2.38^2 / d times the posterior's covariance, in the unconstrained space.
         start: Distributions from which that run begins, in place of the prior. Or the `Draws` of an
             earlier call with this model and kernel, to go on from with a new key.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> def model_at(shift):
+        ...     return ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x + shift))
+        >>> model = ssm.parameter_model(Normal(), model_at, [0.3, 1.2, 0.8])
+        >>> ssm.pmmh(jax.random.key(0), model).draws.shape
+        (1000, 8)
     """
     layout, key = layout_of(likelihood_of(model)), check_key(key)
     num_draws, num_chains = (

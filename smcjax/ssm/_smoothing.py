@@ -43,6 +43,15 @@ def smooth(
     Raises:
         SamplingError: If the filter failed, or the transition density is unusable. Under `jit` or
             `vmap`, real states are NaN instead.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Normal
+        >>> from smcjax import ssm
+        >>> model = ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x))
+        >>> result = ssm.particle_filter(jax.random.key(0), model, [1.0, 2.0], history=True)
+        >>> ssm.smooth(jax.random.key(1), result, num_paths=50).shape
+        (50, 2)
     """
     check_instance("result", result, FilterResult, "smcjax.ssm.particle_filter(..., history=True)")
     if result.history is None:

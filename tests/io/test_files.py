@@ -1,6 +1,7 @@
 """Checkpoints and saved results."""
 
 import collections
+import dataclasses
 import json
 import os
 import shutil
@@ -155,7 +156,8 @@ def test_results_come_back_whole(make, tmp_path):
     smcjax.save(tmp_path / "result", result := make())
     loaded = smcjax.load(tmp_path / "result")
     assert type(loaded) is type(result) and repr(loaded) == repr(result)
-    assert_identical(loaded, result)
+    has_model = hasattr(result, "_likelihood")
+    assert_identical(loaded, dataclasses.replace(result, _likelihood=None) if has_model else result)
     if isinstance(result, smcjax.Result):
         assert_identical(loaded.mean_se(), result.mean_se())
         assert loaded._layout.sites == result._layout.sites

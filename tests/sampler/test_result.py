@@ -1,3 +1,7 @@
+import dataclasses
+from xml.etree import ElementTree
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -51,3 +55,28 @@ def test_bad_arguments(result):
         result.resample(3, 10)
     with pytest.raises(TypeError, match="fn must be a function"):
         result.mean("theta")
+
+
+def test_a_result_prints_as_its_summary(result):
+    assert repr(result) == str(result) == repr(result.summary())
+    assert result._repr_html_() == result.summary()._repr_html_()
+    doubted = dataclasses.replace(result, flags=jnp.int32(smcjax.Flag.POOR_MIXING))
+    assert "Poor mixing" in repr(doubted) and "<p>Poor mixing" in doubted._repr_html_()
+    assert repr(jax.tree.map(jnp.shape, result)) == "Result(...)"
+
+
+def test_a_printed_result_shows_ten_rows_of_each_array(result):
+    theta = result.particles["theta"]
+    wide = {"many": theta[:, None] * jnp.arange(25), "one": theta}
+    wide = dataclasses.replace(result, particles=wide)
+    assert "many[9]" in repr(wide) and "many[10]" not in repr(wide) and "\none " in repr(wide)
+    assert "15 more rows" in repr(wide) and len(wide.summary()) == 26
+
+
+def test_a_name_stays_text(result):
+    name = "<script>alert('&')</script>$x$\n\x1b[2J"
+    result = dataclasses.replace(result, particles={name: result.particles["theta"]})
+    page = ElementTree.fromstring(result._repr_html_())
+    assert page.find(".//script") is None and "tex2jax_ignore" in page.get("class")
+    assert page.find(".//tbody//th").text == "<script>alert('&')</script>$x$\\n\\x1b[2J"
+    assert "\x1b" not in repr(result) and name in result.summary()

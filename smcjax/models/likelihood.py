@@ -1,0 +1,62 @@
+"""The part of a model that a result keeps, in order to score each observation later."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+from jax import Array
+
+from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.models.bound import Bound
+
+Axes = tuple[str | None, ...]  # None for an axis without a name
+
+
+class Named(NamedTuple):
+    """The names of an array's axes."""
+
+    name: str
+    axes: Axes
+
+
+@pytree
+class Reading:
+    """What a model says at one particle, by the name of each site."""
+
+    log_terms: dict[str, Array]
+    data: dict[str, Array]
+    axes: tuple[Named, ...] = static(default=())  # of parameters and data; terms have the first few
+
+
+@pytree
+class Likelihood:
+    """A user's function with its data. Files and pickles leave it out, since it holds code."""
+
+    source: PyTree
+    read: Callable[[Any, PyTree], Reading] = static()
+    count: int | None = static(default=None)  # of the first observations, if not all are read
+
+    def __call__(self, particle: PyTree) -> Reading:
+        reading = self.read(self.source, particle)
+        terms, data = reading.log_terms, reading.data
+        if self.count is None:
+            return reading
+        rows: dict[str, Any]
+        if any(x.ndim for x in terms.values()):
+            rows = {name: slice(self.count) if x.ndim else ... for name, x in terms.items()}
+        else:
+            rows = dict.fromkeys(list(terms)[: self.count], ...)
+        terms, data = ({k: x[k][rows[k]] for k in rows if k in x} for x in (terms, data))
+        return Reading(terms, data, reading.axes)
+
+    @property
+    def unchanged(self) -> bool:
+        """Whether the globals and closure variables that it reads are as they were in the run."""
+        parts = jax.tree.leaves(self.source, lambda node: isinstance(node, Bound))
+        return all(part.unchanged for part in parts if isinstance(part, Bound))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self

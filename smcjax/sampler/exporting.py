@@ -1,0 +1,125 @@
+"""Hand results to ArviZ: each run's groups of arrays, joined as chains."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.checks import is_traced, warn
+from smcjax.core.chunks import chunked_map
+from smcjax.core.hosts import to_numpy
+from smcjax.core.outcome import Outcome
+from smcjax.core.pytree import PyTree
+from smcjax.core.version import VERSION
+from smcjax.io import inference_data
+from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
+from smcjax.io.weighted import evenly_spaced
+from smcjax.models.likelihood import Likelihood, Reading
+from smcjax.sampler.reporting import SamplingError
+
+Run = TypeVar("Run", bound=Outcome)
+
+
+def exported(result: Run, groups_of: Callable[[Run], Groups], coords: Coords, dims: Dims) -> Any:
+    """One run or a batch, in ArviZ's container."""
+    runs = _each_run(result)
+    for index, run in enumerate(runs):
+        if not run._has_posterior:
+            error = SamplingError(run)
+            if result.status.ndim:
+                error.add_note(f"That is run {index} of the batch; leave it out, or pool the runs.")
+            raise error
+    groups = inference_data.joined([groups_of(run) for run in runs])
+    doubts = dict.fromkeys(run.message for run in runs if not run.trusted)
+    attrs = {"inference_library": "smcjax", "inference_library_version": VERSION}
+    attrs["message"] = "\n".join(doubts) or runs[0].message
+    return inference_data.assemble(groups, attrs, coords, dims)
+
+
+def check_exportable(result: Outcome) -> None:
+    """Refuse at once what cannot work."""
+    if is_traced(result.status):
+        raise TypeError("to_arviz cannot be traced; use it outside jit and vmap.")
+    inference_data.check_installed()
+
+
+def one_chain(values: PyTree, weights: Any, order: np.ndarray, count: int) -> PyTree:
+    """Equally weighted draws by [chain, draw, ...].
+
+    The order keeps relatives side by side, so ArviZ sees their dependence as autocorrelation.
+    """
+    drawn = order[evenly_spaced(weights[order], count)]
+    return jax.tree.map(lambda x: x[None, drawn], values)
+
+
+def statistics(run: Outcome, num_chains: int, *axes: str, **values: Any) -> dict[str, Variable]:
+    """A run's status and these figures, which have the given axes, for each of its chains."""
+
+    def for_each(value: Any, *axes: str) -> Variable:
+        return Variable(np.repeat(np.asarray(value)[None], num_chains, axis=0), ("chain", *axes))
+
+    found = {name: for_each(value, *axes) for name, value in values.items()}
+    return found | {"status": for_each(run.status), "flags": for_each(run.flags)}
+
+
+def posterior_groups(
+    draws: PyTree, likelihood: Likelihood | None, *, with_terms: bool, chunk_size: int
+) -> Groups:
+    """Draws by [chain, draw, ...], and whatever the model can add to them."""
+    groups = {"posterior": variables(draws, *DRAWS)}
+    flat = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), draws)
+    if likelihood is None or (ends := _read_ends(likelihood, flat)) is None:
+        return groups
+    axes = dict(ends.axes)
+    for name, (values, _) in groups["posterior"].items():
+        groups["posterior"][name] = Variable(values, (*DRAWS, *axes.get(name, ())))
+    groups["observed_data"] = {
+        name: Variable(values[0], axes.get(name, ()))
+        for name, values in jax.device_get(ends.data).items()
+        if np.array_equal(
+            values[0], values[1], equal_nan=True
+        )  # a site may observe a function of parameters
+    }
+    if with_terms and ends.log_terms:
+        shape = jax.tree.leaves(draws)[0].shape[:2]
+        groups["log_likelihood"] = {
+            name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
+            for name, x in jax.device_get(_log_terms(likelihood, flat, chunk_size)).items()
+        }
+    return groups
+
+
+def _each_run(result: Run) -> list[Run]:
+    def on_host(x: Any) -> Any:
+        return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else to_numpy(x)
+
+    leaves, structure = jax.tree.flatten(jax.tree.map(on_host, result))
+    indices = np.ndindex(result.status.shape)
+    return [jax.tree.unflatten(structure, [x[index] for x in leaves]) for index in indices]
+
+
+def _read_ends(likelihood: Likelihood, draws: PyTree) -> Reading | None:
+    """The model at the first and the last draw, unless it is no longer the run's."""
+    try:
+        if likelihood.unchanged:
+            return _read(likelihood, jax.tree.map(lambda x: x[np.array([0, -1])], draws))
+    except jax.errors.UnexpectedTracerError:
+        pass
+    warn(
+        "The model reads an outside variable that has changed since the run, or was traced, so its "
+        "log-likelihood is left out. Give the model its data as arguments."
+    )
+    return None
+
+
+@jax.jit
+def _read(likelihood: Likelihood, draws: PyTree) -> Reading:
+    return jax.vmap(likelihood.__call__)(draws)
+
+
+@functools.partial(jax.jit, static_argnames="chunk_size")
+def _log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> PyTree:
+    return chunked_map(lambda x: likelihood(x).log_terms, draws, chunk_size, in_axis=0, out_axis=0)
