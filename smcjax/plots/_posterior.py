@@ -131,4 +131,6 @@ def _shade(axes: Any, bins: tuple[np.ndarray, ...], masses: np.ndarray, colour: 
     clear_to_full = [colours.to_rgba(colour, alpha) for alpha in (0, 1)]
     shades = colours.LinearSegmentedColormap.from_list("weight", clear_to_full)
     axes.pcolormesh(*bins, np.sqrt(masses), cmap=shades, vmin=0, rasterized=True)
+    axes.use_sticky_edges = False  # a mode at the edge would touch the frame
+    axes.autoscale_view()
     axes.locator_params(axis="y", nbins=4)

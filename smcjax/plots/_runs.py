@@ -38,7 +38,7 @@ def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.
         "ESS / particles": history.ess / result.weights.size,
         "acceptance": history.acceptance,
         "correlation with ancestor": history.correlation,
-        "prior draws with descendants": history.num_roots,
+        "surviving prior draws": history.num_roots,
     }
     axes, numbers = panels(axes, 6, 3, (3.2, 2.3), sharex=True), np.arange(1, count + 1)
     for own, (name, values) in zip(axes, columns.items(), strict=True):
@@ -52,11 +52,9 @@ def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.
     for own in axes[2:4]:
         own.set_ylim(0, 1.05)
     axes[4].set_ylim(-0.2, 1.05)
-    axes[5].set_yscale("log")
-    steps = history.temperature[np.isfinite(history.temperature)]
-    counts = axes[0].get_ylabel() in ("observations", "components")
-    if not counts and steps.size and 0 < _WIDE_RANGE * steps.min() < steps.max():
-        axes[0].set_yscale("log")
+    if axes[0].get_ylabel() not in ("observations", "components"):
+        _log_if_wide(axes[0], history.temperature)
+    _log_if_wide(axes[5], history.num_roots)
     for own in axes[3:]:
         own.set_xlabel("stage")
     finish(axes[0], label)
@@ -115,6 +113,12 @@ def _by_observations(result: Result | FilterResult) -> tuple[np.ndarray, np.ndar
     columns = batches.num_observations, batches.log_evidence, batches.log_evidence_se
     seen, values, errors = (to_numpy(x)[: int(batches.count)] for x in columns)
     return seen, values, errors
+
+
+def _log_if_wide(axes: Any, values: np.ndarray) -> None:
+    values = values[np.isfinite(values)]
+    if values.size and 0 < _WIDE_RANGE * values.min() < values.max():
+        axes.set_yscale("log")
 
 
 def _band(axes: Any, places: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:

@@ -43,7 +43,7 @@ _FLAG_ADVICE = {
     ),
     Flag.POOR_MIXING: (
         "Poor mixing: the state at some time was renewed in under 1% of sweeps; update_rate shows "
-        "which. Use more particles, a proposal or replicas."
+        "which. Use more particles or a proposal. With replicas, also lower look_ahead_power."
     ),
 }
 

@@ -66,7 +66,7 @@ def sample_paths(
         predictive: `predictive(t, *args)` approximates the distribution of state t given the
             earlier observations. By default it is flat, which the authors found best.
         look_ahead_power: Of each transition density in the look-ahead. The paper's is 1, and a
-            lower one widens it, which suits a state of many dimensions.
+            lower one widens it, which suits a state that drifts slowly or has many dimensions.
         num_plain: The last this many replicas do not look ahead, and run side by side.
         plain_every: They are updated in only one of this many sweeps.
         start: A path, or one for each replica. By default each comes from a filter of its own,
