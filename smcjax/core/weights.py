@@ -48,7 +48,8 @@ def average(weights: Array, values: Array) -> Array:
 
 def weighted_mean(weights: Array, values: Array) -> Array:
     """Average over the last axis. A value without weight is ignored, even if it is not finite."""
-    return average(weights, jnp.where(weights > 0, values, 0))
+    # Masking the values first would let XLA sum the products one by one, and lose three digits.
+    return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=-1) / jnp.sum(weights)
 
 
 def at_heaviest(weights: Array, values: Array) -> Array:
