@@ -11,7 +11,7 @@ from benchmarks.harness import Contender, Row, interleave
 from benchmarks.peers import pyabc_smc
 from benchmarks.problems import simulators
 from smcjax import abc, moves
-from smcjax.core.autocovariance import autocorrelation_time, autocovariances
+from smcjax.core.autocovariance import autocovariances, half_autocorrelation_time
 
 _KERNELS: dict[str, Callable[..., Any]] = {
     "simple": abc.simple,
@@ -73,7 +73,7 @@ def autocorrelations(draws: int = 2000, chains: int = 50) -> list[Row]:
             for index, trace in enumerate(traces):
                 covariances = autocovariances(trace - trace.mean())
                 lags = {f"lag_{n}": float(covariances[n] / covariances[0]) for n in (1, 10, 50)}
-                time = 2 * float(autocorrelation_time(jax.numpy.asarray(trace)))
+                time = 2 * float(half_autocorrelation_time(jax.numpy.asarray(trace)))
                 row = {"example": example, "kernel": name, "coordinate": index, **lags}
                 rows.append(row | {"time": time, "run_over_needed": _figures(result)["waste"]})
     return rows

@@ -64,7 +64,7 @@ def orderings(replicates: int = 1000) -> list[Row]:
         squares = values[:, 1] - 2 * means * values[:, 0] + means**2
         for index, mean in enumerate(means):
             row = {"observations": size, "coefficient": index, "mean": mean}
-            row |= {"mean_se": float(answer.mean_se[0, index])}
+            row |= {"mean_se": float(answer.mean_se()[0, index])}
             row |= {"variance": squares[:, index].mean()}
             row |= {"variance_se": squares[:, index].std(ddof=1) / math.sqrt(replicates)}
             row |= {"mean_meeting": float(answer.meeting_times.mean())}

@@ -10,9 +10,13 @@ import smcjax
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._recycling import Recycled
 from smcjax.estimators._refinement import Refinement
+from smcjax.ssm._scan import Generation
 
 # Users meet these classes only as attributes of a result.
-_HELD = {"batches": Batches, "recycled[name]": Recycled, "refinement": Refinement}
+_HELD: dict[Any, dict[str, type]] = {
+    smcjax.Result: {"batches": Batches, "recycled[name]": Recycled, "refinement": Refinement},
+    smcjax.ssm.FilterResult: {"history": Generation},
+}
 
 
 class Entry(NamedTuple):
@@ -41,8 +45,11 @@ class Entry(NamedTuple):
         if isinstance(self.value, enum.EnumType):
             members: Any = self.value
             return [f"{member.name} = {member.value}" for member in members]
-        fields = dataclasses.fields(self.value) if dataclasses.is_dataclass(self.value) else ()
-        return [field.name for field in fields if not field.name.startswith("_")]
+        if dataclasses.is_dataclass(self.value):
+            names = [field.name for field in dataclasses.fields(self.value)]
+        else:
+            names = list(inspect.get_annotations(self.value)) if inspect.isclass(self.value) else []
+        return [name for name in names if not name.startswith("_")]
 
 
 def entries(module: Any = smcjax) -> Iterator[Entry]:
@@ -52,9 +59,8 @@ def entries(module: Any = smcjax) -> Iterator[Entry]:
     for name, value in values.items():
         if not inspect.ismodule(value):
             yield from _with_members(f"{module.__name__}.{name}", value)
-        if value is smcjax.Result:
-            for attribute, kind in _HELD.items():
-                yield from _with_members(f"smcjax.Result.{attribute}", kind)
+        for attribute, kind in _HELD.get(value, {}).items():
+            yield from _with_members(f"{module.__name__}.{name}.{attribute}", kind)
     for value in filter(inspect.ismodule, values.values()):
         yield from entries(value)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import is_traced
-from smcjax.core.pytree import PyTree, cached_by_shape, pytree
+from smcjax.core.pytree import PyTree, cached_by_shape, holds_nan, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind, with_arrays
 from smcjax.models.host import OnHost, bind_on_host
@@ -73,7 +73,7 @@ class Model:
         if scales is not None and measure is not None:
             raise ValueError("scales is for the default distance; give it or distance, not both.")
         scales = None if scales is None else _checked_scales(scales, statistics.size)
-        joint = Simulator(prior, function, summarise, measure, goal, ~_holds_nan(data), scales)
+        joint = Simulator(prior, function, summarise, measure, goal, ~holds_nan(data), scales)
         vars(self).update(_joint=traceable(joint, _check))
 
 
@@ -108,7 +108,7 @@ class Simulator(Explicit):
                 "They must be the same: check observed, simulate and summary."
             )
         # A summary that counts or compares would hide the failure.
-        return jnp.where(self.complete & _holds_nan(data), jnp.nan, measure(summary))
+        return jnp.where(self.complete & holds_nan(data), jnp.nan, measure(summary))
 
     def differences(self, summary: PyTree) -> Array:
         """A summary less the observed, as a vector."""
@@ -177,10 +177,6 @@ def _flat(tree: PyTree) -> Array:
 
 def _is_real(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
-
-
-def _holds_nan(tree: PyTree) -> Array:
-    return jnp.stack([jnp.isnan(x).any() for x in jax.tree.leaves(tree)]).any()
 
 
 def _difference(first: Array, second: Array) -> Array:

@@ -92,7 +92,7 @@ class Result(result.Result):
         groups["sample_stats"] |= exporting.statistics(self, 1, epsilon=self.epsilon)
         return groups
 
-    def _evidence_terms(self) -> dict[str, Any]:
+    def _evidence_settings(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "scales": 1.0 if self.scales is None else self.scales}
 
     def _effort(self) -> str:

@@ -36,7 +36,7 @@ def tukey_hanning_sum(covariances: Array, num_chains: int) -> Array:
     return 2 * jnp.sum(window * covariances) - covariances[0]
 
 
-def autocorrelation_time(chains: Array) -> Array:
+def half_autocorrelation_time(chains: Array) -> Array:
     """Half the asymptotic variance over the variance, for a (P, M) array. 0 if it is constant."""
     shifted = chains - chains[0, 0]
     centred = shifted - jnp.mean(shifted)

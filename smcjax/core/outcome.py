@@ -152,13 +152,13 @@ class Outcome:
 
     @property
     def trusted(self) -> Array:
-        """Whether it did so without raising a flag."""
+        """Whether it finished without raising a flag."""
         return self.ok & (self.flags == 0)
 
     @property
     def message(self) -> str:
         """What went wrong or is in doubt, and the remedy."""
-        self._check_text("message")
+        self._check_readable("message")
         status = Status(int(self.status))
         lines = [self._flag_advice[flag] for flag in Flag(int(self.flags))]
         if status != Status.SUCCESS or not lines:
@@ -175,13 +175,19 @@ class Outcome:
         """Whether its draws are those of a posterior that the user can name."""
         return self.ok
 
+    @property
+    def _has_values(self) -> bool:
+        """Whether its leaves are numbers, and not tracers, shapes or anything else mapped in."""
+        is_array = isinstance(self.status, Array | np.ndarray | np.generic)
+        return is_array and not is_traced(self.status)
+
     def _details(self) -> dict[str, Any]:
         """The values that the advice names."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self.status):
+        if not self._has_values:
             return f"{name}(...)"
         if self.status.ndim:
             return f"{name}(a batch of shape {self.status.shape}, {np.sum(self.ok)} ok)"
@@ -189,7 +195,7 @@ class Outcome:
         return f"{name}({self._notes()})" if table is None else repr(table)
 
     def _repr_html_(self) -> str | None:
-        table = self._table() if np.shape(self.status) == () else None
+        table = self._table() if self._has_values and not self.status.ndim else None
         return None if table is None else table._repr_html_()
 
     def _table(self) -> Any:
@@ -203,9 +209,9 @@ class Outcome:
     def _notes(self) -> str:
         return self._headline() if self.trusted else f"{self._headline()}\n{self.message}"
 
-    def _check_text(self, name: str) -> None:
+    def _check_readable(self, name: str) -> None:
         if is_traced(self.status):
-            raise TypeError(f"{name} is text, so it cannot be traced; use it outside jit and vmap.")
+            raise TypeError(f"{name} cannot be traced; use it outside jit and vmap.")
         self._check_single(name)
 
     def _check_single(self, name: str) -> None:

@@ -64,6 +64,16 @@ def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
 
 
+def repeated(count: int, tree: T) -> T:
+    """This many copies of a pytree, stacked on a new first axis."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def holds_nan(tree: PyTree) -> jax.Array:
+    """Whether any entry of any leaf is NaN."""
+    return jnp.stack([jnp.isnan(x).any() for x in jax.tree.leaves(tree)]).any()
+
+
 def leaf_names(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> list[str]:
     """Name each leaf by its path, as in `layer.bias`. A bare array is called `x`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(tree, is_leaf)]

@@ -9,7 +9,7 @@ from jax import Array
 
 from smcjax.core.checks import check_choice, check_count
 from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, static
+from smcjax.core.pytree import pytree, repeated, static
 from smcjax.core.weights import accurate_mean, weighted_mean
 from smcjax.densities._marginals import (
     Margins,
@@ -64,7 +64,7 @@ class CopulaFamily:
         size = layout.dimension
         marginal = Mixture.unfitted(self.num_marginal_components, Radial(1, None))
         return Copula(
-            jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), marginal),
+            repeated(size, marginal),
             Margins(jnp.zeros((size, 1)), jnp.tile(knot_scores(), (size, 1))),
             self.dependence.init(layout, num_particles),
             layout.bounded_coordinates if self.use_beta else (),

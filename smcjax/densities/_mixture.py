@@ -9,7 +9,7 @@ from jax import Array
 from smcjax.core.checks import check_count
 from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
 from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, static
+from smcjax.core.pytree import pytree, select, static
 from smcjax.core.weights import effective_sample_size, tally
 from smcjax.densities._protocol import Family
 from smcjax.densities._radial import Radial
@@ -139,7 +139,7 @@ class Mixture:
         iterations = jnp.where(self.fitted, _LATER_ITERATIONS, _FIRST_ITERATIONS)
         new = jax.lax.fori_loop(0, iterations, improve, self)
         usable = jnp.all(jnp.isfinite(new.components.inverses))
-        return jax.tree.map(lambda x, y: jnp.where(usable, x, y), new, self)
+        return select(usable, new, self)
 
 
 def _nearest_seed(points: Array, weights: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Particles
-from smcjax.core.pytree import pytree
+from smcjax.core.pytree import pytree, repeated
 from smcjax.core.weights import log_importance
 
 
@@ -94,7 +94,7 @@ class Archive:
                 log_weights=zeros - jnp.inf,
                 log_shares=zeros,
                 stages=jnp.full(capacity, -1, jnp.int32),
-                sources=jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), source),
+                sources=repeated(slots, source),
                 written=jnp.int32(0),
             )
         return cls(jnp.int32(0), totals, buffer).add(draws, draws.log_prior)

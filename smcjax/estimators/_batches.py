@@ -16,23 +16,23 @@ from smcjax.paths._data import Partial
 
 @pytree
 class Batches:
-    """One row for each batch that this run took in. In rows past `count`, reals are NaN.
+    """One row for each batch that this run took in. Past `num_batches`, reals are NaN.
 
     Attributes:
-        count: The number of batches.
+        num_batches: The number of batches.
         num_observations: How many observations the row's posterior is given.
         log_evidence: Their log marginal likelihood, by the plain SMC estimate.
         log_evidence_se: Its standard error.
-        mean: The posterior mean, in the structure of the parameters.
-        variance: The posterior variance of each scalar.
+        means: The posterior mean, in the structure of the parameters.
+        variances: The posterior variance of each scalar.
     """
 
-    count: Array
+    num_batches: Array
     num_observations: Array
     log_evidence: Array
     log_evidence_se: Array
-    mean: PyTree
-    variance: PyTree
+    means: PyTree
+    variances: PyTree
 
     @classmethod
     def _empty(cls, capacity: int, model: FlatModel) -> Self:
@@ -63,16 +63,16 @@ class Batches:
         variance = jax.tree.map(
             lambda x: weighted_mean(weights, deviations(weights, x) ** 2), values
         )
-        index = jnp.where(complete, self.count, self.log_evidence.size)
+        index = jnp.where(complete, self.num_batches, self.log_evidence.size)
         columns = jax.tree.map(
             lambda column, value: column.at[index].set(value, mode="drop"),
             (
                 self.num_observations,
                 self.log_evidence,
                 self.log_evidence_se,
-                self.mean,
-                self.variance,
+                self.means,
+                self.variances,
             ),
             (target.end, *evidence, mean, variance),
         )
-        return type(self)(self.count + complete, *columns)
+        return type(self)(self.num_batches + complete, *columns)

@@ -49,14 +49,14 @@ class Refinement:
         log_evidence_se: Its standard error.
         pareto_k: The tail shape of the raw importance weights. Above 0.7 they are heavy.
         overlap: The share of the posterior that the fitted density covers.
-        num_draws: The number of likelihood evaluations that it took.
+        num_evaluations: The number of likelihood evaluations that it took.
     """
 
     log_evidence: Array
     log_evidence_se: Array
     pareto_k: Array
     overlap: Array
-    num_draws: Array
+    num_evaluations: Array
 
 
 def verdict(refinement: Refinement, log_evidence: Array, se: Array) -> tuple[Array, Array]:
@@ -131,7 +131,7 @@ def refine(
         log_evidence_se=jnp.linalg.norm(jnp.stack(parts)),
         pareto_k=shape,
         overlap=overlap,
-        num_draws=draws.counts.evaluations,
+        num_evaluations=draws.counts.evaluations,
     )
     return refinement, draws.counts
 

@@ -17,7 +17,7 @@ from smcjax.models.bound import Bound
 from smcjax.models.likelihood import Likelihood
 
 
-def save(path: archive.FilePath, result: Outcome) -> None:
+def save(file: archive.FilePath, result: Outcome) -> None:
     """Write any result, or batch of results, to one file, which is replaced atomically.
 
     It holds arrays and plain metadata: no model, data or code. Parameters must be nested in
@@ -30,14 +30,14 @@ def save(path: archive.FilePath, result: Outcome) -> None:
         ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
     """
     if not isinstance(result, Outcome):
-        raise TypeError(f"save takes a path and then a result, not a {type(result).__name__}.")
+        raise TypeError(f"save takes a file name and then a result, not a {type(result).__name__}.")
     if is_traced(result.status):
         raise TypeError("save writes a file, so it cannot be traced; use it outside jit and vmap.")
     arrays: dict[str, Any] = {}
-    archive.write(path, "result", _encode(result, "result", arrays), arrays)
+    archive.write(file, "result", _encode(result, "result", arrays), arrays)
 
 
-def load(path: archive.FilePath) -> Any:
+def load(file: archive.FilePath) -> Any:
     """Read what `save` wrote, in this or any earlier release. It runs no code from the file.
 
     Raises:
@@ -51,10 +51,10 @@ def load(path: archive.FilePath) -> Any:
         ...     print(f"{smcjax.load(f'{folder}/run.zip').mean():.1f}")
         0.5
     """
-    meta, arrays = archive.read(path, "result")
+    meta, arrays = archive.read(file, "result")
     if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
         raise archive.FileError(
-            f'{path} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
+            f'{file} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
         )
     classes = {
         _name_of(value): value
@@ -66,7 +66,7 @@ def load(path: archive.FilePath) -> Any:
     try:
         return _decode(meta, arrays, classes)
     except (KeyError, TypeError, ValueError) as error:
-        raise archive.FileError(f"{path} is damaged: its tree is not a result ({error}).") from None
+        raise archive.FileError(f"{file} is damaged: its tree is not a result ({error}).") from None
 
 
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:

@@ -41,7 +41,7 @@ class Bound:
     @property
     def unchanged(self) -> bool:
         """Whether its constants, and the outside values that they read, are as when bound."""
-        return all(Constant(own.value) == own for own in self.constants if own)
+        return all(own.unchanged for own in self.constants if own)
 
     def arguments(self) -> list[Any]:
         """The function and every leaf of its arguments, data or constant."""

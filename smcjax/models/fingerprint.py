@@ -16,6 +16,7 @@ import numpy as np
 
 _VALUES = (types.NoneType, bool, int, float, complex, str, bytes, np.generic)
 _UNCHANGING = (types.ModuleType, type, jax.Array)
+_DEPTH = 3  # of nested dictionaries and lists, which may hold themselves
 
 
 class Constant:
@@ -24,6 +25,15 @@ class Constant:
     def __init__(self, value: Any) -> None:
         self.value = value
         self._fingerprint = _fingerprint(value, owners=())
+        self._contents = _fingerprint(value, owners=(), depth=_DEPTH)
+
+    @property
+    def unchanged(self) -> bool:
+        """Whether it still reads the same values, those in dictionaries and lists included.
+
+        Equality does not look into those, or a model that logs its calls would compile every time.
+        """
+        return _fingerprint(self.value, owners=(), depth=_DEPTH) == self._contents
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constant) and self._fingerprint == other._fingerprint
@@ -48,24 +58,27 @@ class _Identity:
         return id(self.value)
 
 
-def _fingerprint(value: Any, owners: tuple[Any, ...]) -> object:
+def _fingerprint(value: Any, owners: tuple[Any, ...], depth: int = 0) -> object:
     """`owners` are the functions through which the value was reached, outermost first."""
     if isinstance(value, _VALUES):
         return type(value), repr(value)
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value.shape, value.dtype, hashlib.blake2b(value.tobytes()).digest()
     if isinstance(value, tuple):
-        return type(value), *(_fingerprint(item, owners) for item in value)
+        return type(value), *(_fingerprint(item, owners, depth) for item in value)
+    if depth and isinstance(value, dict | list):
+        items = value.items() if isinstance(value, dict) else value
+        return _fingerprint(tuple(items), owners, depth - 1)
     if isinstance(value, functools.partial):
-        return _fingerprint((value.func, value.args, tuple(value.keywords.items())), owners)
+        return _fingerprint((value.func, value.args, tuple(value.keywords.items())), owners, depth)
     if isinstance(value, types.MethodType):
-        return _fingerprint((value.__func__, value.__self__), owners)
+        return _fingerprint((value.__func__, value.__self__), owners, depth)
     if isinstance(value, types.FunctionType):
         if value in owners:
             return owners.index(value)
         if owners and value.__globals__ is not owners[0].__globals__:
             return _Identity(value)  # a library's function
-        return value.__code__, _fingerprint(_values_read(value), (*owners, value))
+        return value.__code__, _fingerprint(_values_read(value), (*owners, value), depth)
     if isinstance(value, _UNCHANGING):
         return _Identity(value)
     # The object may have changed within, so as in JAX a new function means a new program.

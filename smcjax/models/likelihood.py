@@ -25,7 +25,8 @@ class Reading:
 
     log_terms: dict[str, Array]
     data: dict[str, Array]
-    axes: tuple[Named, ...] = static(default=())  # of parameters and data; terms have the first few
+    # Of parameters and data. A site's terms lack the event axes of its data, which come last.
+    axes: tuple[Named, ...] = static(default=())
 
 
 @pytree
@@ -34,7 +35,8 @@ class Likelihood:
 
     source: PyTree
     read: Callable[[Any, PyTree], Reading] = static()
-    count: int | None = static(default=None)  # of the first observations, if not all are read
+    only_terms: bool = static(default=False)  # no data and no axes to report
+    count: int | None = static(default=None)  # read only this many observations, from the first
 
     def __call__(self, particle: PyTree) -> Reading:
         reading = self.read(self.source, particle)
@@ -44,7 +46,7 @@ class Likelihood:
         rows: dict[str, Any]
         if any(x.ndim for x in terms.values()):
             rows = {name: slice(self.count) if x.ndim else ... for name, x in terms.items()}
-        else:
+        else:  # each site is one observation
             rows = dict.fromkeys(list(terms)[: self.count], ...)
         terms, data = ({k: x[k][rows[k]] for k in rows if k in x} for x in (terms, data))
         return Reading(terms, data, reading.axes)

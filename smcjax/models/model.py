@@ -79,7 +79,8 @@ class Explicit:
 
     @property
     def likelihood(self) -> Likelihood | None:
-        return Likelihood(self.function, _read) if layout_of(self).num_observations else None
+        pointwise = layout_of(self).num_observations
+        return Likelihood(self.function, _read, only_terms=True) if pointwise else None
 
     def draw(self, key: Array) -> tuple[PyTree, PyTree]:
         value = priors.sample(self.prior, key)
@@ -131,7 +132,7 @@ class Hosted(Explicit):
 
     @property
     def likelihood(self) -> Likelihood | None:
-        return super().likelihood and Likelihood(self.function, _read_on_host)
+        return super().likelihood and Likelihood(self.function, _read_on_host, only_terms=True)
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.function(None, value, jnp.isfinite(log_prior))

@@ -22,7 +22,7 @@ _MAX_LANGEVIN_STEPS = 500
 
 
 def unadjusted_hmc(
-    num_refreshments: int | None = None,
+    num_steps: int | None = None,
     *,
     step_size: float | None = None,
     num_leapfrog_steps: int | None = None,
@@ -40,7 +40,7 @@ def unadjusted_hmc(
     turns back instead, which keeps the evidence unbiased.
 
     Args:
-        num_refreshments: The trajectories that each particle follows in a stage. By default they
+        num_steps: The trajectories that each particle follows in a stage. By default they
             go on until the particles have forgotten where they began, or up to 20.
         step_size: By default it adapts so that a trajectory's log weight has a mean square of 0.05.
         num_leapfrog_steps: In a trajectory. By default about a quarter of a period of a Gaussian
@@ -73,18 +73,18 @@ def unadjusted_hmc(
     keep_iterates = check_flag("keep_iterates", keep_iterates)
     kernel = Unadjusted(step_size, preconditioner, persistence, limit, fixed_length, keep_iterates)
     if keep_iterates:
-        if num_refreshments is not None or is_traced(ess_fraction) or ess_fraction != 1:
+        if num_steps is not None or is_traced(ess_fraction) or ess_fraction != 1:
             raise ValueError(
                 "With keep_iterates, chains of num_particles / num_chains iterates start afresh in "
-                "every stage; leave out num_refreshments and ess_fraction."
+                "every stage; leave out num_steps and ess_fraction."
             )
         move: Any = waste_free(num_chains, resampling=resampling)
         return dataclasses.replace(move, kernel=kernel)
     if num_chains is not None:
         raise ValueError("Without keep_iterates every particle is moved; leave out num_chains.")
-    if num_refreshments is None:
+    if num_steps is None:
         return standard_move(_MAX_REFRESHMENTS, UntilForgotten(), resampling, ess_fraction, kernel)
-    count = check_count("num_refreshments", num_refreshments)
+    count = check_count("num_steps", num_steps)
     return standard_move(count, None, resampling, ess_fraction, kernel)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.autocovariance import autocorrelation_time
+from smcjax.core.autocovariance import half_autocorrelation_time
 from smcjax.core.checks import check_choice, check_count, check_positive, check_shares
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
@@ -37,6 +37,7 @@ def waste_free(
             the kernel typically needs.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         kappa: Double the chains until they are this many autocorrelation times long; 5 is usual.
+            As in the paper, that time is half of what `smcjax.ssm.autocorrelation_time` gives.
             Each doubling keeps every other state, so the population stays at N.
         max_length: The longest that doubling may make a chain, by default 64 N / M. A stage that
             needs more raises a flag.
@@ -164,7 +165,7 @@ class WasteFree:
 
         def go_on(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
             run = fill(thin(carry[0]))
-            times = jax.vmap(autocorrelation_time)(stage.target.watched(run.states))
+            times = jax.vmap(half_autocorrelation_time)(stage.target.watched(run.states))
             times = jnp.mean(stage.shards.gather(times), axis=0)
             return run, length / jnp.max(times) < kappa
 

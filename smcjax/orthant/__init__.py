@@ -1,1 +1,1 @@
-"""Gaussian orthant probabilities, built from the public parts."""
+"""Gaussian orthant probabilities."""

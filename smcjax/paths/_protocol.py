@@ -85,7 +85,7 @@ class Path:
     redraws: ClassVar[bool] = False
     # Whether a run that stops early has the evidence of a target that the user can use.
     may_end_anywhere: ClassVar[bool] = False
-    measure: ClassVar[str] = "temperature"  # what a progress bar calls a target's
+    measure: ClassVar[str] = "temperature"  # what bars and plots call a target's place on the path
 
     def check(self, layout: Layout) -> None:
         """Refuse a model that does not suit it."""

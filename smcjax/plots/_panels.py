@@ -60,7 +60,7 @@ def check_run(result: Any, kind: Any, example: str) -> None:
     if not isinstance(result, kind):
         raise TypeError(f"result must come from {example}, but is a {type(result).__name__}.")
     if isinstance(result, Outcome):
-        result._check_text("A plot")
+        result._check_readable("A plot")
 
 
 def plain(name: str) -> str:

@@ -9,7 +9,7 @@ from smcjax.core.extras import optional_module
 from smcjax.core.hosts import to_numpy
 from smcjax.io.weighted import quantiles
 from smcjax.plots._panels import Names, check_run, chosen, finish, panels, plain
-from smcjax.sampler.reporting import SamplingError
+from smcjax.sampler.reporting import check_posterior
 from smcjax.sampler.result import Result
 from smcjax.ssm import Draws, FilterState
 
@@ -64,6 +64,8 @@ def pairs(
     """
     columns, weights = _weighted(result, names, default=5)
     count, labels, values = len(columns), list(map(plain, columns)), list(columns.values())
+    if np.ndim(axes) == 2 and min(np.shape(axes)) >= count:
+        axes = np.asarray(axes, object)[:count, :count]
     side = max(1.8, 4.4 / count)
     grid = panels(axes, count**2, count, (side, side), sharex="col").reshape(count, count)
     edges = [_edges(x, weights) for x in values]
@@ -88,8 +90,7 @@ def _weighted(
     result: Sample, names: Names, default: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     check_run(result, Sample, "a sampler or a filter")
-    if not result._has_posterior:
-        raise SamplingError(result)
+    check_posterior(result)
     if isinstance(result, Draws):
         columns = {k: x.ravel() for k, x in chosen(result.draws, 2, names, default).items()}
         weights = np.ones(jax.tree.leaves(columns)[0].size)

@@ -7,6 +7,7 @@ import numpy as np
 
 from smcjax.core.hosts import to_numpy
 from smcjax.plots._panels import check_run, finish, panels
+from smcjax.sampler.reporting import check_posterior
 from smcjax.sampler.result import Result
 from smcjax.ssm import FilterResult
 
@@ -35,7 +36,7 @@ def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.
     columns = {
         result._source.path.measure: history.temperature,  # type: ignore[attr-defined]
         "log Z": history.log_evidence,
-        "ESS / particles": history.ess / result.weights.size,
+        "ESS": history.ess,
         "acceptance": history.acceptance,
         "correlation with ancestor": history.correlation,
         "surviving prior draws": history.num_roots,
@@ -49,8 +50,9 @@ def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.
         own.set_ylabel(name)
         own.locator_params(axis="x", integer=True, min_n_ticks=1)
     _band(axes[1], numbers, history.log_evidence, history.log_evidence_se)
-    for own in axes[2:4]:
-        own.set_ylim(0, 1.05)
+    axes[2].update_datalim([(1, 0)])
+    axes[2].autoscale_view()
+    axes[3].set_ylim(0, 1.05)
     axes[4].set_ylim(-0.2, 1.05)
     if axes[0].get_ylabel() not in ("observations", "components"):
         _log_if_wide(axes[0], history.temperature)
@@ -103,6 +105,7 @@ def evidence(
 def _by_observations(result: Result | FilterResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     check_run(result, Result | FilterResult, "smcjax.sample or smcjax.ssm.particle_filter")
     if isinstance(result, FilterResult):
+        check_posterior(result)
         values = np.cumsum(to_numpy(result.log_increments), dtype=np.float64)
         return np.arange(1, values.size + 1), values, np.full(values.size, np.nan)
     if (batches := result.batches) is None:
@@ -111,7 +114,7 @@ def _by_observations(result: Result | FilterResult) -> tuple[np.ndarray, np.ndar
             "path=smcjax.paths.data_tempering(), and do not pool."
         )
     columns = batches.num_observations, batches.log_evidence, batches.log_evidence_se
-    seen, values, errors = (to_numpy(x)[: int(batches.count)] for x in columns)
+    seen, values, errors = (to_numpy(x)[: int(batches.num_batches)] for x in columns)
     return seen, values, errors
 
 

@@ -10,7 +10,7 @@ from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree
 from smcjax.io.weighted import quantiles
 from smcjax.plots._panels import Names, chosen, finish, panels, plain
-from smcjax.sampler.reporting import SamplingError
+from smcjax.sampler.reporting import check_posterior
 from smcjax.ssm import FilterResult, Paths
 from smcjax.ssm._series import as_arrays
 
@@ -63,11 +63,10 @@ def bands(
 def _by_time(result: Any) -> tuple[PyTree, Any]:
     """States by [time, draw, ...], and their weights."""
     if isinstance(result, Outcome):
-        result._check_text("A plot")
+        result._check_readable("A plot")
         if not isinstance(result, FilterResult | Paths):
             raise TypeError(f"result must hold states by time, but is a {type(result).__name__}.")
-        if not result.ok:
-            raise SamplingError(result)
+        check_posterior(result)
     if isinstance(result, FilterResult):
         if result.history is None:
             raise ValueError("result holds no history; run the filter with history=True.")

@@ -7,24 +7,26 @@ import numpy as np
 
 from smcjax.core.checks import check_instance, check_positive, warn
 from smcjax.io.table import Row, Table, printable
-from smcjax.sampler.reporting import SamplingError, SamplingWarning
+from smcjax.sampler.reporting import SamplingWarning, check_posterior
 from smcjax.sampler.result import Result
 
 
-def compare(results: Mapping[str, Result], prior: Mapping[str, float] | None = None) -> Table:
-    """Compare models of the same data by their evidence, the likeliest first.
+def compare(
+    results: Mapping[str, Result], *, prior_probabilities: Mapping[str, float] | None = None
+) -> Table:
+    """Compare models of the same data by their evidence, the most probable first.
 
     The errors take the runs to be independent, so give each its own key. Those of the
     probabilities are linearised, and hold while the errors of log Z are well below 1.
 
     Args:
         results: A finished run for each model, by name. Pool a batch first.
-        prior: The models' relative prior probabilities, by name. By default they are equal.
+        prior_probabilities: The models', by name, up to a factor. By default they are equal.
 
     Returns:
         A dictionary that prints as a table. `table[name]` holds `log_evidence`,
-        `log_bayes_factor` against the first model, and the posterior `probability`, each followed
-        by its standard error, as in `probability_se`.
+        `log_bayes_factor` against the most probable model, and the posterior `probability`, each
+        followed by its standard error, as in `probability_se`.
 
     Raises:
         SamplingError: If a run has no evidence.
@@ -43,7 +45,7 @@ def compare(results: Mapping[str, Result], prior: Mapping[str, float] | None = N
     names = list(results)
     log_z, errors = np.array([(x.log_evidence, x.log_evidence_se) for x in results.values()]).T
     log_z, errors = log_z.astype(np.float64), errors.astype(np.float64)
-    log_odds = log_z + _log_prior(prior, names)
+    log_odds = log_z + _log_prior(prior_probabilities, names)
     order = np.argsort(-log_odds, kind="stable")
     best, odds = order[0], np.exp(log_odds - log_odds.max())
     chances = odds / odds.sum()
@@ -70,22 +72,22 @@ def _check_runs(results: Mapping[str, Result]) -> None:
     for name, result in results.items():
         label = f"results[{name!r}]"
         check_instance(label, result, Result, "smcjax.sample(key, model)")
-        result._check_text("compare")
-        if not result._has_posterior:
-            error = SamplingError(result)
-            error.add_note(f"That is {label}, which has no evidence to compare.")
-            raise error
-    (first, wanted), *others = ((name, x._evidence_terms()) for name, x in results.items())
+        result._check_readable("compare")
+        check_posterior(result, f"That is {label}, which has no evidence to compare.")
+    (first, wanted), *others = ((name, x._evidence_settings()) for name, x in results.items())
     for name, own in others:
         if own.keys() != wanted.keys():
-            raise ValueError(f"Only one of {first!r} and {name!r} is from ABC; compare like runs.")
-        for term, value in own.items():
-            if np.shape(value) != np.shape(wanted[term]) or not np.allclose(
-                value, wanted[term], rtol=1e-5, atol=0
+            raise ValueError(
+                f"Only one of {first!r} and {name!r} is from ABC or from smcjax.paths.levels, "
+                "whose evidence is the probability of an event; compare like runs."
+            )
+        for setting, value in own.items():
+            if np.shape(value) != np.shape(wanted[setting]) or not np.allclose(
+                value, wanted[setting], rtol=1e-5, atol=0
             ):
                 raise ValueError(
-                    f"{first!r} and {name!r} differ in their {term}, {wanted[term]} and {value}, "
-                    "so their evidences cannot be compared. Give both runs the same."
+                    f"{first!r} and {name!r} differ in their {setting}, {wanted[setting]} and "
+                    f"{value}, so their evidences cannot be compared. Give both runs the same."
                 )
 
 
@@ -93,8 +95,8 @@ def _log_prior(prior: Mapping[str, float] | None, names: list[str]) -> np.ndarra
     if prior is None:
         return np.zeros(len(names))
     if not isinstance(prior, Mapping) or prior.keys() != set(names):
-        raise ValueError(f"prior must be a dictionary with a probability for each of {names}.")
-    return np.log([check_positive(f"prior[{name!r}]", prior[name]) for name in names])
+        raise ValueError(f"prior_probabilities must be a dictionary with the keys {names}.")
+    return np.log([check_positive(f"prior_probabilities[{x!r}]", prior[x]) for x in names])
 
 
 def _doubts(results: Mapping[str, Result]) -> list[str]:

@@ -18,7 +18,7 @@ from jax import Array
 from smcjax.core.checks import check_count, check_fraction, check_instance, check_key
 from smcjax.core.noise import keys_at, random_uniforms
 from smcjax.core.outcome import Outcome
-from smcjax.core.pytree import PyTree, pytree, select
+from smcjax.core.pytree import PyTree, pytree, repeated, select
 from smcjax.core.status import Flag, Status, flags_of, flags_of_many
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.kernels._user import Gibbs
@@ -38,11 +38,9 @@ class UnbiasedMean(Outcome):
     """Independent unbiased estimates of a posterior mean. It is a pytree.
 
     Attributes:
-        mean: Their average, in the structure of `fn`'s value.
-        mean_se: Its standard error.
-        estimates: One for each replicate, on the first axis.
+        estimates: One for each replicate, on the first axis, in the structure of `fn`'s value.
         meeting_times: The steps that each pair of chains took to meet, or took before the cap.
-        met: Whether each pair met. One that did not is still in `mean`, which it biases.
+        met: Whether each pair met. One that did not is still in the mean, which it biases.
         num_runs: The SMC runs that each replicate took.
         num_nans: The number of evaluations at which the log-likelihood was NaN.
         num_divergences: The number of unadjusted trajectories that diverged.
@@ -50,8 +48,6 @@ class UnbiasedMean(Outcome):
         flags: The bits of `smcjax.Flag`, as an integer array.
     """
 
-    mean: PyTree
-    mean_se: PyTree
     estimates: PyTree
     meeting_times: Array
     met: Array
@@ -61,18 +57,32 @@ class UnbiasedMean(Outcome):
     status: Array
     flags: Array
 
+    def mean(self) -> PyTree:
+        """The average of the estimates."""
+        axis = self.status.ndim
+
+        def average(x: Array) -> Array:  # about the first, so that a large offset loses no digits
+            return jnp.take(x, 0, axis) + jnp.mean(x - jnp.take(x, jnp.zeros(1, int), axis), axis)
+
+        return jax.tree.map(average, self.estimates)
+
+    def mean_se(self) -> PyTree:
+        """Its standard error."""
+        axis, count = self.status.ndim, self.met.shape[-1]
+        return jax.tree.map(lambda x: jnp.std(x, axis, ddof=1) / count**0.5, self.estimates)
+
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and upper ends of Student's confidence interval over the replicates."""
         from scipy import stats  # slow to import
 
         reach = float(stats.t.ppf((1 + check_fraction("level", level)) / 2, self.met.shape[-1] - 1))
         return (
-            jax.tree.map(lambda mean, error: mean - reach * error, self.mean, self.mean_se),
-            jax.tree.map(lambda mean, error: mean + reach * error, self.mean, self.mean_se),
+            jax.tree.map(lambda mean, error: mean - reach * error, self.mean(), self.mean_se()),
+            jax.tree.map(lambda mean, error: mean + reach * error, self.mean(), self.mean_se()),
         )
 
     def _headline(self) -> str:
-        mean, error = (jax.tree.map(lambda x: x.tolist(), x) for x in (self.mean, self.mean_se))
+        mean, error = (jax.tree.map(lambda x: x.tolist(), x) for x in (self.mean(), self.mean_se()))
         return f"mean={mean}, mean_se={error}; {self.met.size:,} replicates"
 
     def _details(self) -> dict[str, Any]:
@@ -111,7 +121,7 @@ def unbiased_mean(
         >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
         >>> sampler = smcjax.Sampler(model, 1000, kernel=smcjax.kernels.random_walk(), refine=False)
         >>> frozen = sampler.frozen(sampler.run(jax.random.key(0)), num_particles=100)
-        >>> print(f"{smcjax.unbiased_mean(jax.random.key(1), frozen, 1000).mean:.1f}")
+        >>> print(f"{smcjax.unbiased_mean(jax.random.key(1), frozen, 1000).mean():.1f}")
         0.5
 
     References: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
@@ -238,15 +248,12 @@ def _share_out(
         replicates = jnp.where(done, jnp.max(replicates) + jnp.cumsum(done), replicates)
         return replicates, jax.vmap(select, (0, None, 0))(done, fresh, pairs), tallies
 
-    def copies(tree: PyTree, size: int) -> PyTree:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), tree)
-
-    start = jnp.arange(lanes), copies(fresh, lanes), copies(fresh.tally, count)
+    start = jnp.arange(lanes), repeated(lanes, fresh), repeated(count, fresh.tally)
     return jax.lax.while_loop(lambda carry: jnp.any(carry[0] < count), advance, start)[2]
 
 
 def _summarise(tallies: _Tally, plan: Plan) -> UnbiasedMean:
-    count, failed = tallies.met.size, tallies.status != Status.SUCCESS
+    failed = tallies.status != Status.SUCCESS
 
     def completed(estimate: Array, seen: Array, failed: Array) -> Array:
         # A pair that never opened has only its one live run to offer.
@@ -260,8 +267,6 @@ def _summarise(tallies: _Tally, plan: Plan) -> UnbiasedMean:
     lossy = diagnostics.lost_mass(num_divergences, num_chains, num_chains**-0.5)
     flags = flags_of((jnp.any(~tallies.met & ~failed), Flag.NOT_MET), (lossy, Flag.DIVERGENCES))
     return UnbiasedMean(
-        mean=jax.tree.map(lambda x: x[0] + jnp.mean(x - x[0], axis=0), estimates),
-        mean_se=jax.tree.map(lambda x: jnp.std(x, axis=0, ddof=1) / count**0.5, estimates),
         estimates=estimates,
         meeting_times=jnp.maximum(tallies.num_live_runs - 1, 0),
         met=tallies.met,

@@ -38,6 +38,8 @@ _SMALL_RUN = 2**15  # particles; a larger run needs the memory that quick compil
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run. `result` holds the last finished stage."""
 
+    result: Any
+
     def __init__(self, result: Any) -> None:
         super().__init__(
             f"Stopped after {result.num_stages} stages. They are in this exception's result: at a "

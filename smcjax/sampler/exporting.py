@@ -1,6 +1,9 @@
 """Hand results to ArviZ: each run's groups of arrays, joined as chains."""
 
+import dataclasses
 import functools
+import math
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,21 +20,21 @@ from smcjax.core.version import VERSION
 from smcjax.io import inference_data
 from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
 from smcjax.io.weighted import evenly_spaced
+from smcjax.models.host import users_errors
 from smcjax.models.likelihood import Likelihood, Reading
-from smcjax.sampler.reporting import SamplingError
+from smcjax.sampler.reporting import check_posterior
 
 Run = TypeVar("Run", bound=Outcome)
+
+_MIN_DRAWS, _MAX_TERMS = 1000, 2**26
 
 
 def exported(result: Run, groups_of: Callable[[Run], Groups], coords: Coords, dims: Dims) -> Any:
     """One run or a batch, in ArviZ's container."""
     runs = _each_run(result)
     for index, run in enumerate(runs):
-        if not run._has_posterior:
-            error = SamplingError(run)
-            if result.status.ndim:
-                error.add_note(f"That is run {index} of the batch; leave it out, or pool the runs.")
-            raise error
+        which = f"That is run {index} of the batch; leave it out, or pool the runs."
+        check_posterior(run, which if result.status.ndim else None)
     groups = inference_data.joined([groups_of(run) for run in runs])
     doubts = dict.fromkeys(run.message for run in runs if not run.trusted)
     attrs = {"inference_library": "smcjax", "inference_library_version": VERSION}
@@ -65,29 +68,55 @@ def statistics(run: Outcome, num_chains: int, *axes: str, **values: Any) -> dict
     return found | {"status": for_each(run.status), "flags": for_each(run.flags)}
 
 
+def read_ends(likelihood: Likelihood | None, values: PyTree, with_terms: bool) -> Reading | None:
+    """The model at the first and the last value, if it has anything to add and is the run's."""
+    if likelihood is None or (likelihood.only_terms and not with_terms):
+        return None
+    try:
+        if likelihood.unchanged:
+            with users_errors():
+                pair = jax.tree.map(lambda x: x[np.array([0, -1])], values)
+                ends = jax.device_get(_read(likelihood, pair))
+            return ends if with_terms else dataclasses.replace(ends, log_terms={})
+    except jax.errors.UnexpectedTracerError:
+        pass
+    warn(
+        "The model reads an outside variable that has changed since the run, or was traced, so its "
+        "log-likelihood, data and axis names are left out. Give the model its data as arguments."
+    )
+    return None
+
+
+def affordable_draws(ends: Reading | None, num_runs: int) -> int:
+    """How many draws each run may have before their log-likelihood fills the memory."""
+    each = sum(x[0].size for x in ends.log_terms.values()) if ends else 0
+    return max(_MIN_DRAWS, _MAX_TERMS // (each * num_runs)) if each else sys.maxsize
+
+
 def posterior_groups(
-    draws: PyTree, likelihood: Likelihood | None, *, with_terms: bool, chunk_size: int
+    draws: PyTree, likelihood: Likelihood | None, ends: Reading | None, chunk_size: int
 ) -> Groups:
-    """Draws by [chain, draw, ...], and whatever the model can add to them."""
+    """Draws by [chain, draw, ...], and whatever `read_ends` found that the model can add."""
     groups = {"posterior": variables(draws, *DRAWS)}
-    flat = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), draws)
-    if likelihood is None or (ends := _read_ends(likelihood, flat)) is None:
+    if likelihood is None or ends is None:
         return groups
     axes = dict(ends.axes)
     for name, (values, _) in groups["posterior"].items():
         groups["posterior"][name] = Variable(values, (*DRAWS, *axes.get(name, ())))
+    # A site may observe a function of the parameters, which is no data.
     groups["observed_data"] = {
-        name: Variable(values[0], axes.get(name, ()))
-        for name, values in jax.device_get(ends.data).items()
-        if np.array_equal(
-            values[0], values[1], equal_nan=True
-        )  # a site may observe a function of parameters
+        name: Variable(first, axes.get(name, ()))
+        for name, (first, last) in ends.data.items()
+        if np.array_equal(first, last, equal_nan=True)
     }
-    if with_terms and ends.log_terms:
+    if ends.log_terms:
         shape = jax.tree.leaves(draws)[0].shape[:2]
+        flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
+        with users_errors():
+            terms = jax.device_get(_log_terms(likelihood, flat, chunk_size))
         groups["log_likelihood"] = {
             name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
-            for name, x in jax.device_get(_log_terms(likelihood, flat, chunk_size)).items()
+            for name, x in terms.items()
         }
     return groups
 
@@ -99,20 +128,6 @@ def _each_run(result: Run) -> list[Run]:
     leaves, structure = jax.tree.flatten(jax.tree.map(on_host, result))
     indices = np.ndindex(result.status.shape)
     return [jax.tree.unflatten(structure, [x[index] for x in leaves]) for index in indices]
-
-
-def _read_ends(likelihood: Likelihood, draws: PyTree) -> Reading | None:
-    """The model at the first and the last draw, unless it is no longer the run's."""
-    try:
-        if likelihood.unchanged:
-            return _read(likelihood, jax.tree.map(lambda x: x[np.array([0, -1])], draws))
-    except jax.errors.UnexpectedTracerError:
-        pass
-    warn(
-        "The model reads an outside variable that has changed since the run, or was traced, so its "
-        "log-likelihood is left out. Give the model its data as arguments."
-    )
-    return None
 
 
 @jax.jit

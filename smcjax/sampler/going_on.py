@@ -12,8 +12,7 @@ def ending_to_go_on_from(result: Result, path: Path, layout: Layout) -> Ending:
     """The end of the run given as `start`. What is traced here, the new run checks as it opens."""
     if not isinstance(path, DataTempering):
         raise ValueError("A run given as start goes on by smcjax.paths.data_tempering; pass that.")
-    if result.status.ndim:
-        raise ValueError("start is a batch of runs; pass one, or use jax.vmap over them.")
+    result._check_single("start")
     old, new = result._layout.shapes, layout.shapes
     if result._layout.sites != layout.sites:
         raise ValueError(

@@ -49,7 +49,7 @@ def pool(results: Result | Sequence[Result]) -> Result:
         >>> print(f"{smcjax.pool(runs).log_evidence:.2f}")
         -1.52
     """
-    batches = [_as_batch(result) for result in _check_results(results)]
+    batches = [_in_chain_order(_as_batch(result)) for result in _check_results(results)]
 
     def joined(read: Callable[[Result], PyTree], axis: int = 0) -> PyTree:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *map(read, batches))
@@ -78,7 +78,7 @@ class _Runs(NamedTuple):
     num_chains: Array
     num_nans: Array
     num_divergences: Array
-    evaluations: Array  # in any number of terms
+    evaluations: Array  # counts to be summed, of any number
     surplus: Array
     seeds: Array
     ends: Array
@@ -181,6 +181,17 @@ def _average(shares: Array, log_values: Array) -> tuple[Array, Array, Array]:
 def _particle_fields(batch: Result) -> dict[str, PyTree]:
     fields = {name: getattr(batch, name) for name in batch._per_particle}
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), fields)
+
+
+def _in_chain_order(batch: Result) -> Result:
+    """A pool forgets its runs' chains, so only its order can show which particles are related."""
+    ending, order = batch._ending, batch._ending.chain_order
+    fields = {name: getattr(batch, name) for name in batch._per_particle}
+    particles, log_weights = jax.tree.map(
+        lambda x: x[..., order], (ending.particles, ending.log_weights)
+    )
+    ending = dataclasses.replace(ending, particles=particles, log_weights=log_weights)
+    return dataclasses.replace(batch, **jax.tree.map(lambda x: x[:, order], fields), _ending=ending)
 
 
 def _as_batch(result: Result) -> Result:

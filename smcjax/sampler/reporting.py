@@ -12,6 +12,8 @@ Reported = TypeVar("Reported", bound=Outcome)
 class SamplingError(RuntimeError):
     """A run failed. `result` holds the last population and the history so far."""
 
+    result: Any
+
     def __init__(self, result: Any) -> None:
         super().__init__(result)
         self.result = result
@@ -33,3 +35,12 @@ def reported(outcome: Reported) -> Reported:
         if status != Status.SUCCESS or int(outcome.flags):
             warn(outcome.message, SamplingWarning)
     return outcome
+
+
+def check_posterior(outcome: Outcome, note: str | None = None) -> None:
+    """Raise if one run is known to have reached no posterior. The note says which run it is."""
+    if not is_traced(outcome.status) and not outcome._has_posterior:
+        error = SamplingError(outcome)
+        if note:
+            error.add_note(note)
+        raise error

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -25,11 +25,20 @@ from smcjax.io.table import Table
 from smcjax.models.joint import Layout, layout_of
 from smcjax.models.likelihood import Likelihood
 from smcjax.models.model import Model
+from smcjax.paths._levels import Levels
 from smcjax.paths._tempering import Tempering
 from smcjax.sampler import exporting
 from smcjax.sampler.state import Ending, History, Source
 
-_MIN_DRAWS, _MAX_TERMS = 1000, 2**26  # for ArviZ, by default
+
+class _Request(NamedTuple):
+    """What `to_arviz` asks of each run of a batch."""
+
+    num_draws: int | None
+    with_terms: bool
+    likelihood: Likelihood | None
+    num_runs: int
+    num_stages: int
 
 
 @pytree
@@ -74,8 +83,8 @@ class Result(Outcome):
     num_nans: Array
     num_divergences: Array
     history: History
-    _other_evaluations: Array  # terms that the history does not hold
-    _surplus: Array  # terms, among the evaluations
+    _other_evaluations: Array  # counts that the history does not hold
+    _surplus: Array  # counts of evaluations that were not needed
     _source: Source
     _ending: Ending
     _likelihood: Likelihood | None
@@ -111,7 +120,7 @@ class Result(Outcome):
         `summary()["beta[0]"]` holds `mean`, `sd`, `5%`, `50%`, `95%` and `mean_se`. The result
         itself prints the same table, cut to ten rows for each array.
         """
-        self._check_text("summary")
+        self._check_readable("summary")
         return summarise(self.particles, self.weights, self.mean_se(), self._notes())
 
     def to_arviz(
@@ -147,38 +156,39 @@ class Result(Outcome):
             (1, 1000, 3)
         """
         exporting.check_exportable(self)
-        with_terms = check_flag("log_likelihood", log_likelihood)
-        if num_draws is None:
-            terms = self.status.size * with_terms * (self._layout.num_observations or 0)
-            num_draws = min(self.weights.shape[-1], max(_MIN_DRAWS, _MAX_TERMS // max(terms, 1)))
-        options = check_count("num_draws", num_draws), int(to_numpy(self.num_stages).max())
-        given = None if model is None else self._likelihood_of(model)
-        return exporting.exported(
-            self, lambda run: run._groups(*options, given, with_terms), coords, dims
+        request = _Request(
+            None if num_draws is None else check_count("num_draws", num_draws),
+            check_flag("log_likelihood", log_likelihood),
+            None if model is None else self._likelihood_of(model),
+            num_runs=self.status.size,
+            num_stages=int(to_numpy(self.num_stages).max()),
         )
+        return exporting.exported(self, lambda run: run._groups(request), coords, dims)
 
     @property
     def _has_posterior(self) -> Any:
         return np.isfinite(self.log_evidence)
 
-    def _groups(
-        self, num_draws: int, num_stages: int, given: Likelihood | None, with_terms: bool
-    ) -> Groups:
+    def _groups(self, request: _Request) -> Groups:
         """Of one run, whose arrays are on the host."""
-        ending = self._ending
-        indices: Any = np.arange(self.weights.size)
-        order = np.asarray(ending.shards.by_chain(indices, ending.num_chains)).T.ravel()
-        fields = {name: getattr(self, name) for name in self._per_particle}
-        drawn = exporting.one_chain(fields, self.weights, order, num_draws)
-        likelihood, seen = given or self._likelihood, int(ending.num_observations)
+        likelihood, seen = (
+            request.likelihood or self._likelihood,
+            int(self._ending.num_observations),
+        )
         if likelihood and seen < (self._layout.num_observations or 0):
             likelihood = dataclasses.replace(likelihood, count=seen)
-        groups = exporting.posterior_groups(
-            drawn.pop("particles"), likelihood, with_terms=with_terms, chunk_size=self._chunk_size
-        )
+        # Cross-validation would take the draws of any other target for the posterior's.
+        at_posterior = self._source.path is not Levels and float(self._source.end) == 1
+        ends = exporting.read_ends(likelihood, self.particles, request.with_terms and at_posterior)
+        most = min(self.weights.size, exporting.affordable_draws(ends, request.num_runs))
+        fields = {name: getattr(self, name) for name in self._per_particle}
+        order = self._ending.chain_order
+        drawn = exporting.one_chain(fields, self.weights, order, request.num_draws or most)
+        particles = drawn.pop("particles")
+        groups = exporting.posterior_groups(particles, likelihood, ends, self._chunk_size)
         evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
         history = {
-            f"stage_{name}": column[:num_stages]
+            f"stage_{name}": column[: request.num_stages]
             for name, column in vars(self.history).items()
             if not name.startswith("_")
         }
@@ -196,8 +206,10 @@ class Result(Outcome):
             )
         return model._joint.likelihood
 
-    def _evidence_terms(self) -> dict[str, Any]:
+    def _evidence_settings(self) -> dict[str, Any]:
         """What two runs must share for their evidences to be comparable."""
+        if self._source.path is Levels:
+            return {"threshold": float(self._source.end)}
         tempered = self._source.path is Tempering
         return {"final temperature": float(self._source.end) if tempered else 1.0}
 

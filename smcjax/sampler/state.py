@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.population import Particles, Population
@@ -112,6 +113,12 @@ class Ending:
     def shards(self) -> Shards:
         """The blocks in which the particles are stored."""
         return self.errors.roots.shards
+
+    @property
+    def chain_order(self) -> np.ndarray:
+        """The particles' indices, one whole chain after another."""
+        indices: Any = np.arange(self.log_weights.shape[-1])
+        return np.asarray(self.shards.by_chain(indices, self.num_chains)).T.ravel()
 
 
 @pytree

@@ -3,10 +3,11 @@
 Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo".
 """
 
-from smcjax.ssm._draws import Draws, autocorrelation_time
+from smcjax.ssm._draws import Draws
 from smcjax.ssm._filter import Filter, feynman_kac, particle_filter
 from smcjax.ssm._filter_results import FilterResult, FilterState
 from smcjax.ssm._gibbs import particle_gibbs
+from smcjax.ssm._mixing import autocorrelation_time
 from smcjax.ssm._model import Model, simulate
 from smcjax.ssm._parameters import parameter_model, smc2
 from smcjax.ssm._path_results import Paths

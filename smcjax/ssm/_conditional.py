@@ -37,7 +37,7 @@ def sweep(
     """
     forward_key, backward_key = jax.random.split(key)
     scan = Scan(flow, None, num_particles, None, samples_ancestors=method == "ancestor")
-    cloud, history = scan.run(forward_key, steps, Generation.of, path)
+    cloud, history = scan.run(forward_key, steps, Generation._of, path)
     tracing = "backward" if method == "backward" else "genealogy"
     states, indices, unusable = trace_back(backward_key, flow, steps, history, 1, tracing)
     report = with_fault(report_of(cloud), unusable, Status.NO_DENSITY)

@@ -1,4 +1,4 @@
-"""Markov chains of parameters, and how fast any chains mix."""
+"""Markov chains of parameters."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core import autocovariance
 from smcjax.core.checks import is_traced
 from smcjax.core.chunks import merge_runs
 from smcjax.core.outcome import FLAG_ADVICE
 from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
-from smcjax.core.status import Flag, Status, flags_of
+from smcjax.core.status import Flag, Status
 from smcjax.estimators._expectation import values_of
 from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
 from smcjax.io.summary import ROWS_SHOWN, summarise
@@ -22,53 +21,9 @@ from smcjax.io.table import Table
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
 from smcjax.sampler import exporting
+from smcjax.ssm._mixing import LEAST_ESS, times_of
 from smcjax.ssm._outcomes import Report
-from smcjax.ssm._series import as_arrays, length
-
-_LEAST_ESS = 50
-_VALUES_AT_ONCE = 2**20
-
-
-def autocorrelation_time(draws: PyTree) -> PyTree:
-    """How many draws are worth an independent one: 1 + 2 x the sum of the autocorrelations.
-
-    The runs' autocovariances are taken about their common mean and averaged, so runs that disagree
-    give a long time. Geyer's initial monotone sequence ends the sum.
-
-    Args:
-        draws: Arrays indexed by [draw, run, ...], such as `Paths.paths`.
-
-    Returns:
-        A time for each of the other indices, or infinity where all draws are equal.
-
-    Example:
-        >>> import jax
-        >>> from smcjax import ssm
-        >>> each_twice = jax.random.normal(jax.random.key(0), (5000, 4)).repeat(2, axis=0)
-        >>> print(f"{ssm.autocorrelation_time(each_twice):.0f}")
-        2
-
-    Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", section 4.
-    """
-    draws = as_arrays("draws", draws)
-    if any(x.ndim < 2 or len(x) < 2 or not x.shape[1] for x in jax.tree.leaves(draws)):
-        raise ValueError(
-            f"draws has shape {jax.tree.map(jnp.shape, draws)}; index it by [draw, run, ...], with "
-            "at least two draws. For a single run, pass draws[:, None]."
-        )
-    return jax.tree.map(_times, draws)
-
-
-@jax.jit
-def _times(draws: Array) -> Array:
-    def of_scalar(chains: Array) -> Array:
-        time = 2 * autocovariance.autocorrelation_time(chains.T.astype(float))
-        time = jnp.where(jnp.all(chains == chains[0, 0]), jnp.inf, time)
-        return jnp.where(jnp.isfinite(chains).all(), time, jnp.nan)
-
-    scalars = draws.reshape(*draws.shape[:2], -1).T
-    batch = max(1, _VALUES_AT_ONCE // scalars[0].size)
-    return jax.lax.map(of_scalar, scalars, batch_size=batch).reshape(draws.shape[2:])
+from smcjax.ssm._series import length
 
 
 @pytree
@@ -98,7 +53,7 @@ class Draws(Report):
     _flag_advice: ClassVar = FLAG_ADVICE | {
         Flag.NAN_LIKELIHOOD: "Some filters met NaN weights, and counted them as zero.",
         Flag.POOR_MIXING: (
-            f"Poor mixing: the chains are worth fewer than {_LEAST_ESS} independent draws of some "
+            f"Poor mixing: the chains are worth fewer than {LEAST_ESS} independent draws of some "
             "parameter, or they disagree. Use more draws, or more particles in parameter_model."
         ),
     }
@@ -112,13 +67,13 @@ class Draws(Report):
 
         def error(values: Array) -> Array:
             variance = jnp.var(values, axis=(0, 1)) / (len(values) * values.shape[1])
-            return jnp.where(variance == 0, 0, jnp.sqrt(variance * _times(values)))
+            return jnp.where(variance == 0, 0, jnp.sqrt(variance * times_of(values)))
 
         return self._reduce(fn, error)
 
     def summary(self) -> Table:
         """Statistics of every scalar, as a dictionary that prints as a table."""
-        self._check_text("summary")
+        self._check_readable("summary")
         return self._summarised(None)
 
     def to_arviz(self, *, coords: Coords = None, dims: Dims = None) -> Any:
@@ -177,15 +132,6 @@ def last_of(draws: Draws, kind: type, layout: Layout, num_chains: int) -> Any:
     if not is_traced(draws.status) and not draws.ok:
         raise ValueError(f"The run given as start failed: {draws.message}")
     return draws._last
-
-
-def doubts(points: Point) -> Array:
-    """The flags of points by [draw, coordinate, chain]. All may agree on an integer."""
-    times = _times(points.position.mT) if points.position.size else jnp.zeros(0)
-    if points.discrete is not None:
-        times = jnp.append(times, jnp.nan_to_num(_times(points.discrete.mT), posinf=1))
-    worth = len(points.position) * points.position.shape[-1] / jnp.max(times)
-    return flags_of((~(worth >= _LEAST_ESS), Flag.POOR_MIXING))
 
 
 def constrained(model: FlatModel, points: Point) -> PyTree:

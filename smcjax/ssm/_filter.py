@@ -86,7 +86,7 @@ class Filter:
                 f"state has weights of shape {state.weights.shape}, but this filter has {size} "
                 "particles. Step one state at a time, with a filter of its size."
             )
-        step = Step(state.num_steps, as_arrays("observation", observation))
+        step = Step(state.num_times, as_arrays("observation", observation))
         return reported(_step(self._scan, state._key, state._cloud, step))
 
     def run(
@@ -144,7 +144,7 @@ def feynman_kac(
     initial: Callable[..., Any],
     transition: Callable[..., Any],
     log_potential: Callable[..., Array],
-    num_steps: int,
+    num_times: int,
     num_particles: int = 1000,
     *,
     args: Sequence[Any] = (),
@@ -160,7 +160,7 @@ def feynman_kac(
     Args:
         initial, transition, args: As for `smcjax.ssm.Model`.
         log_potential: `log_potential(previous, x, t, *args)`, where `previous` is None at t = 0.
-        num_steps: The number of states in a path.
+        num_times: The number of states in a path.
         key, num_particles, resampling, ess_fraction, fn, history: As for `particle_filter`.
 
     Example:
@@ -179,7 +179,7 @@ def feynman_kac(
     """
     flow = Weighted(Dynamics(initial, transition, args), bind("log_potential", log_potential, ()))
     scan = make_scan(flow, num_particles, resampling, ess_fraction)
-    sizes = check_count("num_steps", num_steps), check_flag("history", history)
+    sizes = check_count("num_times", num_times), check_flag("history", history)
     return reported(_run(scan, check_key(key), None, optional("fn", fn), *sizes))
 
 
@@ -206,20 +206,20 @@ def _step(scan: Scan, words: Array, cloud: Cloud, step: Step) -> FilterState:
     return FilterState(**state_fields(key, scan.advance(key, cloud, step)[0], step.time + 1))
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "history"))
+@functools.partial(jax.jit, static_argnames=("num_times", "history"))
 def _run(
-    scan: Scan, key: Array, observations: PyTree, fn: Bound | None, num_steps: int, history: bool
+    scan: Scan, key: Array, observations: PyTree, fn: Bound | None, num_times: int, history: bool
 ) -> FilterResult:
     def record(cloud: Cloud, ancestors: Array) -> tuple[Any, ...]:
         values = cloud.particles if fn is None else jax.vmap(fn.__call__)(cloud.particles)
         means = expectation(jnp.exp(cloud.normalised), values)
-        kept = Generation.of(cloud, ancestors) if history else None
+        kept = Generation._of(cloud, ancestors) if history else None
         return means, jnp.stack([cloud.ess, cloud.log_increment]), kept
 
-    key, steps = as_threefry(key), Step(time_indices(num_steps), observations)
+    key, steps = as_threefry(key), Step(time_indices(num_times), observations)
     cloud, (means, figures, kept) = scan.run(key, steps, record)
     return FilterResult(
-        **state_fields(key, cloud, jnp.int32(num_steps)),
+        **state_fields(key, cloud, jnp.int32(num_times)),
         means=means,
         ess=figures[:, 0],
         log_increments=figures[:, 1],

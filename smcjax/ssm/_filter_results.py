@@ -31,14 +31,14 @@ class FilterState(Report):
         log_likelihood: The log of an unbiased estimate of the density of all observations so far.
             It is -inf if every particle died, and NaN after any other failure.
         weights: One for each particle. They sum to 1.
-        num_steps: The number of observations seen.
+        num_times: The number of observations seen.
         failed_at: The time at which no usable weight was left, or -1.
         num_nans: The number of weights that were NaN.
     """
 
     log_likelihood: Array
     weights: Array
-    num_steps: Array
+    num_times: Array
     _cloud: Cloud
     _key: Array
 
@@ -74,7 +74,7 @@ class FilterState(Report):
         return {"posterior": variables(draws, *DRAWS), "sample_stats": figures}
 
     def _headline(self) -> str:
-        sizes = f"{self.weights.size:,} particles, {self.num_steps:,} observations"
+        sizes = f"{self.weights.size:,} particles, {self.num_times:,} observations"
         return f"log-likelihood = {self.log_likelihood:.3f}; {sizes}"
 
     @property
@@ -106,7 +106,7 @@ class FilterResult(FilterState):
         return groups | {"filtering_means": variables(means, "chain", "time")}
 
 
-def state_fields(key: Array, cloud: Cloud, num_steps: Array) -> dict[str, Any]:
+def state_fields(key: Array, cloud: Cloud, num_times: Array) -> dict[str, Any]:
     """The fields of the `FilterState` that holds a cloud."""
     report, size = report_of(cloud), cloud.log_weights.size
     collapsed = report.ok & (cloud.least_ess < min(_LEAST_ESS, _LEAST_SHARE * size))
@@ -114,7 +114,7 @@ def state_fields(key: Array, cloud: Cloud, num_steps: Array) -> dict[str, Any]:
         "flags": report.flags | flags_of((collapsed, Flag.UNEVEN_WEIGHTS)),
         "log_likelihood": cloud.log_likelihood,
         "weights": jax.nn.softmax(cloud.normalised),
-        "num_steps": jnp.int32(num_steps),
+        "num_times": jnp.int32(num_times),
         "_cloud": cloud,
         "_key": jax.random.key_data(key),
     }

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, pytree, select
+from smcjax.core.pytree import PyTree, holds_nan, pytree, select
 from smcjax.models.bound import Bound, bind
 from smcjax.models.updates import check_scalar
 from smcjax.ssm import _laws as laws
@@ -103,13 +103,13 @@ class Filtering(Flow):
             value = self.model._call(look_ahead, law, step.observation, step.time)
             return check_scalar("look_ahead", value)
 
-        return jnp.where(laws.any_missing(step.observation), 0, jax.vmap(of_one)(particles))
+        return jnp.where(holds_nan(step.observation), 0, jax.vmap(of_one)(particles))
 
     def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
         if self.proposal is None:
             return None
         proposal = self.model._call(self.proposal, law, step.observation, step.time)
-        return laws.checked("proposal", proposal), ~laws.any_missing(step.observation)
+        return laws.checked("proposal", proposal), ~holds_nan(step.observation)
 
 
 @pytree

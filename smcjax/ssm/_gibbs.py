@@ -12,7 +12,7 @@ from smcjax.core.keys import as_threefry, folded
 from smcjax.core.linalg import product
 from smcjax.core.noise import normals_and_uniforms
 from smcjax.core.population import Point
-from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.pytree import PyTree, pytree, repeated, static
 from smcjax.core.status import Status
 from smcjax.kernels._protocol import acceptance_probability
 from smcjax.models.bound import Bound
@@ -22,11 +22,12 @@ from smcjax.models.model import Model
 from smcjax.models.updates import conform
 from smcjax.sampler.reporting import reported
 from smcjax.ssm._conditional import METHODS, density_is_unusable, log_links, sweep
-from smcjax.ssm._draws import Draws, constrained, doubts, last_of
+from smcjax.ssm._draws import Draws, constrained, last_of
 from smcjax.ssm._flows import optional
+from smcjax.ssm._mixing import doubts
 from smcjax.ssm._outcomes import Report, joined, merged, with_fault
 from smcjax.ssm._parameters import FilterLikelihood, likelihood_of
-from smcjax.ssm._series import as_arrays, at, put, room_for
+from smcjax.ssm._series import as_arrays, at, put
 
 _CANDIDATES = 25  # prior draws, for each chain that is to start from the likeliest
 _STEPS_PER_DIMENSION = 5  # each costs as much as one particle of the sweep
@@ -128,7 +129,7 @@ class _Gibbs:
     def first_points(self, key: Array, start: PyTree) -> Point:
         """A point for each chain, on the first axis."""
         if start is not None:
-            return room_for(self.num_chains, self.model.locate(start))
+            return repeated(self.num_chains, self.model.locate(start))
         candidates, _ = self.model.populate(key, _CANDIDATES * self.num_chains)
         _, likeliest = jax.lax.top_k(candidates.log_likelihood, self.num_chains)
         # A chain must not start where its filter died, while any other filter lived.
@@ -219,7 +220,7 @@ def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
     else:
         keys = jax.random.split(path_key, gibbs.num_chains)
         chains = jax.vmap(gibbs.begin)(keys, gibbs.first_points(point_key, start))
-    first = chains, room_for(gibbs.num_draws, jax.vmap(record)(chains))
+    first = chains, repeated(gibbs.num_draws, jax.vmap(record)(chains))
     total = gibbs.num_warmup + gibbs.num_draws
     chains, (points, paths) = jax.lax.fori_loop(0, total, iterate, first)
     report, points = merged(chains.report), jax.tree.map(jnp.matrix_transpose, points)

@@ -11,7 +11,7 @@ from jax import Array
 
 from smcjax.core.keys import call_with_key
 from smcjax.core.linalg import cholesky, solve_lower
-from smcjax.core.pytree import PyTree
+from smcjax.core.pytree import PyTree, holds_nan
 
 Law = Any
 
@@ -56,11 +56,6 @@ def log_observed(law: Law, observation: PyTree) -> Array:
             f"returns {jax.tree.structure(law, _is_factor)}; they must be the same."
         ) from None
     return _total(list(map(_log_observed, jax.tree.leaves(law, _is_factor), parts)))
-
-
-def any_missing(observation: PyTree) -> Array:
-    """Whether any entry is NaN."""
-    return jnp.stack([jnp.isnan(x).any() for x in jax.tree.leaves(observation)]).any()
 
 
 def overlooks_constraint(law: Law, key: Array) -> Array:
@@ -144,7 +139,7 @@ def _log_observed(factor: Law, value: PyTree) -> Array:
         if isinstance(value, Array) and terms.shape == value.shape:
             return jnp.where(jnp.isnan(value), 0, terms)
         absent = jnp.stack([jnp.isnan(x).all() for x in jax.tree.leaves(value)]).all()
-        return jnp.where(absent, 0, jnp.where(any_missing(value), jnp.nan, terms))
+        return jnp.where(absent, 0, jnp.where(holds_nan(value), jnp.nan, terms))
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return _log_terms(factor, value)
     while isinstance(factor, dist.Independent):

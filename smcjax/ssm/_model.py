@@ -78,7 +78,7 @@ class Model(Dynamics):
         return laws.checked("observation", self._call(self._observation, state, time))
 
 
-def simulate(key: Array, model: Model, num_steps: int) -> tuple[PyTree, PyTree]:
+def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
     """Draw the states and the observations of one series, with time on their first axis.
 
     Example:
@@ -90,14 +90,14 @@ def simulate(key: Array, model: Model, num_steps: int) -> tuple[PyTree, PyTree]:
         >>> observations.shape
         (100,)
     """
-    return _simulate(check_key(key), check_model(model), check_count("num_steps", num_steps))
+    return _simulate(check_key(key), check_model(model), check_count("num_times", num_times))
 
 
-@functools.partial(jax.jit, static_argnames="num_steps")
-def _simulate(key: Array, model: Model, num_steps: int) -> tuple[PyTree, PyTree]:
+@functools.partial(jax.jit, static_argnames="num_times")
+def _simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
     times, (state_keys, sensor_keys) = (
-        time_indices(num_steps),
-        jax.random.split(key, (2, num_steps)),
+        time_indices(num_times),
+        jax.random.split(key, (2, num_times)),
     )
 
     def step(previous: PyTree, time: Array) -> tuple[PyTree, PyTree]:

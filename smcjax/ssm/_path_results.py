@@ -30,7 +30,7 @@ class Paths(Report):
         means: Of the states over all sweeps, kept or not, by [replica, time, ...].
         variances: The same.
         update_rate: The share of sweeps that renewed each state, by [replica, time].
-        last: The replicas' last paths, to go on from as `start`.
+        last: The replicas' last paths.
     """
 
     paths: PyTree
@@ -61,9 +61,8 @@ class Paths(Report):
 
     def _groups(self, with_terms: bool) -> Groups:
         draws = jax.tree.map(lambda x: x.swapaxes(0, 1), self.paths)
-        groups = exporting.posterior_groups(
-            draws, self._likelihood, with_terms=with_terms, chunk_size=_PATHS_AT_ONCE
-        )
+        ends = exporting.read_ends(self._likelihood, self.last, with_terms)
+        groups = exporting.posterior_groups(draws, self._likelihood, ends, _PATHS_AT_ONCE)
         if self._keeps_time:
             states = groups["posterior"].items()
             groups["posterior"] = {name: Variable(x, (*DRAWS, "time")) for name, (x, _) in states}
@@ -71,9 +70,9 @@ class Paths(Report):
         return groups | {"sample_stats": rates | exporting.statistics(self, length(draws))}
 
     def _headline(self) -> str:
-        num_replicas, num_steps = self.update_rate.shape
+        num_replicas, num_times = self.update_rate.shape
         return (
-            f"{length(self.paths):,} sweeps x {num_replicas} replicas x {num_steps:,} times; the "
+            f"{length(self.paths):,} sweeps x {num_replicas} replicas x {num_times:,} times; the "
             f"slowest state was renewed in {self.update_rate.min():.1%} of sweeps"
         )
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from smcjax.core.checks import check_choice, check_count, check_key, check_positive
 from smcjax.core.keys import as_threefry, folded
-from smcjax.core.pytree import PyTree, pytree, select, static
+from smcjax.core.pytree import PyTree, holds_nan, pytree, repeated, select, static
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.models.bound import Bound
 from smcjax.models.updates import conform
-from smcjax.sampler.reporting import reported
+from smcjax.sampler.reporting import check_posterior, reported
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._conditional import METHODS, Sweep, density_is_unusable, log_links, sweep
 from smcjax.ssm._flows import Filtering, Step, optional
@@ -21,7 +21,7 @@ from smcjax.ssm._model import Model
 from smcjax.ssm._outcomes import Report, joined, merged, sound_report, with_fault
 from smcjax.ssm._path_results import Paths, likelihood_of_paths
 from smcjax.ssm._replicas import Replica
-from smcjax.ssm._series import as_arrays, at, check_series, length, put, room_for
+from smcjax.ssm._series import as_arrays, at, check_series, length, put
 
 _LEAST_RATE, _ENOUGH_SWEEPS = 0.01, 100
 _SETTLING_SWEEPS = 20
@@ -69,8 +69,8 @@ def sample_paths(
             lower one widens it, which suits a state that drifts slowly or has many dimensions.
         num_plain: The last this many replicas do not look ahead, and run side by side.
         plain_every: They are updated in only one of this many sweeps.
-        start: A path, or one for each replica. By default each comes from a filter of its own,
-            and takes 20 plain sweeps before any looks ahead.
+        start: An earlier result to go on from, a path, or one for each replica. By default each
+            comes from a filter of its own, and takes 20 plain sweeps before any looks ahead.
         num_warmup: Sweeps to run first and drop: a tenth as many, or none after `start`.
         thin: Store the last of every this many sweeps.
         keep: `keep(path)` is what to store of a path.
@@ -116,6 +116,10 @@ def sample_paths(
         num_sweeps,
         check_count("thin", thin),
     )
+    if isinstance(start, Paths):
+        start._check_single("start")
+        check_posterior(start, "That is the run given as start.")
+        start = start.last
     start = None if start is None else as_arrays("start", start)
     return reported(_run(chain, check_key(key), check_series(observations), start))
 
@@ -142,7 +146,7 @@ class _Chain:
             paths, report = passes.path, merged(passes.report)
         else:
             paths = self._given(start, steps)
-            report = with_fault(sound_report(), laws.any_missing(paths), Status.IMPOSSIBLE_START)
+            report = with_fault(sound_report(), holds_nan(paths), Status.IMPOSSIBLE_START)
         if self.method == "genealogy" and not self.num_ahead:
             return paths, report
         if start is not None:
@@ -167,7 +171,7 @@ class _Chain:
                 return sweep(folded(key, index), self.plain, steps, at(done.path, index), *options)
 
             if ahead == count - 1:
-                new = room_for(1, update(jnp.int32(ahead)))
+                new = repeated(1, update(jnp.int32(ahead)))
             else:
                 new = jax.vmap(update)(jnp.arange(ahead, count))
             paths, renewed = jax.tree.map(lambda old, x: old.at[ahead:].set(x), done[:2], new[:2])
@@ -198,15 +202,15 @@ class _Chain:
 
     def _given(self, start: PyTree, steps: Step) -> PyTree:
         state = laws.draw(self.plain.model._law(None, steps.time[0]), jax.random.key(0))
-        one = room_for(length(steps), state)
-        every = room_for(self.num_replicas, one)
+        one = repeated(length(steps), state)
+        every = repeated(self.num_replicas, one)
         given, *allowed = (jax.tree.map(jnp.shape, x) for x in (start, one, every))
         if given not in allowed:
             raise ValueError(
                 f"start has shape {given}, but a reference path has shape {allowed[0]}, or "
                 f"{allowed[1]} with one for each replica."
             )
-        paths = start if given == allowed[1] else room_for(self.num_replicas, start)
+        paths = start if given == allowed[1] else repeated(self.num_replicas, start)
         return conform("start", paths, every)
 
 
@@ -241,7 +245,7 @@ def _run(chain: _Chain, key: Array, observations: PyTree, start: PyTree) -> Path
     paths, report = chain.begin(start_key, steps, start)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), paths)
     tally = _Tally(zeros, zeros, jnp.zeros((chain.num_replicas, length(steps))))
-    stored = room_for(-(-chain.num_sweeps // chain.thin), chain.kept(paths))
+    stored = repeated(-(-chain.num_sweeps // chain.thin), chain.kept(paths))
     paths, report, tally, stored = jax.lax.fori_loop(
         0, chain.num_warmup + chain.num_sweeps, iterate, (paths, report, tally, stored)
     )

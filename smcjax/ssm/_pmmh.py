@@ -27,7 +27,8 @@ from smcjax.sampler.api import Sampler
 from smcjax.sampler.options import kernel_for
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.reporting import reported
-from smcjax.ssm._draws import Draws, constrained, doubts, last_of
+from smcjax.ssm._draws import Draws, constrained, last_of
+from smcjax.ssm._mixing import doubts
 from smcjax.ssm._outcomes import Report
 from smcjax.ssm._parameters import likelihood_of
 

@@ -14,11 +14,11 @@ from jax import Array
 
 from smcjax.core.keys import folded, lane_keys
 from smcjax.core.noise import random_uniforms
-from smcjax.core.pytree import PyTree, pytree, static
+from smcjax.core.pytree import PyTree, pytree, repeated, static
 from smcjax.core.resampling import SCHEMES, invert_cdf
 from smcjax.core.status import Status, first_status
 from smcjax.ssm._flows import Flow, Step
-from smcjax.ssm._series import at, length, put, room_for
+from smcjax.ssm._series import at, length, put
 
 
 class Cloud(NamedTuple):
@@ -52,14 +52,20 @@ class Cloud(NamedTuple):
 
 
 class Generation(NamedTuple):
-    """What smoothing needs of one time, or with a first axis of time, of all."""
+    """A filter's particles, with a first axis of time.
+
+    Attributes:
+        particles: The states, by [time, particle, ...].
+        log_weights: Normalised at each time.
+        ancestors: The index of each particle's parent, among the particles of the time before.
+    """
 
     particles: PyTree
     log_weights: Array
     ancestors: Array
 
     @classmethod
-    def of(cls, cloud: Cloud, ancestors: Array) -> "Generation":
+    def _of(cls, cloud: Cloud, ancestors: Array) -> "Generation":
         return cls(cloud.particles, cloud.normalised, ancestors)
 
 
@@ -121,7 +127,7 @@ class Scan:
             return cloud, put(carry[1], time, record(cloud, ancestors))
 
         first, count = self.start(key, *at((steps, path), 0)), length(steps)
-        records = room_for(count, record(first, jnp.arange(self.num_particles, dtype=jnp.int32)))
+        records = repeated(count, record(first, jnp.arange(self.num_particles, dtype=jnp.int32)))
         return jax.lax.fori_loop(jnp.int32(1), jnp.int32(count), advance, (first, records))
 
     @property

@@ -60,11 +60,6 @@ def put(series: PyTree, index: Array, entry: PyTree) -> PyTree:
     return jax.tree.map(lambda x, new: write(x, new, index, 0), series, entry)
 
 
-def room_for(count: int, entry: PyTree) -> PyTree:
-    """A series of this many copies of an entry."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), entry)
-
-
 def prepend(first: PyTree, rest: PyTree) -> PyTree:
     """Put an entry before a series."""
     return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)

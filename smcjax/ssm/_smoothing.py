@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_instance, check_key, is_traced
+from smcjax.core.checks import check_choice, check_count, check_instance, check_key
 from smcjax.core.chunks import chunked_map
 from smcjax.core.keys import as_threefry, folded
 from smcjax.core.noise import random_uniforms
-from smcjax.core.pytree import PyTree
+from smcjax.core.pytree import PyTree, repeated
 from smcjax.core.resampling import invert_cdf
 from smcjax.core.status import Status
-from smcjax.sampler.reporting import SamplingError, reported
+from smcjax.sampler.reporting import check_posterior, reported
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._filter_results import FilterResult
 from smcjax.ssm._flows import Flow, Step
 from smcjax.ssm._outcomes import Report, with_fault
 from smcjax.ssm._scan import Generation, draw_parent
-from smcjax.ssm._series import at, length, put, room_for
+from smcjax.ssm._series import at, length, put
 
 _PAIRS_AT_ONCE = 2**16
 _METROPOLIS_STEPS = 4
@@ -56,10 +56,8 @@ def smooth(
     check_instance("result", result, FilterResult, "smcjax.ssm.particle_filter(..., history=True)")
     if result.history is None:
         raise ValueError("result holds no history; run the filter with history=True.")
-    if result.status.ndim:
-        raise ValueError("result is a batch of runs; pass one, or use jax.vmap over them.")
-    if not is_traced(result.status) and not result.ok:
-        raise SamplingError(result)
+    result._check_single("smooth")
+    check_posterior(result)
     method = check_choice("method", method, _PARENTS)
     paths, report = _smooth(check_key(key), result, check_count("num_paths", num_paths), method)
     reported(report)
@@ -83,7 +81,7 @@ def trace_back(
         found = at(earlier.particles, parents), parents
         return found, put(paths, time - 1, found), unusable | jnp.any(faults)
 
-    start = (states, chosen), room_for(last + 1, (states, chosen)), jnp.array(False)
+    start = (states, chosen), repeated(last + 1, (states, chosen)), jnp.array(False)
     _, (paths, indices), unusable = jax.lax.fori_loop(
         jnp.int32(0), jnp.int32(last), step_back, start
     )

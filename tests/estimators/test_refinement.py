@@ -51,7 +51,7 @@ def test_the_result_keeps_both_estimates_and_says_which_it_reports():
     assert_evidence(refined, log_evidence, max_se=plain.log_evidence_se / 10)
     assert not plain.refined and plain.refinement is None
     assert plain.log_evidence == pytest.approx(float(refined.smc_log_evidence), abs=1e-5)
-    assert refined.num_evaluations == plain.num_evaluations + refined.refinement.num_draws
+    assert refined.num_evaluations == plain.num_evaluations + refined.refinement.num_evaluations
 
 
 @pytest.mark.slow

@@ -79,6 +79,25 @@ def test_arviz_sees_the_dependence_of_the_particles(result):
     assert np.all((ratios > 0.5) & (ratios < 2)) and np.all(own < 5000)
 
 
+def test_a_pool_keeps_relatives_side_by_side(result):
+    other = smcjax.sample(jax.random.key(1), smcjax.from_numpyro(grouped, Y), 20_000, **WALK)
+    runs = result, other, smcjax.pool([result, other])
+    first, second, both = (az.ess(run.to_arviz(), var_names=["mean"])["mean"] for run in runs)
+    np.testing.assert_allclose(both, first + second, rtol=0.3)
+
+
+def test_draws_are_thinned_only_to_fit_the_log_likelihood(result, monkeypatch):
+    monkeypatch.setattr("smcjax.sampler.exporting._MAX_TERMS", 1500 * Y.size)
+    assert result.to_arviz().log_likelihood["y"].shape == (1, 1500, 4, 3)
+    assert result.to_arviz(log_likelihood=False).posterior.sizes["draw"] == 20_000
+
+
+def test_tempered_draws_have_no_log_likelihood(result):
+    source = dataclasses.replace(result._source, end=jnp.array(0.5))
+    data = dataclasses.replace(result, _source=source).to_arviz()
+    assert set(groups_of(data)) == {"posterior", "observed_data", "sample_stats"}
+
+
 def test_weights_are_respected(result):
     weights = jnp.where(result.particles["mean"][:, 0] > 1, result.weights, 0)
     tilted = dataclasses.replace(result, weights=weights / weights.sum())
@@ -150,15 +169,17 @@ def test_bad_arguments(result, monkeypatch):
 
 def test_only_observations_seen_and_unchanged_are_scored():
     y = Y.ravel()
-    model = smcjax.Model(dist.Normal(), lambda x: normal_terms(x, y))
+    held = {"y": y}
+    model = smcjax.Model(dist.Normal(), lambda x: normal_terms(x, held["y"]))
     path = smcjax.paths.data_tempering(4, num_observations=8)
     result = smcjax.sample(KEY, model, 2000, path=path, **WALK)
     data = result.to_arviz()
     expected = normal_terms(data.posterior["x"].values[..., None], y[:8])
     np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-5)
-    y = y + 1
+    held["y"] = y + 1
     with pytest.warns(UserWarning, match="changed since the run"):
         assert "log_likelihood" not in groups_of(result.to_arviz())
+    assert "posterior" in groups_of(result.to_arviz(log_likelihood=False))
 
 
 @pytest.mark.slow

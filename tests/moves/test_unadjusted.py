@@ -140,10 +140,10 @@ def test_a_transport_reaches_a_support_that_no_particle_began_in(levels):
     ("options", "message"),
     [
         ({"persistence": 1.0}, "never refresh"),
-        ({"num_refreshments": 0}, "num_refreshments=0"),
+        ({"num_steps": 0}, "num_steps=0"),
         ({"step_size": -1.0}, "step_size"),
         ({"num_chains": 4}, "leave out num_chains"),
-        ({"keep_iterates": True, "num_refreshments": 2}, "leave out num_refreshments"),
+        ({"keep_iterates": True, "num_steps": 2}, "leave out num_steps"),
     ],
 )
 def test_bad_options_are_refused(options, message):

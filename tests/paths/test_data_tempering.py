@@ -46,14 +46,14 @@ def stream(size=11, counts=COUNTS, start=None):
 
 def assert_batches(result, sizes):
     batches = result.batches
-    assert batches.num_observations[: batches.count].tolist() == sizes
-    assert np.isnan(batches.log_evidence[batches.count :]).all()
+    assert batches.num_observations[: batches.num_batches].tolist() == sizes
+    assert np.isnan(batches.log_evidence[batches.num_batches :]).all()
     for row, size in enumerate(sizes):
         log_evidence, law = exact(size)
         assert abs(batches.log_evidence[row] - log_evidence) < 4 * batches.log_evidence_se[row]
         # Chains of this kernel leave an effective sample of about 1,000.
-        assert batches.mean[row] == pytest.approx(law.mean(), abs=4 * law.std() / 1000**0.5)
-        assert batches.variance[row] == pytest.approx(law.var(), rel=4 * (2 / 1000) ** 0.5)
+        assert batches.means[row] == pytest.approx(law.mean(), abs=4 * law.std() / 1000**0.5)
+        assert batches.variances[row] == pytest.approx(law.var(), rel=4 * (2 / 1000) ** 0.5)
     assert_evidence(result, log_evidence)
     assert_mean(result, law.mean(), max_se=0.05)
 
@@ -124,7 +124,7 @@ def test_a_numpyro_model_goes_on_from_tempering_with_longer_data(options):
     first = smcjax.sample(KEY, smcjax.from_numpyro(program, COUNTS[:6]), **options)
     result = smcjax.sample(KEY, smcjax.from_numpyro(program, COUNTS), start=first, **options)
     log_evidence, law = exact(11)
-    assert result.batches.count == 5
+    assert result.batches.num_batches == 5
     assert_evidence(result, log_evidence)
     assert_mean(result, law.mean(), lambda x: 1 / x["wait"])
 
@@ -140,7 +140,7 @@ def test_observations_that_rule_out_particles():
     assert_evidence(run([1.0, 3.0, 2.0]), np.log((3.0**-2 - 10.0**-2) / 20))
     with pytest.raises(smcjax.SamplingError, match="zero likelihood") as caught:
         run([1.0, 30.0, 2.0])
-    assert caught.value.result.batches.count == 1
+    assert caught.value.result.batches.num_batches == 1
 
 
 def summed_program():

@@ -45,7 +45,7 @@ def test_stages_show_the_history(result):
     history = jax.tree.map(lambda x: x[: result.num_stages], result.history)
     assert axes[0].get_ylabel() == "observations"
     np.testing.assert_array_equal(axes[0].lines[0].get_ydata(), history.temperature)
-    np.testing.assert_allclose(axes[2].lines[0].get_ydata(), history.ess / 20_000, rtol=1e-6)
+    np.testing.assert_allclose(axes[2].lines[0].get_ydata(), history.ess, rtol=1e-6)
     assert plots.stages(result, axes=axes, label="again")[0] is axes[0]
     assert len(axes[0].lines) == 2 and axes[0].get_legend()
 

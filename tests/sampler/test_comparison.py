@@ -29,7 +29,7 @@ def test_factors_and_probabilities_have_honest_errors():
 
 def test_prior_odds_change_the_probabilities_and_not_the_factors():
     runs = {"far": fit(0, 3.0), "near": fit(1, 0.0)}
-    even, odd = compare(runs), compare(runs, prior={"near": 1, "far": 9})
+    even, odd = compare(runs), compare(runs, prior_probabilities={"near": 1, "far": 9})
     assert list(odd) == ["far", "near"]
     assert odd["near"]["log_bayes_factor"] == -even["far"]["log_bayes_factor"]
     odds = 9 * np.exp(even["far"]["log_bayes_factor"])
@@ -67,15 +67,29 @@ def test_bad_arguments():
         (ValueError, "at least two", {"a": run}, None),
         (TypeError, r"results\['b'\] must be", {"a": run, "b": 1.0}, None),
         (ValueError, "not a batch", {"a": run, "b": jax.tree.map(lambda x: x[None], run)}, None),
-        (ValueError, "for each of", {"a": run, "b": run}, {"a": 1}),
-        (ValueError, r"prior\['b'\]=-1", {"a": run, "b": run}, {"a": 1, "b": -1}),
+        (ValueError, "with the keys", {"a": run, "b": run}, {"a": 1}),
+        (ValueError, r"prior_probabilities\['b'\]=-1", {"a": run, "b": run}, {"a": 1, "b": -1}),
     ]:
         with pytest.raises(error, match=words):
-            compare(results, prior)
+            compare(results, prior_probabilities=prior)
     with pytest.raises(SamplingError) as caught:
         smcjax.sample(KEY, gaussian(nan_below=np.inf), 4000, **WALK)
     with pytest.raises(SamplingError, match="no evidence to compare"):
         compare({"a": run, "b": caught.value.result})
+
+
+def test_rare_events_compare_only_at_one_threshold():
+    run = fit(0, 0.0)
+
+    def above(threshold):
+        path = type(smcjax.paths.levels(threshold))
+        source = dataclasses.replace(run._source, path=path, end=jnp.array(threshold))
+        return dataclasses.replace(run, _source=source)
+
+    assert compare({"a": above(2.0), "b": above(2.0)})["b"]["probability"] == 0.5
+    for words, other in {"their threshold": above(3.0), "paths.levels": run}.items():
+        with pytest.raises(ValueError, match=words):
+            compare({"a": above(2.0), "b": other})
 
 
 def test_abc_runs_must_share_their_tolerance():

@@ -38,16 +38,16 @@ def answer(frozen):
 def test_coupling_removes_the_bias_of_16_particles(frozen, answer):
     plain = jax.vmap(lambda key: frozen.run(key).mean())(jax.random.split(KEY, 20_000))
     assert z_scores(plain, SKEWED_MEAN) > 8
-    assert answer.trusted and abs(answer.mean - SKEWED_MEAN) < 4 * answer.mean_se
-    assert abs(plain.mean() - SKEWED_MEAN) > 8 * answer.mean_se
+    assert answer.trusted and abs(answer.mean() - SKEWED_MEAN) < 4 * answer.mean_se()
+    assert abs(plain.mean() - SKEWED_MEAN) > 8 * answer.mean_se()
 
 
 def test_intervals_cover_and_replicates_are_independent(answer):
     groups = np.asarray(answer.estimates).reshape(100, -1)
-    assert 0.75 < groups.mean(axis=1).std() / (10 * answer.mean_se) < 1.25
+    assert 0.75 < groups.mean(axis=1).std() / (10 * answer.mean_se()) < 1.25
     low, high = answer.interval(0.9)
     np.testing.assert_allclose(
-        [answer.mean - low, high - answer.mean], 1.645 * answer.mean_se, 1e-3
+        [answer.mean() - low, high - answer.mean()], 1.645 * answer.mean_se(), 1e-3
     )
     assert answer.met.all() and answer.meeting_times.min() == 1 < answer.meeting_times.max()
     np.testing.assert_array_equal(answer.num_runs, answer.meeting_times + 1)
@@ -77,7 +77,7 @@ def test_each_replicate_may_draw_its_own_data():
     )
     assert_unbiased(answer.estimates["first"], 0.5)
     assert_unbiased(answer.estimates["second"], 0.5 + (1 + 0.8**2) / 4)
-    assert answer.mean_se["second"] < 0.01  # a joint posterior would give 0.81, not 0.91
+    assert answer.mean_se()["second"] < 0.01  # a joint posterior would give 0.81, not 0.91
 
 
 @pytest.mark.slow

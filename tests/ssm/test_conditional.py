@@ -246,7 +246,7 @@ def test_a_position_follows_its_velocity(options):
     position, velocity = result.paths
     np.testing.assert_allclose(np.diff(position), 0.1 * velocity[..., :-1], atol=1e-5)
     assert result.update_rate.min() > 0.2
-    assert ssm.sample_paths(KEY, model, np.zeros(8), 50, 1, start=result.last, **options).ok
+    assert ssm.sample_paths(KEY, model, np.zeros(8), 50, 1, start=result, **options).ok
     with pytest.raises(SamplingError, match="transition rules out"):
         ssm.sample_paths(KEY, model, np.zeros(8), 50, 1, start=result.last[::-1], **options)
 

@@ -115,7 +115,7 @@ def test_a_missing_value_and_stepping():
     with compilations() as seen:
         later = tracker.step(result, np.float64(0.0))
         ssm.particle_filter(other_key, random_walk(), np.zeros(3), 100_000)
-    assert not seen and later.num_steps == 4
+    assert not seen and later.num_times == 4
 
 
 @pytest.mark.parametrize(
