@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import is_traced
+from smcjax.core.checks import calling, is_traced, warn
 from smcjax.core.pytree import PyTree, cached_by_shape, holds_nan, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind, with_arrays
-from smcjax.models.host import OnHost, bind_on_host
+from smcjax.models.host import USE_ON_HOST, OnHost, bind_on_host
 from smcjax.models.joint import latent_shapes, layout_of
 from smcjax.models.model import Explicit, traceable
 from smcjax.models.updates import check_scalar
@@ -98,7 +98,9 @@ class Simulator(Explicit):
 
     def simulate(self, key: Array, value: PyTree, measure: Callable[[PyTree], Array]) -> Array:
         """A measure of the summary of one data set, or NaN if the simulation failed."""
-        data = _numbers("simulate", self.function(key, value))
+        with calling("simulate(key, x, *args)", USE_ON_HOST):
+            data = self.function(key, value)
+        data = _numbers("simulate", data)
         summary = _summarised(self.summary, data)
         simulated, observed = (jax.tree.map(jnp.shape, x) for x in (summary, self.observed))
         if simulated != observed:
@@ -144,11 +146,14 @@ def _check(joint: Simulator) -> None:
             f"The prior of {', '.join(map(repr, improper))} is improper; ABC draws from the "
             "prior, so give it a proper one."
         )
-    jax.eval_shape(
-        lambda joint, value: joint.simulate(jax.random.key(0), value, joint.distance),
-        joint,
-        latent_shapes(joint),
-    )
+    program = jax.make_jaxpr(lambda key, joint, value: joint.simulate(key, value, joint.distance))(
+        jax.random.key(0), joint, latent_shapes(joint)
+    ).jaxpr
+    if not any(x is program.invars[0] for equation in program.eqns for x in equation.invars):
+        warn(
+            "simulate does not use its key, so it has no noise: a draw from NumPy is made once, "
+            f"and then reused. {USE_ON_HOST}"
+        )
 
 
 def _summarised(summary: Bound | None, data: PyTree) -> PyTree:

@@ -8,6 +8,7 @@ from jax import Array
 
 from smcjax.abc._result import Result
 from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
+from smcjax.core.checks import is_traced, warn
 from smcjax.core.pytree import select
 from smcjax.core.resampling import systematic
 from smcjax.core.status import Status
@@ -19,12 +20,20 @@ from smcjax.sampler.opening import starting_over
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
 
+_ROUNDING = 1e-6  # of a log Z that is 0
+
 
 def run(plan: Plan, key: Array, watch: Watch) -> Result:
     """Follow the tolerances."""
     with users_errors():
         plan, pilot = _scaled(plan)
-    return drive(plan, key, watch, _read_after_pilot if pilot else _read)
+    result = drive(plan, key, watch, _read_after_pilot if pilot else _read)
+    if not is_traced(result.status) and abs(float(result.log_evidence)) < _ROUNDING:
+        warn(
+            f"Every simulation from the prior lay within epsilon={result.epsilon:g}, so the result "
+            "is the prior. Lower epsilon, which is the third argument."
+        )
+    return result
 
 
 @jax.jit

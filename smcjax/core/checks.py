@@ -1,9 +1,10 @@
 """Checks of what users pass. Each error names the argument and the remedy."""
 
+import contextlib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -22,6 +23,17 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while sys._getframe(level).f_globals.get("__name__", "").startswith("smcjax."):
         level += 1
     warnings.warn(message, category, stacklevel=level + 1)
+
+
+@contextlib.contextmanager
+def calling(signature: str, if_untraceable: str = "") -> Iterator[None]:
+    """Say, on any error in a user's function, which it is and how it is called."""
+    try:
+        yield
+    except Exception as error:
+        advice = if_untraceable if isinstance(error, jax.errors.JAXTypeError) else ""
+        error.add_note(f"smcjax was calling {signature}. {advice}".strip())
+        raise
 
 
 def check_key(key: Any) -> jax.Array:
@@ -129,7 +141,11 @@ def _show(value: Any) -> str:
         return f"the function {value.__name__}"
     if value is None or isinstance(value, numbers.Number | str):
         return repr(value)
-    return f"a {type(value).__name__}"
+    name = type(value).__name__
+    for package in ("smcjax", "smcjax.abc", "smcjax.ssm"):  # each has a Model
+        if getattr(sys.modules.get(package), name, None) is type(value):
+            return f"a {package}.{name}"
+    return f"a {name}"
 
 
 def check_shares(name: str, count: int, num_devices: int) -> None:

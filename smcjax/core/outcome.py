@@ -190,7 +190,8 @@ class Outcome:
         if not self._has_values:
             return f"{name}(...)"
         if self.status.ndim:
-            return f"{name}(a batch of shape {self.status.shape}, {np.sum(self.ok)} ok)"
+            counts = f"{np.sum(self.ok)} ok, {np.sum(self.trusted)} trusted"
+            return f"{name}(a batch of shape {self.status.shape}, {counts})"
         table = self._table()
         return f"{name}({self._notes()})" if table is None else repr(table)
 

@@ -64,9 +64,22 @@ def assemble(groups: Groups, attrs: dict[str, str], coords: Coords, dims: Dims) 
     for option, given, known in (("dims", dims, names), ("coords", coords, axes)):
         if unused := [name for name in given if name not in known]:
             warn(f"{option} has {unused}, which the result lacks; it has {sorted(known)}.")
+    if "log_likelihood" in datasets:
+        datasets["log_likelihood"] = _without_gaps(datasets["log_likelihood"])
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def _without_gaps(terms: Any) -> Any:
+    """Missing observations have terms of zero, on which ArviZ's cross-validation fails."""
+    used = terms != 0
+    for axis in set(terms.dims) - set(DRAWS):
+        own = [x.any(set(x.dims) - {axis}).values for x in used.values() if axis in x.dims]
+        kept = np.any(own, axis=0)
+        if kept.any() and not kept.all():
+            terms = terms.isel({axis: kept})
+    return terms
 
 
 def _checked(option: str, value: Any) -> Mapping[str, Any]:

@@ -17,6 +17,7 @@ from smcjax.core.checks import check_flag, check_function
 from smcjax.core.pytree import PyTree
 from smcjax.models.bound import Bound, check_args, with_arrays
 
+USE_ON_HOST = "Write it with jax.numpy and jax.random, or wrap it in smcjax.on_host."
 _NUM_TASKS = 64  # into which an executor gets a batch; fixed, since each seeds a batched simulator
 _raised: dict[str, BaseException] = {}  # the latest, by the text that stands for it inside XLA
 

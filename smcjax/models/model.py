@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.checks import calling
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
 from smcjax.models.bound import Bound, bind
-from smcjax.models.host import OnHost, bind_on_host
+from smcjax.models.host import USE_ON_HOST, OnHost, bind_on_host
 from smcjax.models.joint import Joint, layout_of
 from smcjax.models.likelihood import Likelihood, Reading
 
@@ -104,7 +105,8 @@ class Explicit:
         return value, priors.log_prob(self.prior, value) + log_jacobian
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
-        return self.function(value)
+        with calling("log_likelihood(x, *args)", USE_ON_HOST):
+            return self.function(value)
 
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         value, log_prior = self.with_log_prior(free)

@@ -1,5 +1,6 @@
 """Read a NumPyro model as a prior and a likelihood."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 
-from smcjax.core.pytree import pytree
+from smcjax.core.checks import warn
+from smcjax.core.pytree import cached_by_shape, pytree
 from smcjax.models import sites
 from smcjax.models.bound import Bound
+from smcjax.models.joint import latent_shapes
 from smcjax.models.likelihood import Axes, Likelihood, Named, Reading
 from smcjax.models.model import Model, model_of
 
@@ -32,7 +35,10 @@ def from_numpyro(model_fn: Callable[..., Any], /, *model_args: Any, **model_kwar
     """
     if not callable(model_fn):
         raise TypeError(f"model_fn must be a NumPyro model function, not {model_fn!r}.")
-    return model_of(_Program(Bound.of(model_fn, *model_args, **model_kwargs)))
+    model = model_of(_Program(Bound.of(model_fn, *model_args, **model_kwargs)))
+    for doubt in _crossed_shapes(model._joint):
+        warn(doubt)
+    return model
 
 
 @pytree
@@ -132,6 +138,29 @@ class _Program:
         return handlers.trace(
             handlers.substitute(self.function, substitute_fn=value_of)
         ).get_trace()
+
+
+@cached_by_shape
+def _crossed_shapes(program: _Program) -> list[str]:
+    """Where a column of data meets a row of distributions, so that each is counted many times."""
+    doubts = []
+
+    def look(program: _Program, particle: dict[str, Array]) -> None:
+        for name, site in program._trace(particle, convert=lambda _, value: value).items():
+            if not _is_observed(site) or not hasattr(site["value"], "shape"):
+                continue
+            laws, shape = site["fn"].batch_shape, site["value"].shape
+            data = shape[: len(shape) - site["fn"].event_dim]
+            pairs = list(itertools.zip_longest(laws[::-1], data[::-1], fillvalue=1))
+            if any(x == 1 < y for x, y in pairs) and any(y == 1 < x for x, y in pairs):
+                doubts.append(
+                    f"The data of {name!r} have shape {data} and its distribution has {laws}. They "
+                    "broadcast against each other, so each observation counts several times. Check "
+                    "for a column where a vector was meant."
+                )
+
+    jax.eval_shape(look, program, latent_shapes(program))
+    return doubts
 
 
 def _unconstrained(trace: dict[str, Site]) -> dict[str, Array]:

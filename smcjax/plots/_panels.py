@@ -68,6 +68,11 @@ def plain(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def with_name(label: str, name: str) -> str:
+    """An axis's label, with this scalar's name beside those of any others that it shows."""
+    return " / ".join(dict.fromkeys([*filter(None, label.split(" / ")), plain(name)]))
+
+
 def finish(axes: Any, label: str | None) -> None:
     """Add a legend, if the user labelled the plot."""
     if label is not None:

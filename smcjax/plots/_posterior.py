@@ -8,7 +8,7 @@ import numpy as np
 from smcjax.core.extras import optional_module
 from smcjax.core.hosts import to_numpy
 from smcjax.io.weighted import quantiles
-from smcjax.plots._panels import Names, check_run, chosen, finish, panels, plain
+from smcjax.plots._panels import Names, check_run, chosen, finish, panels, plain, with_name
 from smcjax.sampler.reporting import check_posterior
 from smcjax.sampler.result import Result
 from smcjax.ssm import Draws, FilterState
@@ -28,7 +28,8 @@ def marginals(
     Args:
         result: One run of `smcjax.sample`, of ABC, of a filter or of particle MCMC.
         names: Sites, or entries such as "beta[0]". By default up to 12 scalars.
-        axes: One for each scalar, such as those of an earlier call.
+        axes: One for each scalar. On those of an earlier call, scalars are matched by name, and
+            by default only those that both results have are drawn.
         label: Its name in a legend.
 
     Example:
@@ -38,10 +39,14 @@ def marginals(
         'a'
     """
     columns, weights = _weighted(result, names, default=12)
+    shared = _panels_by_name(axes, columns)
+    if shared and (names is None or len(shared) == len(columns)):
+        axes = np.array(list(shared.values()))
+        columns = {name: columns[name] for name in shared}
     axes = panels(axes, len(columns), 3 if len(columns) in (5, 6, 9) else 4, (2.8, 2.1))
     for own, (name, values) in zip(axes, columns.items(), strict=True):
         _histogram(own, values, weights, _edges(values, weights), label)
-        own.set_xlabel(plain(name))
+        own.set_xlabel(with_name(own.get_xlabel(), name))
     finish(axes[0], label)
     return axes
 
@@ -63,7 +68,7 @@ def pairs(
         (2, 2)
     """
     columns, weights = _weighted(result, names, default=5)
-    count, labels, values = len(columns), list(map(plain, columns)), list(columns.values())
+    count, labels, values = len(columns), list(columns), list(columns.values())
     if np.ndim(axes) == 2 and min(np.shape(axes)) >= count:
         axes = np.asarray(axes, object)[:count, :count]
     side = max(1.8, 4.4 / count)
@@ -80,10 +85,17 @@ def pairs(
             masses = np.histogram2d(values[column], values[row], bins, weights=weights)[0]
             _shade(own, bins, masses.T, colour)
             own.tick_params(labelleft=column == 0)
-            own.set_ylabel("" if column else labels[row])
-        own.set_xlabel(labels[column] if row == count - 1 else "")
+            own.set_ylabel("" if column else with_name(own.get_ylabel(), labels[row]))
+        own.set_xlabel(with_name(own.get_xlabel(), labels[column]) if row == count - 1 else "")
     finish(grid[0, 0], label)
     return grid
+
+
+def _panels_by_name(axes: Any, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Those of the user's axes that already show one of these scalars."""
+    given = np.ravel(np.asarray(axes, object))
+    labelled = {own.get_xlabel(): own for own in given if hasattr(own, "get_xlabel")}
+    return {name: labelled[plain(name)] for name in columns if plain(name) in labelled}
 
 
 def _weighted(

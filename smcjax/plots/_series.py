@@ -9,7 +9,7 @@ from smcjax.core.checks import check_fraction
 from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree
 from smcjax.io.weighted import quantiles
-from smcjax.plots._panels import Names, chosen, finish, panels, plain
+from smcjax.plots._panels import Names, chosen, finish, panels, with_name
 from smcjax.sampler.reporting import check_posterior
 from smcjax.ssm import FilterResult, Paths
 from smcjax.ssm._series import as_arrays
@@ -54,7 +54,7 @@ def bands(
         own.fill_between(
             np.arange(len(values)), low, high, color=line.get_color(), alpha=0.25, lw=0
         )
-        own.set_ylabel(plain(name))
+        own.set_ylabel(with_name(own.get_ylabel(), name))
     axes[-1].set_xlabel("time")
     finish(axes[0], label)
     return axes
@@ -76,7 +76,10 @@ def _by_time(result: Any) -> tuple[PyTree, Any]:
             raise ValueError("What keep stored of the paths has no axis of time; leave keep out.")
         result = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), result.paths)
     paths = as_arrays("result", result)
-    if any(x.ndim < 2 or not x.size for x in jax.tree.leaves(paths)):
+    if any(x.ndim < 2 or not x.size or x.shape[1] < 2 for x in jax.tree.leaves(paths)):
         shapes = jax.tree.map(np.shape, paths)
-        raise ValueError(f"result has shape {shapes}; index it by [path, time, ...].")
+        raise ValueError(
+            f"result has shape {shapes}; index it by [path, time, ...], with at least two times. "
+            "Pass the result of ssm.sample_paths whole, and not its paths."
+        )
     return jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), paths), 1.0

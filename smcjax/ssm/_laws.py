@@ -11,7 +11,7 @@ from jax import Array
 
 from smcjax.core.keys import call_with_key
 from smcjax.core.linalg import cholesky, solve_lower
-from smcjax.core.pytree import PyTree, holds_nan
+from smcjax.core.pytree import PyTree, holds_nan, leaf_names
 
 Law = Any
 
@@ -22,9 +22,13 @@ def checked(name: str, law: Law) -> Law:
     """Refuse anything that the function `name` should not have returned."""
     factors = jax.tree.leaves(law, _is_factor)
     if not factors or not all(map(_is_factor, factors)):
+        found = f"not {type(law).__name__}."
+        for entry, factor in zip(leaf_names(law, _is_factor), factors, strict=True):
+            if factor is not law and not _is_factor(factor):
+                found = f"but {entry!r} is none. Write a fixed part as numpyro.distributions.Delta."
         raise TypeError(
             f"{name} must return a distribution, with sample(key) and log_prob(value), or a "
-            f"pytree of them, not {type(law).__name__}."
+            f"pytree of them, {found}"
         )
     return law
 

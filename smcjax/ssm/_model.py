@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count, check_instance, check_key
+from smcjax.core.checks import calling, check_count, check_instance, check_key
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models.bound import Bound, bind
 from smcjax.models.updates import conform
@@ -38,8 +38,10 @@ class Dynamics:
     def _law(self, previous: PyTree, time: Array) -> laws.Law:
         """The distribution of the state at `time`. Before the first state comes None."""
         if previous is None:
-            return laws.checked("initial", self._call(self._initial))
-        return laws.checked("transition", self._call(self._transition, previous, time))
+            with calling("initial(*args)"):
+                return laws.checked("initial", self._call(self._initial))
+        with calling("transition(x, t, *args)"):
+            return laws.checked("transition", self._call(self._transition, previous, time))
 
 
 @pytree
@@ -75,7 +77,8 @@ class Model(Dynamics):
         vars(self).update(_observation=bind("observation", observation, ()))
 
     def _sensor(self, state: PyTree, time: Array) -> laws.Law:
-        return laws.checked("observation", self._call(self._observation, state, time))
+        with calling("observation(x, t, *args)"):
+            return laws.checked("observation", self._call(self._observation, state, time))
 
 
 def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:

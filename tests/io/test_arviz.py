@@ -227,7 +227,9 @@ def test_paths(tmp_path):
     data = result.to_arviz()
     assert data.posterior["x"].dims == data.log_likelihood["y"].dims == ("chain", "draw", "time")
     np.testing.assert_array_equal(data.posterior["x"][1], result.paths[:, 1])
-    expected = np.nan_to_num(normal_terms(data.posterior["x"].values, SERIES))
+    assert data.log_likelihood["time"].values.tolist() == [0, 2, 3]
+    assert az.loo(data, pointwise=True).pareto_k.shape == (3,)
+    expected = normal_terms(data.posterior["x"].values, SERIES)[..., [0, 2, 3]]
     np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-5)
     assert_survives_netcdf(data, tmp_path)
 

@@ -76,6 +76,18 @@ def test_marginals_and_pairs_are_weighted(result):
     assert np.trace(masses[::-1]) > 0.98 and not grid[0, 1].axison
 
 
+def test_overlaid_marginals_are_matched_by_name(result):
+    def having(**shifts):
+        particles = {name: result.particles + shift for name, shift in shifts.items()}
+        return dataclasses.replace(result, particles=particles)
+
+    a, b, c = axes = plots.marginals(having(a=0, b=10, c=20))
+    assert list(plots.marginals(having(a=0, c=20, d=30), axes=axes)) == [a, c]
+    assert [len(own.patches) for own in axes] == [4, 2, 4] and c.get_xlim()[0] > 15
+    plots.marginals(having(d=10), "d", axes=b)
+    assert [own.get_xlabel() for own in axes] == ["a", "b / d", "c"]
+
+
 def test_filtering_bands_are_the_kalman_filters(filtered):
     (axes,) = plots.bands(filtered, level=0.8)
     assert band_at(axes, 0) == pytest.approx(stats.norm.interval(0.8, 0.25, 0.5**0.5), abs=0.03)
@@ -100,6 +112,7 @@ def test_bad_arguments(result, filtered, monkeypatch):
         (TypeError, "states by time", lambda: plots.bands(result)),
         (ValueError, "not a batch", lambda: plots.marginals(batch)),
         (ValueError, r"\[path, time", lambda: plots.bands(Y)),
+        (ValueError, "whole, and not its paths", lambda: plots.bands(np.ones((9, 1, 5)))),
         (
             ValueError,
             "history=True",

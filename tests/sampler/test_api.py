@@ -46,7 +46,7 @@ def test_a_batch_of_models_under_jit_and_vmap():
     runs = jax.jit(jax.vmap(lambda model: smcjax.sample(KEY, model, **OPTIONS)))(models)
     np.testing.assert_array_less(np.abs(runs.mean() - np.array([-1, 0, 1.5])), 4 * runs.mean_se())
     assert runs.resample(KEY, 7).shape == (3, 7) and runs.num_evaluations.shape == (3,)
-    assert repr(runs) == "Result(a batch of shape (3,), 3 ok)"
+    assert repr(runs) == "Result(a batch of shape (3,), 3 ok, 3 trusted)"
     with pytest.raises(ValueError, match="one run, not a batch"):
         runs.summary()
 
@@ -143,7 +143,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     [
         (0, TypeError, r"not 0; make one from a seed with jax.random.key"),
         (np.array(0), TypeError, "must be a JAX random key"),
-        (MODEL, TypeError, "not a Model"),
+        (MODEL, TypeError, "not a smcjax.Model"),
         (jax.random.split(KEY), ValueError, "batch of keys"),
     ],
 )
