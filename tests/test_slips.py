@@ -63,3 +63,25 @@ def test_functions_with_the_wrong_arguments_or_value():
     }.items():
         with pytest.raises(TypeError, match=words):
             call()
+
+
+def test_smoothing_after_an_outside_variable_has_changed():
+    def filtered():
+        scale = 1.0
+
+        def change():
+            nonlocal scale
+            scale = 100.0
+
+        model = ssm.Model(
+            dist.Normal, lambda x, t: dist.Normal(x, scale), lambda x, t: dist.Normal(x)
+        )
+        return ssm.particle_filter(KEY, model, [1.0, 2.0], 100, history=True), change
+
+    first, change = filtered()
+    change()
+    second, _ = filtered()  # reuses the first's program
+    with warnings.catch_warnings(action="error"):
+        ssm.smooth(KEY, second)
+    with pytest.warns(UserWarning, match="changed since the filter ran"):
+        ssm.smooth(KEY, first)

@@ -38,11 +38,6 @@ class Bound:
         constants = tuple(constant or Constant(leaf) for leaf, constant in pairs)
         return type(self)([None] * len(constants), constants, self.structure)
 
-    @property
-    def unchanged(self) -> bool:
-        """Whether its constants, and the outside values that they read, are as when bound."""
-        return all(own.unchanged for own in self.constants if own)
-
     def arguments(self) -> list[Any]:
         """The function and every leaf of its arguments, data or constant."""
         pairs = zip(self.data, self.constants, strict=True)
@@ -58,6 +53,13 @@ def bind(name: str, function: Any, args: Any) -> Bound:
     check_function(name, function)
     check_args(args)
     return Bound.of(function, *args)
+
+
+def unchanged(tree: Any) -> bool:
+    """Whether the functions in a pytree still read the outside values that they did when bound."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Bound))
+    parts = [node for node in nodes if isinstance(node, Bound)]
+    return all(own.unchanged for part in parts for own in part.constants if own)
 
 
 def check_args(args: Any) -> None:

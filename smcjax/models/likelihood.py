@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
 from jax import Array
 
 from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.models.bound import Bound
 
 Axes = tuple[str | None, ...]  # None for an axis without a name
 
@@ -50,12 +48,6 @@ class Likelihood:
             rows = dict.fromkeys(list(terms)[: self.count], ...)
         terms, data = ({k: x[k][rows[k]] for k in rows if k in x} for x in (terms, data))
         return Reading(terms, data, reading.axes)
-
-    @property
-    def unchanged(self) -> bool:
-        """Whether the globals and closure variables that it reads are as they were in the run."""
-        parts = jax.tree.leaves(self.source, lambda node: isinstance(node, Bound))
-        return all(part.unchanged for part in parts if isinstance(part, Bound))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(None), ()

@@ -20,6 +20,7 @@ from smcjax.core.version import VERSION
 from smcjax.io import inference_data
 from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
 from smcjax.io.weighted import evenly_spaced
+from smcjax.models.bound import unchanged
 from smcjax.models.host import users_errors
 from smcjax.models.likelihood import Likelihood, Reading
 from smcjax.sampler.reporting import check_posterior
@@ -73,7 +74,7 @@ def read_ends(likelihood: Likelihood | None, values: PyTree, with_terms: bool) -
     if likelihood is None or (likelihood.only_terms and not with_terms):
         return None
     try:
-        if likelihood.unchanged:
+        if unchanged(likelihood):
             with users_errors():
                 pair = jax.tree.map(lambda x: x[np.array([0, -1])], values)
                 ends = jax.device_get(_read(likelihood, pair))

@@ -1,5 +1,6 @@
 """Particle filters, run whole or one observation at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -100,7 +101,7 @@ class Filter:
         """Take in a whole series, as `particle_filter` does. Stepping gives the same draws."""
         series, keeps = check_series(observations), check_flag("history", history)
         inputs = self._scan, check_key(key), series, optional("fn", fn)
-        return reported(_run(*inputs, length(series), keeps))
+        return _filtered(*inputs, length(series), keeps)
 
 
 def particle_filter(
@@ -180,7 +181,7 @@ def feynman_kac(
     flow = Weighted(Dynamics(initial, transition, args), bind("log_potential", log_potential, ()))
     scan = make_scan(flow, num_particles, resampling, ess_fraction)
     sizes = check_count("num_times", num_times), check_flag("history", history)
-    return reported(_run(scan, check_key(key), None, optional("fn", fn), *sizes))
+    return _filtered(scan, check_key(key), None, optional("fn", fn), *sizes)
 
 
 def make_scan(flow: Flow, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
@@ -191,6 +192,16 @@ def make_scan(flow: Flow, num_particles: int, resampling: str, ess_fraction: flo
         check_count("num_particles", num_particles),
         check_choice("resampling", resampling, SCHEMES),
     )
+
+
+def _filtered(scan: Scan, *arguments: Any) -> FilterResult:
+    result = _run(scan, *arguments)
+    if result._source is not None:
+        # A reused program returns its first caller's functions, whose variables may have moved on.
+        flow, steps = result._source
+        flow = jax.tree.unflatten(jax.tree.structure(scan.flow), jax.tree.leaves(flow))
+        result = dataclasses.replace(result, _source=(flow, steps))
+    return reported(result)
 
 
 @jax.jit

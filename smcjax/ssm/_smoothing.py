@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_instance, check_key
+from smcjax.core.checks import check_choice, check_count, check_instance, check_key, warn
 from smcjax.core.chunks import chunked_map
 from smcjax.core.keys import as_threefry, folded
 from smcjax.core.noise import random_uniforms
 from smcjax.core.pytree import PyTree, repeated
 from smcjax.core.resampling import invert_cdf
 from smcjax.core.status import Status
+from smcjax.models.bound import unchanged
 from smcjax.sampler.reporting import check_posterior, reported
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._filter_results import FilterResult
@@ -58,6 +59,11 @@ def smooth(
         raise ValueError("result holds no history; run the filter with history=True.")
     result._check_single("smooth")
     check_posterior(result)
+    if not unchanged(result._source):
+        warn(
+            "The model reads an outside variable that has changed since the filter ran, so these "
+            "paths may follow the new value. Give the model its parameters in args."
+        )
     method = check_choice("method", method, _PARENTS)
     paths, report = _smooth(check_key(key), result, check_count("num_paths", num_paths), method)
     reported(report)
