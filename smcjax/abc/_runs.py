@@ -28,7 +28,8 @@ def run(plan: Plan, key: Array, watch: Watch) -> Result:
     with users_errors():
         plan, pilot = _scaled(plan)
     result = drive(plan, key, watch, _read_after_pilot if pilot else _read)
-    if not is_traced(result.status) and abs(float(result.log_evidence)) < _ROUNDING:
+    finished = not is_traced(result.status) and int(result.status) == Status.SUCCESS
+    if finished and abs(float(result.log_evidence)) < _ROUNDING:
         warn(
             f"Every simulation from the prior lay within epsilon={result.epsilon:g}, so the result "
             "is the prior. Lower epsilon, which is the third argument."
