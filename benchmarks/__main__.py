@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import (
     accelerator,
+    applied,
     counting,
     defaults,
     devices,
@@ -37,6 +38,8 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "rivals": rivals.rivals,
     "first-call": rivals.first_call,
     "nuts": rivals.nuts,
+    "applied": applied.applied,
+    "unlisted": applied.unlisted,
     "growth": growth.growth,
     "factors": factors.factors,
     "defaults": defaults.defaults,

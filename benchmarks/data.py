@@ -29,6 +29,7 @@ SOURCES = {
         "Shestopaloff and Doucet's series; the .mat files in "
         "github.com/ayshestopaloff/replicacsmc, in the form docs/performance.md gives",
     ),
+    "applied.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
 }
 

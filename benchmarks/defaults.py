@@ -10,17 +10,19 @@ import numpy as np
 import smcjax
 from benchmarks.harness import Contender, Row, interleave
 from benchmarks.problems import PROBLEMS, Problem
-from smcjax import kernels, moves
+from smcjax import kernels, moves, paths
 
+_ONE_PASS: dict[str, Any] = {"path": paths.tempering()}
 VARIANTS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "unrefined": {"refine": False},
+    "default": {"start": None},
+    "one_pass": _ONE_PASS,
+    "unrefined": _ONE_PASS | {"refine": False},
     "hmc": {"kernel": kernels.hmc()},
     "random_walk": {"kernel": kernels.random_walk()},
     "copula": {"kernel": kernels.copula()},
     "resample_move": {"move": moves.resample_move()},
-    "quarter": {"num_particles": 3200},
-    "fourfold": {"num_particles": 51_200},
+    "quarter": _ONE_PASS | {"num_particles": 3200},
+    "fourfold": _ONE_PASS | {"num_particles": 51_200},
 }
 
 
@@ -34,7 +36,7 @@ def choices(
     problems: Sequence[str] = tuple(PROBLEMS),
     variants: Sequence[str] = tuple(VARIANTS),
 ) -> list[Row]:
-    """Change one choice of the default at a time, and compare the efficiency of log Z."""
+    """Change one choice of a single pass at a time, and compare the efficiency of log Z."""
     loaded = {name: PROBLEMS[name]() for name in problems}
     return [row for item in loaded.items() for row in _compare(*item, variants, runs)]
 

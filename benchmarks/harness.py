@@ -129,6 +129,20 @@ def accuracy(contender: Contender, truth: float, name: str = "log_evidence") -> 
     }
 
 
+def efficiency_ratio(ours: Contender, peer: Contender, truth: float) -> Row:
+    """Our efficiency of log Z over the peer's, with a 90% interval from resampling the runs."""
+    rng = np.random.default_rng(0)
+
+    def costs(contender: Contender) -> np.ndarray:
+        squares = np.array([(x["log_evidence"] - truth) ** 2 for x in contender.outputs])
+        samples = np.vstack([squares, rng.choice(squares, (2000, squares.size))])
+        return samples.mean(axis=1) * contender.median_seconds
+
+    ratios = costs(peer) / costs(ours)
+    low, high = np.quantile(ratios[1:], [0.05, 0.95])
+    return {"ratio": ratios[0], "ratio_low": low, "ratio_high": high}
+
+
 def table(rows: list[Row]) -> str:
     """Rows as aligned text."""
     columns = list(dict.fromkeys(column for row in rows for column in row))

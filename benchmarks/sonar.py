@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from benchmarks.harness import Contender, Row, accuracy, figures, interleave
+from benchmarks.harness import Contender, Row, accuracy, efficiency_ratio, figures, interleave
 from benchmarks.peers import blackjax_smc, particles_smc
 from benchmarks.problems.real import Logistic, logistic, logistic_terms
 
@@ -98,7 +98,10 @@ def efficiency(runs: int = 20) -> list[Row]:
     contenders = [peer, Contender.sampling("smcjax", problem.model)]
     interleave(contenders, runs, keep=figures)
     rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
-    return [row | {"ratio": row["efficiency"] / rows[0]["efficiency"]} for row in rows]
+    return [
+        rows[0] | {"ratio": 1.0},
+        rows[1] | efficiency_ratio(contenders[1], peer, problem.log_evidence),
+    ]
 
 
 def _smcjax(problem: Logistic, num_particles: int, num_chains: int) -> Contender:

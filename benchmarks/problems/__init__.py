@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.problems import real, synthetic
+from benchmarks.problems import awkward, real, synthetic
 from benchmarks.problems.problem import Problem
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
@@ -27,4 +27,11 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "eeg": partial(real.logistic, "eeg_eye_state", start="laplace"),
     "kidiq": real.kidiq,
     "garch": real.garch,
+    "rosenbrock_10": awkward.rosenbrock,
+    "funnel_20": awkward.correlated_funnel,
+    "egg_box_2": awkward.egg_box,
+    "unequal_24": awkward.unequal_modes,
+    "spike_10": awkward.spike,
+    "rings_2": awkward.rings,
+    "batting_7": awkward.batting,
 }

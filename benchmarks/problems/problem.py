@@ -18,7 +18,7 @@ class Problem(NamedTuple):
 
     def run(self, key: jax.Array, model: smcjax.Model, **options: Any) -> smcjax.Result:
         """Sample the model, which is an argument so that its data are not compiled in."""
-        return smcjax.sample(key, model, start=self.start, **options)
+        return smcjax.sample(key, model, None, **({"start": self.start} | options))
 
     def worst_mean_error(self, result: smcjax.Result) -> float:
         """The largest error among the known means, in posterior standard deviations."""

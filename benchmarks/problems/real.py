@@ -19,7 +19,11 @@ from benchmarks.problems.synthetic import log_integral
 from examples.boarding_school import IN_BED, sir
 
 # log Z and its standard error
-_LOGISTIC = {"sonar": (-125.45, 0.01), "pima": (-392.868, 0.001), "eeg_eye_state": (-9847.63, 0.01)}
+_LOGISTIC = {
+    "sonar": (-125.446, 0.001),
+    "pima": (-392.868, 0.001),
+    "eeg_eye_state": (-9847.63, 0.01),
+}
 _FACTORS = {1: (-1014.27, 0.005), 2: (-903.21, 0.01), 3: (-905.34, 0.01)}
 
 

@@ -1,0 +1,89 @@
+"""What a NumPyro user does for an evidence: four chains of NUTS, and then bridge sampling."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
+from scipy import linalg, special
+
+from benchmarks.harness import Contender
+
+NUM_CHAINS, _WARMUP = 4, 1000
+_MAX_DENSE_DIMENSION = 30
+_PROPOSALS, _BATCH, _ITERATIONS = 20_000, 500, 100
+
+
+def contender(
+    function: Callable[..., None], data: Any, num_draws: int = 1000, acceptance: float = 0.8
+) -> Contender:
+    """Its chains run side by side in threads. It returns log Z and the draws of every site."""
+    start = time.perf_counter()
+    keys = jax.random.split(jax.random.key(0), 64)
+    first, potential, constrain, _ = initialize_model(keys, function, model_args=(data,))
+    unravel = ravel_pytree(jax.tree.map(lambda x: x[0], first.z))[1]
+    starts = jax.vmap(lambda z: ravel_pytree(z)[0])(first.z)
+    options = {
+        "dense_mass": starts.shape[1] <= _MAX_DENSE_DIMENSION,
+        "target_accept_prob": acceptance,
+    }
+
+    @jax.jit
+    def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        begin, step = hmc(lambda x: potential(unravel(x)))
+        key, own = jax.random.split(key)
+        state = begin(jax.random.choice(own, starts), _WARMUP, rng_key=key, **options)
+
+        def advance(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+            state = step(state)
+            return state, (state.z, -state.potential_energy)
+
+        _, (points, heights) = jax.lax.scan(advance, state, length=_WARMUP + num_draws)
+        return points[_WARMUP:], heights[_WARMUP:]
+
+    def log_density(points: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda x: -potential(unravel(x)), points, batch_size=_BATCH)
+
+    draw = chain.lower(keys[0]).compile()
+    evaluate = jax.jit(log_density).lower(jnp.zeros((_PROPOSALS, starts.shape[1]))).compile()
+    sites = jax.jit(jax.vmap(jax.vmap(lambda x: constrain(unravel(x)))))
+
+    def run(seed: int) -> dict[str, Any]:
+        with ThreadPoolExecutor(NUM_CHAINS) as pool:
+            own = jax.random.split(jax.random.key(seed), NUM_CHAINS)
+            chains = list(pool.map(lambda key: jax.device_get(draw(key)), own))
+        points, heights = (np.stack(x).astype(float) for x in zip(*chains, strict=True))
+        log_evidence = _bridge(np.random.default_rng(seed), points, heights, evaluate)
+        return {"log_evidence": log_evidence, "draws": lambda: jax.device_get(sites(points))}
+
+    return Contender("NUTS and a bridge", run, time.perf_counter() - start)
+
+
+def _bridge(
+    rng: np.random.Generator, points: np.ndarray, heights: np.ndarray, evaluate: Callable[..., Any]
+) -> float:
+    """Meng and Wong's iteration, from a normal fitted to the first half of each chain."""
+    half, dimension = points.shape[1] // 2, points.shape[2]
+    fitted, held_out = points[:, :half].reshape(-1, dimension), points[:, half:]
+    mean, root = fitted.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(fitted.T)))
+    constant = np.log(np.diag(root)).sum() + dimension * np.log(2 * np.pi) / 2
+    noise = rng.normal(size=(_PROPOSALS, dimension))
+    drawn = np.asarray(evaluate(jnp.asarray(mean + noise @ root.T)), float)
+    drawn = np.where(np.isfinite(drawn), drawn, -np.inf) + (noise**2).sum(axis=1) / 2 + constant
+    white = linalg.solve_triangular(root, (held_out.reshape(-1, dimension) - mean).T, lower=True)
+    kept = heights[:, half:].ravel() + (white**2).sum(axis=0) / 2 + constant
+    size = np.clip(np.nanmedian(effective_sample_size(held_out)), 1, kept.size)
+    log_evidence = np.median(kept)
+    for _ in range(_ITERATIONS):
+        cap = log_evidence + np.log(_PROPOSALS / size)
+        log_evidence = cap + np.log(
+            special.expit(drawn - cap).mean() / special.expit(cap - kept).mean()
+        )
+    return float(log_evidence)
