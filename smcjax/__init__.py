@@ -1,6 +1,6 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
-from smcjax import abc, densities, estimators, kernels, moves, paths, plots, ssm
+from smcjax import abc, densities, estimators, kernels, moves, paths, phases, plots, ssm
 from smcjax.core.status import Flag, Status
 from smcjax.core.version import VERSION as __version__  # noqa: F401
 from smcjax.io.results import load, save
@@ -46,6 +46,7 @@ __all__ = [
     "on_host",
     "orthant_probability",
     "paths",
+    "phases",
     "plots",
     "pool",
     "sample",

@@ -10,7 +10,9 @@ from tools import public, reference
 
 ROOT = Path(__file__).parents[1]
 ENTRIES = {entry.name: entry for entry in public.entries()}
-PARTS = tuple(f"smcjax.{x}." for x in ("paths", "moves", "kernels", "densities", "estimators"))
+PARTS = tuple(
+    f"smcjax.{x}." for x in ("paths", "moves", "kernels", "densities", "estimators", "phases")
+)
 
 
 def test_the_public_names_and_signatures_are_those_listed():

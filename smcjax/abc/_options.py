@@ -20,7 +20,8 @@ from smcjax.models.joint import layout_of
 from smcjax.moves._protocol import Move
 from smcjax.moves._resample_move import standard_move
 from smcjax.moves._step_counts import UntilForgotten
-from smcjax.sampler.options import estimator_for, numbers_per_particle
+from smcjax.sampler.defaults import numbers_per_particle
+from smcjax.sampler.options import estimator_for
 from smcjax.sampler.plan import Plan
 
 _MAX_STAGES = 1000

@@ -1,6 +1,7 @@
 """The matrix operations of the library's own fits."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,19 @@ def cholesky(matrix: Array) -> Array:
     """The lower triangular square root of a matrix, or of each of a stack. NaN if not definite."""
     if matrix.shape[-1] == 1:
         return jnp.sqrt(jnp.where(matrix > 0, matrix, jnp.nan))
-    routine: Callable[[Array], Array] = jnp.linalg.cholesky
-    if on_cpu():
-        # A batched LAPACK call holds a thread of XLA's pool while it waits for the others, so two
-        # such calls at once hang a two-core machine for good.
-        routine = jax.custom_batching.sequential_vmap(routine)
+    routine = _one_at_a_time(jnp.linalg.cholesky)
     return (jax.vmap(routine) if matrix.ndim == 3 else routine)(matrix)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix in rising order, and its eigenvectors as columns."""
+    return _one_at_a_time(lambda x: tuple(jnp.linalg.eigh(x)))(matrix)
+
+
+def _one_at_a_time(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    # A batched LAPACK call holds a thread of XLA's pool while it waits for the others, so two
+    # such calls at once hang a two-core machine for good.
+    return jax.custom_batching.sequential_vmap(routine) if on_cpu() else routine
 
 
 def solve_lower(factor: Array, columns: Array) -> Array:

@@ -70,6 +70,10 @@ STATUS_ADVICE = {
         "max_evaluations or max_seconds ran out at {temperature:.6g} on the path, so the particles "
         "are not yet the posterior. Raise it; with checkpoint, the run then goes on from here."
     ),
+    Status.IMPROPER_POSTERIOR: (
+        "The posterior is improper: neither the prior nor the data hold {suspects}, and the "
+        "chains ran off. Use a proper prior there, or remove what the data cannot tell apart."
+    ),
     Status.NO_SCHEDULE: (
         "The run given to frozen did not finish, had more stages than num_stages, or followed a "
         "path that ends elsewhere. Freeze a finished run of this sampler."
@@ -130,6 +134,11 @@ FLAG_ADVICE = {
         "A few runs hold nearly all the evidence, so the pooled standard errors may be too small. "
         "Give each run more particles or more stages."
     ),
+    Flag.FLAT_LIKELIHOOD: (
+        "The log-likelihood was {score:.6g} at every particle, so the result is the prior. If it "
+        "is higher in some small region, none was found there: narrow the prior, or let the "
+        "likelihood rise toward that region."
+    ),
     Flag.NOT_MET: (
         "{num_unmet} replicates reached max_runs before their chains met, which biases the mean; "
         "`met` shows which. Raise max_runs, or give each run more particles or more stages."
@@ -160,9 +169,10 @@ class Outcome:
         """What went wrong or is in doubt, and the remedy."""
         self._check_readable("message")
         status = Status(int(self.status))
-        lines = [self._flag_advice[flag] for flag in Flag(int(self.flags))]
+        status_advice, flag_advice = self._advice()
+        lines = [flag_advice[flag] for flag in Flag(int(self.flags))]
         if status != Status.SUCCESS or not lines:
-            lines.insert(0, self._status_advice[status])
+            lines.insert(0, status_advice[status])
         return "\n".join(lines).format(**self._details())
 
     @property
@@ -180,6 +190,10 @@ class Outcome:
         """Whether its leaves are numbers, and not tracers, shapes or anything else mapped in."""
         is_array = isinstance(self.status, Array | np.ndarray | np.generic)
         return is_array and not is_traced(self.status)
+
+    def _advice(self) -> tuple[dict[Status, str], dict[Flag, str]]:
+        """What to say of each status and each flag."""
+        return self._status_advice, self._flag_advice
 
     def _details(self) -> dict[str, Any]:
         """The values that the advice names."""

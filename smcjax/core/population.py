@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.pytree import PyTree, pytree, select, static
@@ -60,7 +61,7 @@ class Particles:
         close = jnp.abs(own - theirs) < 0.01 + 256 * jnp.finfo(own.dtype).eps * size
         return (own == theirs) | close
 
-    def take(self, indices: Array) -> Self:
+    def take(self, indices: Array | np.ndarray) -> Self:
         """The particles at these indices."""
         return jax.tree.map(lambda x: x[..., indices], self)
 

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     STALLED = 16
     NO_DENSITY = 17
     IMPOSSIBLE_START = 18
+    IMPROPER_POSTERIOR = 19
 
 
 class Flag(enum.IntFlag):
@@ -46,6 +47,7 @@ class Flag(enum.IntFlag):
     DIVERGENCES = 1024
     UNEVEN_RUNS = 2048
     NOT_MET = 4096
+    FLAT_LIKELIHOOD = 8192
 
 
 _COMMON = 0.25  # a share of runs

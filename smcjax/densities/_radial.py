@@ -24,13 +24,16 @@ class Radial:
     def draw(self, uniforms: Array) -> Array:
         """Map each column of uniforms to a draw."""
         normals = normal_quantile(uniforms[-self.dimension :])
-        if self.degrees_of_freedom is None:
-            return normals
+        return normals if self.degrees_of_freedom is None else normals * self.stretch(uniforms)
+
+    def stretch(self, uniforms: Array) -> Array:
+        """The factor that makes a Student t of a normal, from the first rows of the uniforms."""
+        assert self.degrees_of_freedom is not None
         pairs, odd = divmod(self.degrees_of_freedom, 2)
         chi_square = -2 * jnp.sum(jnp.log(uniforms[:pairs]), axis=0)
         if odd:
             chi_square += normal_quantile(uniforms[pairs]) ** 2
-        return normals * jnp.sqrt(self.degrees_of_freedom / chi_square)
+        return jnp.sqrt(self.degrees_of_freedom / chi_square)
 
     def log_prob(self, squared_norm: Array) -> Array:
         """The log density at this squared distance from the origin."""

@@ -82,13 +82,17 @@ def lost_mass(num_divergences: Array, num_chains: Array | int, error: Array) -> 
 
 def lost_precision(population: Population, target: Target) -> Array:
     """Whether rounding blurs the log density, or leaves a coordinate only a few values."""
+    weights = population.weights
+    log_density = weighted_mean(weights, target.log_density(population.particles))
+    blurred = jnp.finfo(weights.dtype).eps * jnp.abs(log_density) > _MAX_LOG_DENSITY_ROUNDING
+    return blurred | jnp.any(rounded_coordinates(population))
+
+
+def rounded_coordinates(population: Population) -> Array:
+    """Those to which rounding leaves only a few values."""
     position, weights = population.thinned(SAMPLE_SIZE)
-    rounding = jnp.finfo(weights.dtype).eps
-    log_density = weighted_mean(population.weights, target.log_density(population.particles))
-    spread = mean_deviation(weights, position)
-    resolution = rounding * jnp.abs(weighted_mean(weights, position))
-    blurred = rounding * jnp.abs(log_density) > _MAX_LOG_DENSITY_ROUNDING
-    return blurred | jnp.any(spread < _MIN_SPREAD_IN_ROUNDINGS * resolution)
+    resolution = jnp.finfo(weights.dtype).eps * jnp.abs(weighted_mean(weights, position))
+    return mean_deviation(weights, position) < _MIN_SPREAD_IN_ROUNDINGS * resolution
 
 
 def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:

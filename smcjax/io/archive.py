@@ -4,15 +4,16 @@ import contextlib
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from smcjax.core import hosts
+from smcjax.io.migrations import migrated
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _HEADER = "smcjax", "header.json"
 
 FilePath = str | os.PathLike[str]
@@ -58,15 +59,26 @@ def _replace(path: FilePath, kind: str, meta: Any, arrays: Mapping[str, np.ndarr
 
 def read(path: FilePath, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
     """The metadata and the arrays, each checked against its checksum."""
+    with _opened(path, kind) as (archive, meta):
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile("a checksum is wrong")
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        return meta, {name[:-4]: np.load(archive.open(name), allow_pickle=False) for name in names}
+
+
+def read_meta(path: FilePath, kind: str) -> Any:
+    """The metadata alone."""
+    with _opened(path, kind) as (_, meta):
+        return meta
+
+
+@contextlib.contextmanager
+def _opened(path: FilePath, kind: str) -> Iterator[tuple[zipfile.ZipFile, Any]]:
     try:
         with zipfile.ZipFile(path) as archive:
             header = json.loads(archive.read(_HEADER))
             _check(path, header, kind)
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile("a checksum is wrong")
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            arrays = {name[:-4]: np.load(archive.open(name), allow_pickle=False) for name in names}
-            return header["meta"], arrays
+            yield archive, migrated(kind, header["meta"], header["version"])
     except FileError:
         raise
     except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:

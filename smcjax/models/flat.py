@@ -189,6 +189,14 @@ class FlatModel:
             points = Point(points, origin.discrete if origin else None)
         return self._screened(self._raw(points, key), points, origin)
 
+    def evaluate_marking_nans(
+        self, position: Array, origin: Particles
+    ) -> tuple[Particles, Counts, Array]:
+        """`evaluate`, and which of the points that the prior allows had a NaN likelihood."""
+        raw = self._raw(Point(position), None)
+        nans = jnp.isfinite(raw.log_prior) & jnp.isnan(raw.log_likelihood)
+        return *self._screened(raw, Point(position), origin), nans
+
     def probe(self, points: Point) -> Array:
         """Numbers by which to tell this model from another."""
         particles, _ = self.evaluate(points, key=jax.random.key(0))

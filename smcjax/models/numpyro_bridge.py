@@ -13,6 +13,7 @@ from smcjax.core.checks import warn
 from smcjax.core.pytree import cached_by_shape, pytree
 from smcjax.models import sites
 from smcjax.models.bound import Bound
+from smcjax.models.hierarchy import Frame, Standardised, frame_of
 from smcjax.models.joint import latent_shapes
 from smcjax.models.likelihood import Axes, Likelihood, Named, Reading
 from smcjax.models.model import Model, model_of
@@ -109,12 +110,22 @@ class _Program:
             return log_prior, jnp.stack(singles).astype(float).at[0].add(others)
         return log_prior, sum(singles, start=others)
 
+    def frames(self, free: dict[str, Any]) -> dict[str, Frame]:
+        def convert(distribution: Any, point: Array | Standardised) -> Array:
+            own = point.free(distribution) if isinstance(point, Standardised) else point
+            return sites.constrain(distribution, own)
+
+        trace = self._trace(free, convert)
+        return {name: frame for name in free if (frame := frame_of(trace[name]["fn"]))}
+
     def _parts(self, free: dict[str, Array]) -> tuple[Array, list[tuple[Array, Site]], Array]:
         """The log prior, each observed site with its terms, and the rest of the log-likelihood."""
         log_prior, observed, others = jnp.zeros(()), [], jnp.zeros(())
-        for name, site in self._trace(free).items():
+        for name, site in (trace := self._trace(free)).items():
             if _is_latent(site):
                 log_density = sites.log_density(site["fn"], site["value"])
+                if _is_unwrapped_angle(name, trace):
+                    log_density += sites.log_one_turn(site["value"])
                 log_prior += log_density + sites.log_jacobian(site["fn"], free[name])
                 if site["scale"] is not None:
                     # Draws come from the plain prior, so the path must bring in the scaling.
@@ -133,7 +144,8 @@ class _Program:
                 return None
             step = site["infer"].get("_scan_current_index")
             point = points[site["name"]]
-            return convert(site["fn"], point if step is None else point[step])
+            own = point if step is None else jax.tree.map(lambda x: x[step], point)
+            return convert(site["fn"], own)
 
         return handlers.trace(
             handlers.substitute(self.function, substitute_fn=value_of)
@@ -205,6 +217,12 @@ def _scale(site: Site) -> Any:
 def _log_prob(site: Site, scale: Any) -> Array:
     # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
     return jnp.asarray(scale * site["fn"].log_prob(jax.tree.map(jnp.asarray, site["value"])))
+
+
+def _is_unwrapped_angle(name: str, trace: dict[str, Site]) -> bool:
+    """`CircularReparam` leaves a flat site on the whole line, with a posterior in every turn."""
+    angle = name.removesuffix("_unwrapped")
+    return angle != name and f"{angle}_factor" in trace and sites.is_improper(trace[name]["fn"])
 
 
 def _is_factor(site: Site) -> bool:

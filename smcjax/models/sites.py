@@ -1,5 +1,7 @@
 """One random variable with a NumPyro distribution, seen from the unconstrained space."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -7,6 +9,7 @@ from jax import Array
 
 from smcjax.core.pytree import pytree, static
 
+_EDGE = 4.0  # the steepness of the window over an angle
 _WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
 
 
@@ -20,7 +23,7 @@ class Traits:
 
 def check_site(name: str, distribution: dist.Distribution) -> None:
     """Refuse a prior that no kernel can move in."""
-    if isinstance(_layers(distribution)[-1], dist.Delta):
+    if isinstance(unwrapped(distribution), dist.Delta):
         raise ValueError(
             f"The prior of {name!r} is a point mass. Pass the value as an argument, or record it "
             "with numpyro.deterministic."
@@ -83,10 +86,18 @@ def log_density(distribution: dist.Distribution, value: Array) -> Array:
     """The log density from which the site is drawn, which no array mask changes."""
     if is_improper(distribution):
         return jnp.zeros(())
-    core = _layers(distribution)[-1]
+    core = unwrapped(distribution)
     total = jnp.sum(core.log_prob(value))
     # No transform keeps integers in the support, and outside it `log_prob` may return anything.
     return jnp.where(_can_draw(core, value), total, -jnp.inf) if is_discrete(core) else total
+
+
+def log_one_turn(angle: Array) -> Array:
+    """A smooth window over (-pi, pi). Its shifts by whole turns sum to 1, so angles count once."""
+    edges = jax.nn.log_sigmoid(_EDGE * (math.pi + angle)) + jax.nn.log_sigmoid(
+        _EDGE * (math.pi - angle)
+    )
+    return jnp.sum(edges + math.log1p(-math.exp(-2 * math.pi * _EDGE)))
 
 
 def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
@@ -95,6 +106,11 @@ def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
         return jnp.zeros(())
     transform = dist.biject_to(distribution.support)
     return jnp.sum(transform.log_abs_det_jacobian(free, transform(free)))
+
+
+def unwrapped(distribution: dist.Distribution) -> dist.Distribution:
+    """The distribution without its plates, masks and event axes."""
+    return _layers(distribution)[-1]
 
 
 def _can_draw(discrete: dist.Distribution, value: Array) -> Array:

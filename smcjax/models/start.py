@@ -1,4 +1,4 @@
-"""A start that the user gives as distributions over the model's own parameters."""
+"""Starts that need no search: distributions that the user gives, or what another run found."""
 
 import math
 from typing import Any, Self
@@ -12,7 +12,7 @@ from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.models import prior as priors
 from smcjax.models import sites
-from smcjax.models.flat import FlatModel
+from smcjax.models.flat import FlatModel, Start
 from smcjax.models.joint import latent_shapes
 
 
@@ -57,6 +57,16 @@ class GivenStart:
         value, log_jacobian = model.latent(point)
         log_prob = priors.log_prob(self.factors, value) + log_jacobian
         return jnp.where(priors.supports(self.factors, value), log_prob, -jnp.inf)
+
+
+@pytree
+class FoundStart:
+    """A start that an earlier run found."""
+
+    start: Start
+
+    def prepare(self, key: Array, model: FlatModel) -> tuple[Start, Array, Array]:
+        return self.start, jnp.array(True), jnp.int32(0)
 
 
 def _conform(name: str, factor: Any, value: jax.ShapeDtypeStruct, free_size: int) -> Any:

@@ -87,6 +87,11 @@ class Path:
     may_end_anywhere: ClassVar[bool] = False
     measure: ClassVar[str] = "temperature"  # what bars and plots call a target's place on the path
 
+    @property
+    def kind(self) -> type:
+        """The class of paths whose runs can be pooled with its own, compared, or frozen by it."""
+        return type(self)
+
     def check(self, layout: Layout) -> None:
         """Refuse a model that does not suit it."""
 

@@ -1,5 +1,6 @@
 """`sample` and `Sampler`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
@@ -15,6 +16,7 @@ from smcjax.models.model import Model
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
 from smcjax.sampler import loop
+from smcjax.sampler.checkpoint import began_at_prior
 from smcjax.sampler.closing import read_result
 from smcjax.sampler.driver import Watch, drive
 from smcjax.sampler.frozen import freeze
@@ -30,6 +32,11 @@ from smcjax.sampler.state import SMCState
 class Sampler:
     """An SMC sampler for one model, to be run whole or stage by stage.
 
+    By default it finds the posterior, fits a reference density to it, tempers from that density,
+    and checks the answer, going round again while there is doubt. A call that names `path`, `move`,
+    `kernel`, `start` or `recycle` makes one pass with those parts. So does a model with integers
+    or an estimated likelihood.
+
     Args:
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
         num_particles: The whole population, never the number of chains. About 12,800 by default.
@@ -40,9 +47,8 @@ class Sampler:
             differentiate the model, mixed with independent proposals where they can be fitted.
             A built-in kernel is joined by one for the model's integers; your own must move them.
             A move that changes the weights brings its own.
-        start: Where the path begins, in place of the prior: "laplace", or distributions with the
-            structure of the parameters. An improper prior needs one. With data tempering, the
-            `Result` of a run to go on from.
+        start: Where the path begins: "prior", "laplace", or distributions with the structure of
+            the parameters. With data tempering, the `Result` of a run to go on from.
         refine: Whether to estimate the evidence again, by bridge sampling from a density fitted
             to the posterior, and to report that estimate if it passes its checks.
         recycle: `smcjax.estimators.recycling()`, to fill `result.recycled`.
@@ -57,6 +63,10 @@ class Sampler:
         mesh: Devices, of one host or of many, that each take an equal share of the chains.
         checkpoint: A file in which an eager run keeps its state. The same call resumes from it.
         progress: Whether to show a bar. By default, long eager runs do in a terminal or notebook.
+        target_se: Go on until log Z has this standard error. A run that reaches its budget first
+            warns, and returns the estimate that it has.
+        target_ess: The same, until every posterior mean is worth this many independent draws.
+        phases: Any of the four `smcjax.phases` of the default, with options of your own.
 
     Example:
         >>> import jax, numpyro.distributions as dist, smcjax
@@ -90,7 +100,14 @@ class Sampler:
         mesh: Mesh | None = None,
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
+        target_se: float | None = None,
+        target_ess: float | None = None,
+        phases: Sequence[Any] | None = None,
     ) -> None:
+        watch = Watch.of(checkpoint, progress, max_seconds)
+        asked = start, phases, target_se, target_ess
+        if all(option is None for option in asked) and began_at_prior(watch.checkpoint):
+            start = "prior"  # the default of the release that wrote it
         plan = make_plan(
             model,
             num_particles,
@@ -98,6 +115,9 @@ class Sampler:
             move=move,
             kernel=kernel,
             start=start,
+            phases=phases,
+            target_se=target_se,
+            target_ess=target_ess,
             refine=refine,
             recycle=recycle,
             estimator=variance_estimator,
@@ -106,7 +126,7 @@ class Sampler:
             chunk_size=chunk_size,
             mesh=mesh,
         )
-        vars(self).update(_plan=plan, _watch=Watch.of(checkpoint, progress, max_seconds))
+        vars(self).update(_plan=plan, _watch=watch)
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
@@ -133,9 +153,10 @@ class Sampler:
     ) -> "Sampler":
         """This sampler with a run's schedule and tuning fixed, so that its Z is exactly unbiased.
 
-        It repeats that run once, to record the tuning. The new sampler neither refines nor
-        recycles, and has no budget or checkpoint. A run of it whose particles all die fails, with a
-        `log_evidence` of -inf that counts in the mean.
+        It repeats that run once, to record the tuning. Frozen runs of the default temper from
+        that run's reference density. The new sampler neither refines nor recycles, and has no
+        budget or checkpoint. A run of it whose particles all die fails, with a `log_evidence` of
+        -inf that counts in the mean.
 
         Args:
             result: A finished run of this sampler, or of one with another number of particles.

@@ -15,6 +15,7 @@ from smcjax.core.pytree import PyTree, leaf_names
 from smcjax.io import archive
 from smcjax.models.bound import Bound
 from smcjax.models.digest import digest_of
+from smcjax.sampler.course import Course
 from smcjax.sampler.opening import first_state
 from smcjax.sampler.placement import shardings
 from smcjax.sampler.plan import Plan
@@ -40,6 +41,7 @@ class Checkpoint:
             "key": digest_of(jax.random.key_data(key)),
             "precision": jnp.result_type(float).name,
         }
+        options["course"] = None if type(plan.course) is Course else _describe(plan.course)
         options |= {"chunk_size": plan.model.chunk_size, "mesh": plan.shards.count}
         self._call: dict[str, Any] = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
@@ -99,6 +101,15 @@ class Checkpoint:
             f"{self._path} is a checkpoint of {cause}. Repeat the call that wrote it, or give "
             "checkpoint another path."
         )
+
+
+def began_at_prior(path: str | None) -> bool:
+    """Whether this is the checkpoint of a run without phases or a start."""
+    try:
+        options = archive.read_meta(path, "checkpoint")["options"] if path else None
+        return options is not None and options["course"] is None and options["start"] is None
+    except (OSError, archive.FileError, KeyError, TypeError):  # for `restore` to explain
+        return False
 
 
 def _distribute(array: np.ndarray, sharding: jax.sharding.Sharding) -> Array:

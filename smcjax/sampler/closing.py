@@ -5,10 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.status import Flag, Status, flags_of, stopped_early
+from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators import _diagnostics as diagnostics
-from smcjax.estimators._refinement import Refinement, refine, verdict
-from smcjax.models.flat import Counts
 from smcjax.models.likelihood import Likelihood
 from smcjax.paths._data import Partial
 from smcjax.paths._levels import Levels
@@ -22,33 +20,27 @@ from smcjax.sampler.state import Ending, SMCState, Source
 @jax.jit
 def read_result(plan: Plan, state: SMCState) -> Result:
     """Put a state in the user's terms, and refine the evidence of a finished one."""
-    population, recycler = state._population, state._recycler
-    refinement, cost = _refine(plan, state)
-    status = jnp.where(cost.infinities > 0, jnp.int32(Status.INFINITE_LIKELIHOOD), state.status)
-    spent = (status == Status.RUNNING) & plan.exhausted(state)
-    status = jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), status)
+    spent = (state.status == Status.RUNNING) & plan.exhausted(state)
+    status = jnp.where(spent, jnp.int32(Status.BUDGET_SPENT), state.status)
+    state, sound, refinement, refined, cost, suspects = plan.course.conclude(
+        plan, dataclasses.replace(state, status=status)
+    )
+    population, recycler, status = state._population, state._recycler, state.status
     ok, num_nans = status == Status.SUCCESS, state._counts.nans + cost.nans
     died = status == Status.ZERO_LIKELIHOOD
     if plan.frozen:  # such runs belong to the unbiased estimate
         died |= (status == Status.NAN_LIKELIHOOD) | (status == Status.NO_WEIGHT)
-    failed = jnp.where(died, -jnp.inf, jnp.nan)
-    sound = ok | (stopped_early(status) & plan.path.may_end_anywhere)
-    plain = jnp.where(sound, state._log_evidence, failed)
+    plain = jnp.where(sound, state._log_evidence, jnp.where(died, -jnp.inf, jnp.nan))
     plain_se = jnp.where(sound, state._errors.log_evidence_se, jnp.nan)
-    reported, refined, disagrees = jnp.stack([plain, plain_se]), jnp.bool(0), jnp.bool(0)
+    reported = jnp.stack([plain, plain_se])
     if refinement is not None:
-        refined, disagrees = verdict(refinement, plain, plain_se)
-        refined &= ~state._errors.blind  # it takes the last particles to follow the posterior
         better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
         reported = jnp.where(refined, better, reported)
     num_divergences = jnp.sum(state.history.num_divergences, dtype=jnp.int32)
     flags = flags_of(
-        (num_nans != 0, Flag.NAN_LIKELIHOOD),
         (sound & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
         (sound & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
         (diagnostics.lost_mass(num_divergences, plan.num_chains, plain_se), Flag.DIVERGENCES),
-        (disagrees, Flag.DISAGREEMENT),
-        (cost.uncovered > 0, Flag.NARROW_START),
         (recycler.overflowed if recycler else False, Flag.FULL_BUFFER),
     )
     result = Result(
@@ -75,23 +67,11 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         _likelihood=_likelihood(plan),
         _highest=jnp.max(population.particles.log_likelihood),
         _bad_coordinate=state._bad_coordinate,
+        _suspects=suspects,
         _layout=plan.model.layout,
         _chunk_size=plan.model.chunk_size,
     )
     return placed(plan.shards, result)
-
-
-def _refine(plan: Plan, state: SMCState) -> tuple[Refinement | None, Counts]:
-    if plan.refiner is None:
-        return None, Counts.zero()
-    density = state._refiner or plan.kernel.proposals(state._tuning)[0]
-    run = state._population, state._errors, state._log_evidence
-    # Most evaluations of an estimate are of a few observations, and each draw here is of all.
-    spent = jnp.array(plan.num_particles, float) if plan.model.estimated else state._spent
-    if plan.max_evaluations is not None:  # refinement may take twice what it is told
-        spent = jnp.clip((plan.max_evaluations - state._spent) / 2, 0, spent)
-    evaluations = jnp.where(state.status == Status.SUCCESS, spent, 0)
-    return refine(state._key, plan.model_in(state), state._target, density, *run, evaluations)
 
 
 def _likelihood(plan: Plan) -> Likelihood | None:
@@ -100,8 +80,9 @@ def _likelihood(plan: Plan) -> Likelihood | None:
 
 
 def _source(plan: Plan, state: SMCState) -> Source:
-    end = state._target.temperature if isinstance(plan.path, Tempering | Levels) else jnp.ones(())
-    return Source(state._seed, end, type(plan.path), plan.frozen, plan.earlier is not None)
+    kind = plan.path.kind
+    end = state._target.temperature if issubclass(kind, Tempering | Levels) else jnp.ones(())
+    return Source(state._seed, end, kind, plan.frozen, plan.earlier is not None)
 
 
 def _ending(plan: Plan, state: SMCState, ok: jax.Array) -> Ending:

@@ -24,6 +24,11 @@ def num_particles(dimension: int) -> int:
     return min(_NUM_PARTICLES, _MAX_ELEMENTS // dimension)
 
 
+def numbers_per_particle(layout: Layout) -> int:
+    """The fewest that any run holds: a position and its constrained copy, and some scalars."""
+    return 2 * layout.dimension + (layout.size - layout.dimension) // 2 + 6
+
+
 def kernel(path: Path, dimension: int, num_particles: int, differentiable: bool) -> Kernel:
     """A local kernel, mixed with independent proposals if the population can fit a mixture."""
     local = kernels.hmc() if differentiable else kernels.random_walk()

@@ -17,7 +17,7 @@ from jax import Array
 
 from smcjax.core import hosts
 from smcjax.core.checks import check_flag, check_positive, is_traced
-from smcjax.core.compiling import compile_together
+from smcjax.core.compiling import compile_together, with_options
 from smcjax.core.status import Status
 from smcjax.io.archive import FilePath
 from smcjax.io.progress import Bar
@@ -81,10 +81,15 @@ def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState],
         file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
         plan = _on_devices(plan)
         small = plan.num_particles <= _SMALL_RUN and plan.shards.mesh is None
+        options = plan.course.compiler_options(plan) if small else ()
+        first, last = with_options(first_state, options), with_options(read, options)
+        stage = with_options(_stage, options, donated="state")
         if small and file is None:  # a file may be refused, or be finished
-            compile_together(first_state, [_stage, read, _taken_over], plan, key)
-        state, interrupted = _by_stages(plan, key, watch, file)
-        result = jax.block_until_ready(read(plan, state))
+            compile_together(first, [stage, last, _taken_over], plan, key)
+        state, interrupted = _by_stages(
+            plan, functools.partial(first, plan, key), stage, watch, file
+        )
+        result = jax.block_until_ready(last(plan, state))
         if interrupted:
             raise Interrupted(result)
         return result
@@ -127,11 +132,15 @@ def _on_devices(plan: Plan) -> Plan:
 
 
 def _by_stages(
-    plan: Plan, key: Array, watch: Watch, file: Checkpoint | None
+    plan: Plan,
+    begin: Callable[[], SMCState],
+    stage: Callable[..., Any],
+    watch: Watch,
+    file: Checkpoint | None,
 ) -> tuple[SMCState, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     deadline = time.monotonic() + (watch.max_seconds or math.inf)
-    state = _require_concrete((file and file.restore()) or first_state(plan, key))
+    state = _require_concrete((file and file.restore()) or begin())
     state, going = _taken_over(plan, state)
     next_save = 0.0
     bar = Bar(watch.progress if hosts.leads(plan.shards) else False)
@@ -147,7 +156,7 @@ def _by_stages(
                 next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
             if stops:
                 break
-            state, going, figures = _require_concrete(_stage(plan, state))
+            state, going, figures = _require_concrete(stage(plan, state))
             going = bool(going)
             _show(bar, plan.path.measure, figures)
     interrupted |= hosts.anywhere(plan.shards, interrupt.is_set())[0]

@@ -6,6 +6,7 @@ Freezing rehearses the run along that schedule, and records the tuning then (Dai
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,36 +14,31 @@ from jax import Array
 
 from smcjax.core.checks import check_count, check_instance, is_traced
 from smcjax.core.interpolation import subdivide
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import PyTree
 from smcjax.core.status import Status
-from smcjax.models.flat import FlatModel, Start
+from smcjax.models.start import FoundStart
 from smcjax.paths._growing import Growing
 from smcjax.paths._protocol import Path
 from smcjax.sampler import loop
 from smcjax.sampler.closing import read_result
+from smcjax.sampler.driver import Watch, drive
 from smcjax.sampler.opening import first_state
+from smcjax.sampler.options import single_pass
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.reporting import SamplingError
 from smcjax.sampler.result import Result
+from smcjax.sampler.rounds import Rounds
 from smcjax.sampler.script import Script
 from smcjax.sampler.state import SMCState
 
 _MIN_CAPACITY = 16  # stages
 
 
-@pytree
-class _Found:
-    """The start that the rehearsal found."""
-
-    start: Start
-
-    def prepare(self, key: Array, model: FlatModel) -> tuple[Start, Array, Array]:
-        return self.start, jnp.array(True), jnp.int32(0)
-
-
 def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: int | None) -> Plan:
     """The plan of `Sampler.frozen`."""
     _check_source(plan, result)
+    if isinstance(plan.course, Rounds):
+        plan, result = _last_pass(plan, plan.course, result)
     num_stages = None if num_stages is None else check_count("num_stages", num_stages)
     capacity = _capacity(plan.path, result, num_stages)
     plan = dataclasses.replace(
@@ -54,9 +50,39 @@ def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: in
     script, state = _rehearse(rehearsal, result._source.key)
     if not is_traced(script.sound) and not script.sound:
         raise SamplingError(read_result(rehearsal, state))
-    start = None if state._start is None else _Found(state._start)
+    start = None if state._start is None else FoundStart(state._start)
     model = dataclasses.replace(plan.model, many_runs=True)
     return dataclasses.replace(final, model=model, script=script, start=start)
+
+
+def _last_pass(plan: Plan, rounds: Rounds, result: Result) -> tuple[Plan, Result]:
+    """Repeat a run of the default, and plan plain tempering from the reference that it ends with.
+
+    The result comes back with the schedule of that last pass.
+    """
+    plan = dataclasses.replace(plan, course=rounds.repeating(plan), max_evaluations=math.inf)
+    state = drive(plan, result._source.key, Watch(progress=False), _as_it_is)
+    arrived = state._course.answer.exists
+    if not is_traced(arrived) and not arrived:
+        raise SamplingError(read_result(plan, state))
+    start = FoundStart(state._target.reference.as_start())
+    parts = single_pass(plan.model, plan.num_particles, start=start, refine=False)
+    plain = Plan(**parts, estimator=plan.estimator, max_stages=plan.max_stages)
+
+    temperatures, stages = state.history.temperature, jnp.arange(plan.max_stages)
+    ends = jnp.roll(temperatures, -1 - jnp.max(stages, where=temperatures == 0, initial=-1))
+    last = jnp.argmax(~(ends < 1)).astype(jnp.int32)
+    return plain, dataclasses.replace(
+        result,
+        status=jnp.where(arrived, result.status, state.status),
+        num_stages=last + 1,
+        history=dataclasses.replace(state.history, _progress=ends.at[last].set(1)),
+    )
+
+
+@jax.jit
+def _as_it_is(plan: Plan, state: SMCState) -> SMCState:
+    return state
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -105,7 +131,7 @@ def _check_source(plan: Plan, result: Result) -> None:
             f"result has the parameters {result._layout.shapes}, but this sampler's model has "
             f"{plan.model.layout.shapes}; freeze a run of the same model."
         )
-    if result._source.path is not type(plan.path):
+    if result._source.path is not plan.path.kind:
         raise ValueError("result followed another kind of path; freeze a run of this sampler's.")
     if not is_traced(result.status) and not result.ok:
         raise ValueError(f"Only a finished run can be frozen. {result.message}")

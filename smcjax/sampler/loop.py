@@ -72,7 +72,8 @@ def is_running(state: SMCState) -> Array:
 def advance(plan: Plan, state: SMCState) -> SMCState:
     """Go to the next target: reweight, then tune, resample and move unless the path may rest."""
     key, path_key, move_key = split(state._key, 3)
-    script, previous, before = plan.script, state._target, state
+    before, state = state, plan.course.before(plan, state)
+    script, previous = plan.script, state._target
     cue = script.cue(state.num_stages) if script else None
     state = _reweight(budget.allow(plan, before, state), path_key, state)
     plan = budget.allow(plan, before, state)
@@ -119,7 +120,7 @@ def advance(plan: Plan, state: SMCState) -> SMCState:
         _batches=batches,
     )
     state = state if plan.budget is None else budget.keep_finished(before, state)
-    return placed(plan.shards, state)
+    return placed(plan.shards, plan.course.after(plan, state))
 
 
 def _follow(script: Script, advance: Callable[[SMCState], SMCState], state: SMCState) -> SMCState:

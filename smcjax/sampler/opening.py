@@ -81,7 +81,7 @@ def first_state(plan: Plan, key: Array) -> SMCState:
         _batches=batches,
     )
     state = state if earlier is None else _going_on(state, earlier, plan, model)
-    return placed(plan.shards, state)
+    return placed(plan.shards, plan.course.begin(plan, state))
 
 
 def starting_over(plan: Plan, state: SMCState, particles: Particles) -> SMCState:

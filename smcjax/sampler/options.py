@@ -1,6 +1,9 @@
 """Check a sampler's options and fill in the ones left out."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -22,13 +25,13 @@ from smcjax.models.estimated import EstimatedModel, Estimator
 from smcjax.models.flat import FlatModel, StartRequest
 from smcjax.models.joint import Layout, gradient_obstacle, layout_of
 from smcjax.models.model import Model
-from smcjax.models.start import GivenStart
+from smcjax.models.start import FoundStart, GivenStart
 from smcjax.moves._protocol import Move
 from smcjax.paths._data import DataTempering
 from smcjax.paths._growing import Growing
 from smcjax.paths._protocol import Path
 from smcjax.paths._tempering import Tempering
-from smcjax.sampler import defaults
+from smcjax.sampler import defaults, phased
 from smcjax.sampler.going_on import check_same_population, ending_to_go_on_from
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
@@ -42,6 +45,9 @@ def make_plan(
     move: Move | None,
     kernel: Kernel | None,
     start: PyTree,
+    phases: Sequence[Any] | None,
+    target_se: float | None,
+    target_ess: float | None,
     refine: bool,
     recycle: Recycling | None,
     estimator: VarianceEstimator | None,
@@ -51,22 +57,86 @@ def make_plan(
     mesh: Mesh | None,
 ) -> Plan:
     """The plan that `Sampler`'s options describe."""
+    flat = _flattened(model, chunk_size, mesh)
+    if num_particles is not None:
+        num_particles = check_count("num_particles", num_particles, minimum=2)
+    if max_evaluations is not None:
+        max_evaluations = check_positive("max_evaluations", max_evaluations)
+    named: dict[str, Any] = {
+        "path": path,
+        "move": move,
+        "kernel": kernel,
+        "start": start,
+        "recycle": recycle,
+    }
+    if all(x is None for x in named.values()) and phased.suits(flat, num_particles):
+        parts = phased.parts(flat, num_particles, phases or (), refine, target_se, target_ess)
+        parts |= dict.fromkeys(["start", "earlier", "refiner", "recycling"])
+        # One program serves every budget, so a resumed run rounds as an unbroken one does.
+        max_evaluations = math.inf if max_evaluations is None else max_evaluations
+    else:
+        _check_unphased(flat, named, phases=phases, target_se=target_se, target_ess=target_ess)
+        parts = single_pass(flat, num_particles, refine=refine, **named)
+    if max_stages is None:
+        max_stages = defaults.max_stages(parts["path"], flat.layout)
+    has_chains = parts["num_chains"] < parts["num_particles"]
+    plan = Plan(
+        **parts,
+        estimator=estimator_for(parts["kernel"], has_chains, estimator),
+        max_stages=check_count("max_stages", max_stages),
+        max_evaluations=max_evaluations,
+    )
+    _check_parts_fit(plan)
+    return plan
+
+
+def _flattened(model: Model, chunk_size: int | None, mesh: Mesh | None) -> FlatModel:
     makers = "smcjax.Model(...) or smcjax.from_numpyro(...) (a simulator goes to smcjax.abc.sample)"
     check_instance("model", model, Model, makers)
     layout, shards = layout_of(model._joint), Shards.of(mesh)
+    chunk_size = check_count(
+        "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
+    )
+    kind: type[FlatModel] = EstimatedModel if isinstance(model._joint, Estimator) else FlatModel
+    return kind(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
+
+
+def _check_unphased(model: FlatModel, named: dict[str, Any], **options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    if not given:
+        return
+    if others := [name for name, value in named.items() if value is not None]:
+        cause = f"which {others[0]} replaces. Leave {others[0]} out, or"
+    elif model.estimated or model.layout.discrete_sites:
+        cause = "which needs real parameters and an exact likelihood. For this model,"
+    else:
+        cause = "for which num_particles is too small, or not round. Leave it out, or"
+    raise ValueError(
+        f"{given[0]} belongs to the default sampler, {cause} leave {given[0]} out and choose the "
+        "precision by num_particles."
+    )
+
+
+def single_pass(
+    flat: FlatModel,
+    num_particles: int | None,
+    *,
+    start: PyTree,
+    refine: bool,
+    path: Path | None = None,
+    move: Move | None = None,
+    kernel: Kernel | None = None,
+    recycle: Recycling | None = None,
+) -> dict[str, Any]:
+    """The fields of a `Plan` that follows one path once."""
+    layout, shards = flat.layout, flat.shards
+    start = None if isinstance(start, str) and start == "prior" else start
     if path is None:
         path = paths.data_tempering() if isinstance(start, Result) else paths.tempering()
     check_instance("path", path, Path, "smcjax.paths.tempering()")
     path.check(layout)
     if recycle is not None:
         _check_recycling(recycle, path, layout, shards)
-    if num_particles is not None:
-        num_particles = check_count("num_particles", num_particles, minimum=2)
-    chunk_size = check_count(
-        "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
-    )
-    kind: type[FlatModel] = EstimatedModel if isinstance(model._joint, Estimator) else FlatModel
-    flat = kind(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
     if flat.estimated:
         _check_estimable(path, start)
     earlier = ending_to_go_on_from(start, path, layout) if isinstance(start, Result) else None
@@ -84,37 +154,24 @@ def make_plan(
     if move is None:
         move = defaults.move(path, kernel, layout, num_particles, earlier, shards.count)
     num_particles = num_particles or move.default_num_particles(wanted, chain_length, shards.count)
-    check_fits(num_particles, numbers_per_particle(layout), shards)
+    check_fits(num_particles, defaults.numbers_per_particle(layout), shards)
     num_chains = move.count_chains(num_particles, chain_length, shards.count)
     if earlier is not None:
         check_same_population(earlier, num_particles, num_chains, shards.count)
 
     refine = check_flag("refine", refine) and can_refine(num_particles, layout)
-    max_stages = defaults.max_stages(path, layout) if max_stages is None else max_stages
-    if max_evaluations is not None:
-        max_evaluations = check_positive("max_evaluations", max_evaluations)
-    plan = Plan(
-        model=dataclasses.replace(flat, with_gradient=kernel.needs_gradient),
-        path=path,
-        move=move,
-        kernel=kernel,
-        estimator=estimator_for(kernel, num_chains < num_particles, estimator),
-        start=None if earlier else _start_for(flat, path, start),
-        earlier=earlier,
-        refiner=defaults.density(layout.dimension, num_particles) if refine else None,
-        recycling=recycle,
-        num_particles=num_particles,
-        num_chains=num_chains,
-        max_stages=check_count("max_stages", max_stages),
-        max_evaluations=max_evaluations,
-    )
-    _check_parts_fit(plan)
-    return plan
-
-
-def numbers_per_particle(layout: Layout) -> int:
-    """The fewest that any run holds: a position and its constrained copy, and some scalars."""
-    return 2 * layout.dimension + (layout.size - layout.dimension) // 2 + 6
+    return {
+        "model": dataclasses.replace(flat, with_gradient=kernel.needs_gradient),
+        "path": path,
+        "move": move,
+        "kernel": kernel,
+        "start": None if earlier else _start_for(flat, path, start),
+        "earlier": earlier,
+        "refiner": defaults.density(layout.dimension, num_particles) if refine else None,
+        "recycling": recycle,
+        "num_particles": num_particles,
+        "num_chains": num_chains,
+    }
 
 
 def _check_estimable(path: Path, start: PyTree) -> None:
@@ -185,8 +242,10 @@ def _start_for(model: FlatModel, path: Path, start: PyTree) -> StartRequest | No
             "data tempering, fit the first observations with this start, then go on from that "
             "run with start=result."
         )
+    if isinstance(start, FoundStart):
+        return start
     if isinstance(start, str):
-        check_choice("start", start, ["laplace"])
+        check_choice("start", start, ["prior", "laplace"])
         if discrete := model.layout.discrete_sites:
             raise ValueError(
                 f'start="laplace" needs real parameters, but {discrete[0].name!r}'
@@ -199,7 +258,8 @@ def _start_for(model: FlatModel, path: Path, start: PyTree) -> StartRequest | No
     if improper := [site.name for site in model.layout.sites if not site.proper]:
         raise ValueError(
             f"The prior of {', '.join(map(repr, improper))} is improper, so no "
-            'particle can be drawn from it. Pass start="laplace" or a distribution to start from, '
+            "particle can be drawn from it. Name no path, move, kernel or start, which suits a "
+            'model with real parameters; or pass start="laplace" or a distribution to start from; '
             "or use a proper prior."
         )
     return None

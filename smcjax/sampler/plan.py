@@ -15,6 +15,7 @@ from smcjax.kernels._transport import Transport
 from smcjax.models.flat import FlatModel, StartRequest
 from smcjax.moves._protocol import Move
 from smcjax.paths._protocol import Path
+from smcjax.sampler.course import Course
 from smcjax.sampler.script import Script
 from smcjax.sampler.state import Ending, SMCState
 
@@ -38,6 +39,7 @@ class Plan:
     script: Script | None = None
     budget: Array | None = None  # of evaluations, for parts that heed `FlatModel.allowance`
     max_evaluations: float | Array | None = None  # after which no stage begins
+    course: Course = dataclasses.field(default_factory=Course)
 
     @property
     def shards(self) -> Shards:

@@ -167,6 +167,7 @@ def _pool(
         num_divergences=num_divergences,
         _other_evaluations=runs.evaluations.at[: first.history.num_evaluations.size].set(0),
         _surplus=runs.surplus,
+        _suspects=None,
         _ending=ending,
     )
 

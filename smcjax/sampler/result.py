@@ -14,6 +14,7 @@ from smcjax.core.hosts import spanned_by, to_numpy
 from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.resampling import systematic
+from smcjax.core.status import Flag, Status
 from smcjax.estimators._batches import Batches
 from smcjax.estimators._errors import Errors
 from smcjax.estimators._expectation import expectation, for_each_run, values_of
@@ -27,7 +28,7 @@ from smcjax.models.likelihood import Likelihood
 from smcjax.models.model import Model
 from smcjax.paths._levels import Levels
 from smcjax.paths._tempering import Tempering
-from smcjax.sampler import exporting
+from smcjax.sampler import advice, exporting
 from smcjax.sampler.state import Ending, History, Source
 
 
@@ -90,6 +91,7 @@ class Result(Outcome):
     _likelihood: Likelihood | None
     _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
+    _suspects: Array | None  # the coordinates that the default's status or flags concern
     _layout: Layout = static()
     _chunk_size: int = static()
 
@@ -232,16 +234,31 @@ class Result(Outcome):
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
         return values_of(fn, self.particles, self._chunk_size, self._ending.shards)
 
+    def _advice(self) -> tuple[dict[Status, str], dict[Flag, str]]:
+        if self._suspects is None:
+            return super()._advice()
+        by_status = advice.SHORT_ADVICE if self._has_posterior else advice.UNFINISHED_ADVICE
+        return by_status, advice.DOUBT_ADVICE
+
     def _details(self) -> dict[str, Any]:
         layout, coordinate = self._layout, int(self._bad_coordinate)
         sites = layout.sites if coordinate < 0 else [layout.real_coordinates[coordinate]]
         return {
             "site": " or ".join(repr(site.name) for site in sites),
+            "suspects": self._suspect_names(),
             "temperature": float(self.history.temperature[self.num_stages - 1]),
+            "log_evidence_se": float(self.log_evidence_se),
+            "num_evaluations": int(self.num_evaluations),
             "score": float(self._highest),
             "num_nans": int(self.num_nans),
             "num_divergences": int(self.num_divergences),
         }
+
+    def _suspect_names(self) -> str:
+        marks = () if self._suspects is None else np.flatnonzero(self._suspects)
+        sites = self._layout.real_coordinates
+        names = [repr(name) for name in dict.fromkeys(sites[index].name for index in marks)]
+        return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]])) or "the log density"
 
 
 def total(counts: Array) -> Any:

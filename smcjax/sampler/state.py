@@ -22,7 +22,9 @@ from smcjax.models.flat import Counts, Start
 class History:
     """One entry for each stage. Past `num_stages`, reals are NaN and counts are 0.
 
-    So are `acceptance`, `correlation` and `num_steps` in a stage that needed no move.
+    So are `acceptance`, `correlation` and `num_steps` in a stage that needed no move. While the
+    default is finding the posterior its path has not begun, so `temperature` and `log_evidence`
+    are 0.
 
     Attributes:
         temperature: Where on its path the stage ended: the temperature, the level, the tolerance,
@@ -89,6 +91,7 @@ class SMCState:
     _recycler: Recycler | None
     _refiner: Density | None  # fitted in the last stage, if the kernel has no proposal to use
     _batches: Batches | None
+    _course: Any = None  # what the plan's course remembers
 
     @property
     def _spent(self) -> Array:

@@ -201,7 +201,7 @@ def test_a_site_that_cannot_be_sampled_is_refused_by_name(prior, words):
         numpyro.sample("y", dist.Normal(x), obs=1.0)
 
     with pytest.raises(ValueError, match=words):
-        smcjax.Sampler(smcjax.from_numpyro(model))
+        smcjax.Sampler(smcjax.from_numpyro(model), start="prior")
 
 
 def test_a_subsampled_plate_is_refused_by_name():

@@ -172,7 +172,7 @@ def test_a_bad_key_is_refused(key, error, words):
             ValueError,
             "one independent proposal",
         ),
-        ({"start": "mode"}, ValueError, "start='mode' is unknown; use one of 'laplace'"),
+        ({"start": "mode"}, ValueError, "start='mode' is unknown; use one of 'prior', 'laplace'"),
         ({"start": np.zeros(2)}, TypeError, "start must be a NumPyro distribution"),
         ({"start": dist.Normal(jnp.zeros(3))}, ValueError, r"draws .*\(3,\).* are .*\(2,\)"),
         ({"start": {"y": dist.Normal()}}, ValueError, "start draws {'y'"),

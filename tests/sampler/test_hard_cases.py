@@ -57,8 +57,10 @@ def test_a_hopeless_likelihood_fails_before_the_first_stage(changes, status, log
 
 
 def test_an_infinite_likelihood_beyond_the_prior_draws_fails_once_it_is_met():
-    result = failure(gaussian(y=12.0, inf_above=7.0)).result
+    model = gaussian(y=12.0, inf_above=7.0)
+    result = failure(model, **PLAIN).result
     assert result.status == Status.INFINITE_LIKELIHOOD and result.num_stages > 0
+    assert failure(gaussian(y=12.0, inf_above=7.0)).result.status == Status.INFINITE_LIKELIHOOD
 
 
 def test_zero_likelihood_on_most_of_the_prior(options):
@@ -140,7 +142,9 @@ def test_leaving_the_support_of_a_prior_without_a_constraint():
 def test_prior_draws_that_underflow_name_the_site(options):
     prior = {"mu": dist.Normal(), "tau": dist.Gamma(0.001, 0.001)}
     error = failure(
-        smcjax.Model(prior, lambda x: normal_terms(0.0, 1.0, x["tau"] ** -0.5)), **options
+        smcjax.Model(prior, lambda x: normal_terms(0.0, 1.0, x["tau"] ** -0.5)),
+        start="prior",
+        **options,
     )
     assert error.result.status == Status.BAD_PRIOR_DRAWS
     assert "'tau'" in str(error) and "'mu'" not in str(error)
@@ -194,8 +198,12 @@ def test_new_keys_data_and_parts_compile_nothing(options):
     def fit(seed):
         y = 1.0 + seed / 50
         model = smcjax.Model(dist.Normal(0.0, 1.0), lambda x, y: -((y - x) ** 2) / 2, args=(y,))
-        path = smcjax.paths.tempering(0.5 + seed / 1000)
-        result = smcjax.sample(jax.random.key(seed), model, 5000, path=path, **options)
+        fraction = 0.5 + seed / 1000
+        parts = {"path": smcjax.paths.tempering(fraction)}
+        parts = (
+            parts | options if options else {"phases": [smcjax.phases.weigh(ess_fraction=fraction)]}
+        )
+        result = smcjax.sample(jax.random.key(seed), model, 5000, **parts)
         return float(result.mean() - y / 2)
 
     with compilations() as first:

@@ -1,0 +1,131 @@
+"""A normalised density close to a posterior: a mixture of Student t's in a chart's coordinates."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import is_traced
+from smcjax.core.linalg import product
+from smcjax.core.noise import random_uniforms
+from smcjax.core.population import Point
+from smcjax.core.pytree import pytree, repeated
+from smcjax.densities._chart import Chart
+from smcjax.densities._ellipsoid import Ellipsoid, apply, transposed
+from smcjax.densities._radial import Radial
+from smcjax.models.flat import FlatModel
+
+_MIN_DEGREES_OF_FREEDOM = 8
+_MAX_GATHERED_DIMENSION = 12  # up to which each point takes a copy of its component's matrix
+
+Linear = Callable[[Array], Array]
+
+
+class Local(NamedTuple):
+    """For each of many points, the shape of a component of its own."""
+
+    centre: Array
+    strides: Array
+    colour: Linear  # from a displacement of unit scale to one of the coordinates
+    whiten: Linear
+    whiten_gradient: Linear
+
+
+@pytree
+class Reference:
+    """Only the first `count` components are in use, and only they cost any work."""
+
+    chart: Chart
+    components: Ellipsoid  # stacked
+    log_weights: Array
+    count: Array | None  # None: all
+
+    @classmethod
+    def unfitted(cls, chart: Chart, dimension: int, capacity: int) -> Self:
+        """One standard component."""
+        log_weights = jnp.where(jnp.arange(capacity) == 0, 0.0, -jnp.inf).astype(float)
+        return cls(chart, repeated(capacity, Ellipsoid.unit(dimension)), log_weights, jnp.int32(1))
+
+    @property
+    def radial(self) -> Radial:
+        """The law of each component, in its own units."""
+        dimension = self.components.centre.shape[1]
+        return Radial(dimension, max(_MIN_DEGREES_OF_FREEDOM, dimension))
+
+    def component(self, index: Array) -> Ellipsoid:
+        """One of them."""
+        return jax.tree.map(lambda x: x[index], self.components)
+
+    def log_terms(self, coordinates: Array) -> Array:
+        """Each component's weighted log density of coordinates, as a row."""
+
+        def include(index: Array, terms: Array) -> Array:
+            own = self.component(index)
+            distances = jnp.sum(apply(own.inverse, coordinates - own.centre) ** 2, axis=0)
+            log_density = self.radial.log_prob(jnp.fmin(distances, 1e37)) - own.log_volume
+            return terms.at[index].set(self.log_weights[index] + log_density)
+
+        empty = jnp.full((self.log_weights.size, coordinates.shape[1]), -jnp.inf, float)
+        return jax.lax.fori_loop(0, self._used, include, empty)
+
+    def local(self, labels: Array) -> Local:
+        """The components with these indices."""
+        parts = self.components
+
+        def linear(matrices: Array, action: Callable[[Array, Array], Array]) -> Linear:
+            if 1 < matrices.shape[2] <= _MAX_GATHERED_DIMENSION:
+                own = matrices[labels].transpose((2, 1, 0) if action is apply else (1, 2, 0))
+                return lambda columns: jnp.sum(own * columns[:, None], axis=0)
+
+            def each(columns: Array) -> Array:
+                def include(index: Array, done: Array) -> Array:
+                    return jnp.where(labels == index, action(matrices[index], columns), done)
+
+                return jax.lax.fori_loop(0, self._used, include, columns)
+
+            return each
+
+        return Local(
+            parts.centre[labels, :, 0].T,
+            parts.strides[labels, :, 0].T,
+            linear(parts.factor, apply),
+            linear(parts.inverse, apply),
+            linear(parts.factor, transposed),
+        )
+
+    def sample(self, model: FlatModel, uniforms: Array) -> tuple[Array, Array]:
+        """A position for each column of `1 + radial.noise_size` uniforms, and its log density."""
+        local = self.local(choose(self.log_weights[:, None], uniforms[0]))
+        coordinates = local.centre + local.colour(self.radial.draw(uniforms[1:]))
+        position, log_volume = self.chart.position(model, coordinates)
+        return position, jax.nn.logsumexp(self.log_terms(coordinates), axis=0) - log_volume
+
+    def as_start(self) -> Self:
+        """The same with a fixed count, since JAX cannot differentiate a loop of unknown length."""
+        count = None if self.count is None or is_traced(self.count) else int(self.count)
+        parts = jax.tree.map(lambda x: x[:count], (self.components, self.log_weights))
+        return dataclasses.replace(self, components=parts[0], log_weights=parts[1], count=None)
+
+    def draw(self, key: Array, model: FlatModel) -> Point:
+        """One point, as a `Start` gives it."""
+        uniforms = random_uniforms(key, (1 + self.radial.noise_size, 1))
+        return Point(self.sample(model, uniforms)[0][:, 0])
+
+    def log_prob(self, point: Point, model: FlatModel) -> Array:
+        """The log density of one point."""
+        coordinates, log_volume = self.chart.coordinates(model, point.position[:, None])
+        return jax.nn.logsumexp(self.log_terms(coordinates)) - log_volume[0]
+
+    @property
+    def _used(self) -> Array | int:
+        return self.log_weights.size if self.count is None else self.count
+
+
+def choose(log_terms: Array, uniforms: Array) -> Array:
+    """For each uniform, a row in proportion to the exponentials of its column."""
+    odds = jnp.exp(log_terms - jnp.max(log_terms, axis=0))
+    totals = product(jnp.tri(len(odds)), odds)  # running sums, in one kernel
+    return jnp.sum(totals[:-1] < uniforms * totals[-1] * (1 - 1e-6), axis=0, dtype=jnp.int32)

@@ -1,0 +1,66 @@
+"""A waste-free move whose chains take as many steps as each target asks for."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.noise import keys_at
+from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import pytree, static
+from smcjax.core.shards import UNSHARDED
+from smcjax.kernels._protocol import Chains
+from smcjax.moves._protocol import Moved, Stage
+from smcjax.moves._waste_free import WasteFree
+
+_WARM_UP = 6  # one step in this many comes before the first state that is kept
+
+
+@pytree
+class Paced(WasteFree):
+    """The kept states are evenly spread over the steps, and repeat if there are fewer steps."""
+
+    steps_from_prior: int = static()
+    steps_settling: int = static()
+    steps_from_reference: int = static()
+    steps_at_posterior: int = static()
+
+    def select(self, key: Array, population: Population) -> tuple[Array, bool]:
+        """With equal weights there is nothing to resample, and each chain goes on from its end."""
+        drawn, _ = super().select(key, population)
+        equal = jnp.max(population.log_weights) == jnp.min(population.log_weights)
+        width = population.num_chains // population.shards.count
+        block, chain = jnp.divmod(jnp.arange(population.num_chains, dtype=jnp.int32), width)
+        return jnp.where(
+            equal, ((block + 1) * population.chain_length - 1) * width + chain, drawn
+        ), True
+
+    def _num_steps(self, target: Any) -> Array:
+        """Those that count toward the kept states."""
+        arrived = target.power >= 1
+        finding = jnp.where(arrived, self.steps_settling, self.steps_from_prior)
+        weighing = jnp.where(arrived, self.steps_at_posterior, self.steps_from_reference)
+        return (target.effort * jnp.where(target.weighing, weighing, finding)).astype(jnp.int32)
+
+    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
+        count = chains.particles.log_prior.size
+        length, num_steps = old.log_prior.size // count, self._num_steps(stage.target)
+        whole, rest = jnp.divmod(num_steps, length)
+
+        def keep(index: Array, carry: tuple[Chains, Particles]) -> tuple[Chains, Particles]:
+            due = num_steps // _WARM_UP + (index + 1) * whole - (index + 1) * -rest // length
+            chains = jax.lax.while_loop(
+                lambda chains: chains.num_steps < due,
+                lambda chains: stage.step(keys_at(key, chains.num_steps), chains),
+                carry[0],
+            )
+            return chains, jax.tree.map(
+                lambda states, new: jax.lax.dynamic_update_index_in_dim(states, new, index, -2),
+                carry[1],
+                chains.particles,
+            )
+
+        states = jax.tree.map(lambda x: UNSHARDED.by_chain(x, count), old)
+        chains, states = jax.lax.fori_loop(0, length, keep, (chains, states))
+        return Moved(jax.tree.map(UNSHARDED.from_chains, states), chains)

@@ -1,0 +1,142 @@
+"""Check: compare what should agree, and say whether the answer will do."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_positive
+from smcjax.core.population import Population
+from smcjax.core.pytree import pytree
+from smcjax.core.status import Flag, flags_of
+from smcjax.paths._guided import GuidedTarget
+from smcjax.phases._weigh import Bridge
+
+_DRAWS_PER_CHAIN = 6.0  # independent ones, for every coordinate, that a chain must be worth
+_SPREAD_ALLOWANCE = 1.5  # distances from the mean may mix this much more slowly
+_OUTLIER = 8.0  # in mean deviations
+_DRIFT_SIGNIFICANCE, _HARMLESS_DRIFT = 5.0, 0.1  # in standard errors, and in standard deviations
+_MIN_SUPPORT = 20.0  # points that both sides of the bridge share
+_MAX_DISAGREEMENT = 4.5  # in standard errors
+_UNSEEN = 1.5  # a region that should hold this many independent draws could escape them all
+_HARMLESS_NANS = 1e-3  # as a share of the reference
+_PASS_FLAGS = Flag.POOR_MIXING | Flag.UNEVEN_WEIGHTS | Flag.DRIFT
+
+
+def check(*, max_se: float = 0.08, patience: float = 4e6) -> "Check":
+    """Judge a pass, and send the sampler round again with more effort if it is in doubt.
+
+    Every coordinate must have mixed and must not drift, and the bridge must agree with the SMC
+    estimate.
+
+    Args:
+        max_se: A larger standard error of log Z is worth another round, though no cause to warn.
+        patience: Once this many evaluations are spent, a doubt is reported and no longer worked on.
+    """
+    return Check(check_positive("max_se", max_se), check_positive("patience", patience))
+
+
+class Mixing(NamedTuple):
+    """How independent chains compare, for each coordinate and last for the log density."""
+
+    draws: Array  # what a chain is worth, by how far the chains' means disagree
+    drifts: Array  # whether they all moved one way
+
+    @classmethod
+    def of(cls, population: Population) -> Self:
+        """Read chains of equal weight."""
+        particles, count = population.particles, population.num_chains
+        values = jnp.vstack([particles.position, particles.log_prior + particles.log_likelihood])
+        values -= population.shards.whole(population.thin(values, 1)[:, :1])
+        values -= jnp.mean(values, axis=1, keepdims=True)
+        scale = jnp.mean(jnp.abs(values), axis=1, keepdims=True)
+        values = population.by_chain(jnp.clip(values / scale, -_OUTLIER, _OUTLIER))
+        half = population.chain_length // 2
+        both = jnp.stack([values, jnp.abs(values)])
+        early, late = jnp.mean(both[:, :, :half], axis=2), jnp.mean(both[:, :, -half:], axis=2)
+        means, changes = (early + late) / 2, late - early
+        variances = jnp.mean(values**2, axis=(1, 2)) - jnp.mean(means, axis=2) ** 2
+        draws = variances / jnp.var(means, axis=2, ddof=1)
+        draws = jnp.fmin(jnp.fmin(draws[0], _SPREAD_ALLOWANCE * draws[1]), population.chain_length)
+        noise = _DRIFT_SIGNIFICANCE * jnp.std(changes, axis=2, ddof=1) / math.sqrt(count)
+        allowed = jnp.maximum(noise, _HARMLESS_DRIFT * jnp.sqrt(variances))
+        return cls(draws, jnp.any(jnp.abs(jnp.mean(changes, axis=2)) > allowed, axis=0))
+
+
+@pytree
+class Verdict:
+    """What a check found."""
+
+    log_evidence: Array  # by the bridge
+    log_evidence_se: Array
+    plain_se: Array  # of the SMC estimate
+    overlap: Array
+    num_draws: Array
+    bridged: Array  # whether that estimate is better founded than the SMC one
+    ess: Array  # of the worst coordinate
+    shortfall: Array  # the factor by which the chains are too short
+    flags: Array
+    suspects: Array  # the coordinates that the flags concern
+
+    @classmethod
+    def blank(cls, dimension: int) -> Self:
+        """What stands in before the first check."""
+        zero, no = jnp.zeros(()), jnp.array(False)
+        return cls(
+            zero, zero, zero, zero, zero, no, zero, zero, jnp.int32(0), jnp.zeros(dimension, bool)
+        )
+
+
+@pytree
+class Check:
+    max_se: float | Array
+    patience: float | Array
+
+    def judge(
+        self,
+        population: Population,
+        bridge: Bridge,
+        target: GuidedTarget,
+        plain: Array,
+        plain_se: Array,
+        flags: Array,
+        refines: bool,
+    ) -> tuple[Verdict, Bridge]:
+        """Judge chains at the posterior, and the SMC pass with these flags that brought them.
+
+        The bridge comes back with the chains in it.
+        """
+        mixing, count = Mixing.of(population), population.num_chains
+        needed, draws = min(_DRAWS_PER_CHAIN, population.chain_length / 4), jnp.min(mixing.draws)
+        slow, worth = mixing.draws < needed, jnp.minimum(draws, _DRAWS_PER_CHAIN * target.effort)
+        bridge = bridge.with_chains(population, worth)
+        found = bridge.estimate()
+        rounding = jnp.finfo(plain.dtype).eps * jnp.abs(found.log_evidence)
+        # Chains may begin short of what the reference misses, and take time to make that up.
+        unseen = (_UNSEEN / count + (1 - found.overlap) / 2) / draws * worth / bridge.worth
+        unseen += target.fence.share_beyond(population.particles.position)
+        error = jnp.linalg.norm(jnp.stack([found.draws_se, found.chains_se, unseen, rounding]))
+        reliable = (found.support >= _MIN_SUPPORT) & jnp.isfinite(found.log_evidence + error)
+        gap = jnp.abs(found.log_evidence - plain)
+        disagrees = reliable & ~(gap <= _MAX_DISAGREEMENT * jnp.hypot(error, plain_se))
+        # The bridge does not rest on the pass, so the pass's own doubts count only without it.
+        flags = jnp.where(reliable & refines, 0, flags & int(_PASS_FLAGS)) | flags_of(
+            (slow.any(), Flag.POOR_MIXING),
+            (mixing.drifts.any(), Flag.DRIFT),
+            (disagrees, Flag.DISAGREEMENT),
+            (bridge.num_nans > _HARMLESS_NANS * bridge.num_draws, Flag.NAN_LIKELIHOOD),
+        )
+        verdict = Verdict(
+            log_evidence=found.log_evidence,
+            log_evidence_se=error,
+            plain_se=plain_se,
+            overlap=found.overlap,
+            num_draws=bridge.num_draws,
+            bridged=reliable,
+            ess=count * draws,
+            shortfall=needed / draws,
+            flags=flags,
+            suspects=(slow | mixing.drifts)[:-1],
+        )
+        return verdict, bridge

@@ -1,0 +1,52 @@
+"""Some states of every chain, from which the next stage is planned."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.population import Particles, Population
+from smcjax.core.pytree import pytree
+from smcjax.paths._guided import GuidedTarget
+
+_STATES, _DIMENSIONS_PER_STATE = 32, 12
+
+
+@pytree
+class Sample:
+    """Arrays end in the axes (state, chain), and every device holds them whole."""
+
+    particles: Particles
+    heights: Array  # the target's log density
+    gradient: Array | None
+
+    @classmethod
+    def of(cls, population: Population, target: GuidedTarget) -> Self:
+        """Evenly spaced states, up to each chain's last."""
+        particles, length = population.particles, population.chain_length
+        stride = max(1, length // max(_STATES, len(particles.position) // _DIMENSIONS_PER_STATE))
+        particles = population.shards.whole(
+            jax.tree.map(
+                lambda x: population.by_chain(x)[..., (length - 1) % stride :: stride, :], particles
+            )
+        )
+        gradient = None if particles.prior_gradient is None else target.gradient(particles)
+        heights = particles.log_prior + target.power * particles.log_likelihood
+        return cls(particles, jnp.where(jnp.isnan(heights), -jnp.inf, heights), gradient)
+
+    @property
+    def ends(self) -> Particles:
+        """Where each chain is now."""
+        return jax.tree.map(lambda x: x[..., -1, :], self.particles)
+
+    @property
+    def rises(self) -> Array:
+        """By how much each chain stood higher in the later half of its states."""
+        half = len(self.heights) // 2
+        return jnp.mean(self.heights[-half:] - self.heights[:half], axis=0)
+
+
+def flat(values: Array) -> Array:
+    """Merge the axes (state, chain)."""
+    return jax.lax.collapse(values, values.ndim - 2)

@@ -1,0 +1,142 @@
+"""The reference density, its fit, and the kernel that it guides."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import smcjax
+from smcjax.core.noise import random_uniforms
+from smcjax.densities._chart import Chart
+from smcjax.densities._ellipsoid import Ellipsoid
+from smcjax.densities._reference import Reference
+from smcjax.densities._warps import Funnel, MarginWarp
+from smcjax.kernels._guided import GuidedKernel
+from smcjax.kernels._protocol import Chains
+from smcjax.models.flat import FlatModel
+from smcjax.models.hierarchy import Observation, dependent_sites
+from smcjax.models.joint import layout_of
+from smcjax.paths._guided import Fence, GuidedTarget
+from tests.support import KEY, z_scores
+
+COUNT = 40_000
+
+
+def hierarchy():
+    log_scale = numpyro.sample("log_scale", dist.Normal(0.0, 0.5))
+    numpyro.sample("x", dist.Normal(1.0, jnp.exp(log_scale)))
+    numpyro.factor("nothing", 0.0)
+
+
+def flat_model(with_gradient=False):
+    joint = smcjax.from_numpyro(hierarchy)._joint
+    return FlatModel(joint, layout_of(joint), COUNT, with_gradient)
+
+
+def column(*values):
+    return jnp.array(values, float)[:, None]
+
+
+def chart_of(precision=0.5, flare=0.2, skew=0.3, tail=0.8):
+    return Chart(
+        Observation(jnp.array([0, 1.0]), jnp.array([0, 0.2]), jnp.array([0, precision], float)),
+        Funnel(column(1, 0), column(0.1, 0.2), column(1, 0.3), jnp.array(flare, float)),
+        MarginWarp(column(0, 0.1), column(0.5, 1), column(skew, -skew), column(tail, 1)),
+    )
+
+
+def crooked_reference():
+    """Two unlike components, neither of which fits the hierarchy."""
+    factors = np.array([[[0.6, 0.1], [-0.3, 1.2]], [[0.2, 0], [0.1, 0.4]]])
+    parts = Ellipsoid(
+        jnp.stack([column(0, 0), column(0.4, -0.8)]),
+        jnp.array(factors),
+        jnp.array(np.linalg.inv(factors)),
+        jnp.array(np.linalg.slogdet(factors)[1]),
+        jnp.stack([column(1, 0.7), column(0.8, 1)]),
+    )
+    return Reference(chart_of(), parts, jnp.log(jnp.array([0.6, 0.4])), jnp.int32(2))
+
+
+def test_only_sites_that_depend_on_others_are_recentred():
+    assert dependent_sites(flat_model().joint) == ("x",)
+
+
+@jax.jit
+def there_and_back(chart, model, point):
+    def locate(x):
+        return chart.position(model, x[:, None])[0][:, 0]
+
+    position, log_volume = chart.position(model, point[:, None])
+    return log_volume, jax.jacfwd(locate)(point), *chart.coordinates(model, position)
+
+
+@given(
+    st.lists(st.floats(-2, 2), min_size=2, max_size=2),
+    st.floats(0, 10),
+    st.floats(-0.5, 0.5),
+    st.floats(-0.5, 0.5),
+    st.floats(0.7, 1),
+)
+def test_a_chart_is_inverted_and_knows_its_volume(point, precision, flare, skew, tail):
+    chart, point = chart_of(precision, flare, skew, tail), jnp.array(point) * np.array([0.5, 1])
+    log_volume, jacobian, back, again = there_and_back(chart, flat_model(), point)
+    np.testing.assert_allclose(back[:, 0], point, atol=2e-3)
+    np.testing.assert_allclose([log_volume[0], again[0]], np.linalg.slogdet(jacobian)[1], atol=2e-3)
+
+
+@given(st.integers(0, 1000), st.floats(0, 1.3))
+def test_a_normal_target_is_fitted_from_points_that_do_not_follow_it(seed, log_range):
+    """The fit takes the fourth power of their mismatch, which 32 bits limit to a factor of 30."""
+    rng = np.random.default_rng(seed)
+    root = np.linalg.qr(rng.normal(size=(4, 4)))[0] * np.logspace(0, log_range, 4)
+    points = 5 + rng.uniform(size=(4, 500)) * 10**log_range
+    scores, shape = -np.linalg.solve(root @ root.T, points), Ellipsoid.unit(4)
+    for _ in range(4):
+        shape = jax.jit(Ellipsoid.refit)(shape, points, scores, np.ones(500))
+    white = np.linalg.solve(root, shape.factor * shape.strides.T)
+    np.testing.assert_allclose(white @ white.T, np.eye(4), atol=0.1)
+    assert shape.log_volume == pytest.approx(np.linalg.slogdet(shape.factor)[1], abs=1e-3)
+
+
+def test_the_reference_is_normalised():
+    @jax.jit
+    def importance_weights(reference, model):
+        uniforms = random_uniforms(KEY, (1 + reference.radial.noise_size, COUNT))
+        position, log_density = reference.sample(model, uniforms)
+        return jnp.exp(model.evaluate(position)[0].log_prior - log_density)
+
+    assert z_scores(importance_weights(crooked_reference(), flat_model()), 1) < 4
+
+
+@pytest.mark.parametrize("with_gradient", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_kernel_keeps_its_target(with_gradient):
+    model, kernel = flat_model(with_gradient), GuidedKernel(with_gradient, COUNT)
+
+    @jax.jit
+    def moments(weighing, power):
+        particles = model.populate(KEY, COUNT)[0]
+        particles = dataclasses.replace(particles, memory=0 * particles.log_prior)
+        fence, no = Fence.around(particles.position, False), jnp.array(False)
+        target = GuidedTarget(power, weighing, crooked_reference(), 1, 1.0, no, fence)
+
+        def step(index, chains):
+            # Step sizes stay as they are, since a chain that adapts its own is not exact.
+            moved = kernel.step(jax.random.fold_in(KEY, index), chains, model, target)
+            return dataclasses.replace(moved, tuning=chains.tuning)
+
+        chains = Chains.start(particles, kernel.init(model.layout, COUNT) + 0.7)
+        log_scale, x = jax.lax.fori_loop(1, 9, step, chains).particles.position
+        white = jnp.stack([2 * log_scale, (x - 1) / jnp.exp(log_scale)], axis=1)
+        return jnp.hstack([white, white**2 - 1]), jnp.mean(x != particles.position[1])
+
+    for weighing in (False, True):
+        values, moved = moments(weighing, 1.0)
+        assert moved > 0.9 and z_scores(values, 0).max() < 4
+    assert z_scores(moments(True, 0.7)[0], 0).max() > 8  # that is another target
