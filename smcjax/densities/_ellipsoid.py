@@ -141,7 +141,7 @@ def _from_scores(
     steepness = jnp.where(informed, steepness, 1 / spread)
     if dimension > _MAX_DENSE_DIMENSION:
         forward, backward, log_volume = spread, 1 / spread, jnp.sum(jnp.log(spread))
-        information = (spread * steepness) ** 2
+        information, ridge = (spread * steepness) ** 2, jnp.zeros(())
     else:
         ridge = _RIDGE + dimension / count
         root = spread * cholesky(_correlation(white, spread, weights, ridge))
@@ -154,7 +154,12 @@ def _from_scores(
     # Along each axis the points now have variance 1, and the scores have this variance.
     metric = jnp.minimum(information**-0.5, _MAX_GROWTH**2)
     # By Stein's identity the variance is also this, which has less noise but fails at a wall.
-    pull = -average(weights, apply(backward, white) * transposed(forward, scores))[:, None]
+    along = apply(backward, white)
+    pull, seen = (
+        average(weights, along * x)[:, None] / (1 + ridge)
+        for x in (-transposed(forward, scores), along)
+    )
+    pull += (1 - seen) * jnp.sqrt(information)  # what the ridge adds is taken to be normal
     stein = jnp.maximum(1 + metric * (1 - pull), metric)
     trust = count / (count + 2 * dimension**2)
     scale = stein ** ((1 - trust) / 2)

@@ -23,6 +23,7 @@ _COMPONENTS_TIMES_DIMENSION = 768
 _CHAINS_PER_COMPONENT = 4
 _WAYPOINTS = 0.38, 0.67  # unevenly spaced, so that a lattice of modes cannot hit both
 _MAX_DIP = 1.5  # in log density, below the straight line between two chains of one component
+_DIP_PER_DIMENSION = 0.125
 FEW_DIMENSIONS = 32  # in more, the states are too few for a mixture to follow a shape closely
 _ITERATIONS = 4
 # A share of the weight follows a low power of the masses, which are rough. One goes to the gaps.
@@ -54,7 +55,8 @@ class Fitted(NamedTuple):
     labels: Array  # each chain's component
     seeds: Array  # each component's best chain
     num_seeds: Array
-    log_masses: Array  # of the components
+    log_masses: Array  # of the components, less their doubts
+    doubts: Array
     level: Array  # the posterior mean of log(prior x likelihood / reference)
     floor: Array  # the least log density that the reference gives a chain
     cost: Counts
@@ -97,6 +99,7 @@ class Fit:
         limit = jnp.where(settling, capacity - 1, 0)
         finer = (target.effort > 1) & (model.dimension <= FEW_DIMENSIONS)  # it has more states
         tolerance = jnp.where(finer, 0, _MAX_DIP)
+        tolerance += _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
         dips, labels, seeds, count, cost = _group(
             model,
             chart,
@@ -119,11 +122,16 @@ class Fit:
         levels = product(shares, excess - offset) / sizes
         log_masses = jnp.where(sizes > 0, jnp.log(sizes) + levels, -jnp.inf)
         level = offset + jax.nn.logsumexp(log_masses) - jnp.log(jnp.sum(sizes))
+        # About what a fit to so few points is off by, which can make a mass look larger than it is.
+        doubts = jnp.minimum(model.dimension**2 / (4 * sizes), model.dimension)
+        log_masses -= doubts
         floor = jnp.min(log_density - log_volume, where=weights > 0, initial=jnp.inf)
         reference = _weighted(
             reference, log_masses, jnp.mean(dips > tolerance, where=alive, dtype=float)
         )
-        return Fitted(reference, alive, labels, seeds, count, log_masses, level, floor, cost)
+        return Fitted(
+            reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost
+        )
 
 
 class _Groups(NamedTuple):

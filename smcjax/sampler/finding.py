@@ -49,8 +49,7 @@ class Search:
         members = alive & (fitted.labels == jnp.arange(fitted.log_masses.size)[:, None])
         sizes = jnp.sum(members, axis=1, dtype=float)
         rises = jnp.sum(jnp.where(members, sample.rises, 0), axis=1) / sizes
-        # A component flatters the few chains that it was fitted to, which hides its mass.
-        kept = hopeful(fitted.log_masses, rises, model.dimension / jnp.maximum(sizes, 1))
+        kept = hopeful(fitted.log_masses, rises, fitted.doubts + model.dimension / (1 + sizes))
         rising = jnp.any(kept & (rises > 0.3 + 2 * jnp.sqrt(model.dimension / sizes)))
         shares = jnp.where(alive, (jax.nn.softmax(fitted.log_masses) / sizes)[fitted.labels], 0)
         spreads = log_spreads(sample, shares)
