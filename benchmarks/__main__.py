@@ -26,7 +26,7 @@ from benchmarks import (
     unbiased,
 )
 from benchmarks.data import MissingInput
-from benchmarks.harness import Row, report
+from benchmarks.harness import STARTS, Row, report
 
 BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "headline": headline.headline,
@@ -88,6 +88,8 @@ def parser() -> argparse.ArgumentParser:
             flag, default = f"--{option.name}", option.default
             if isinstance(default, tuple):
                 command.add_argument(flag, default=default, nargs="*", choices=default)
+            elif option.name == "start":
+                command.add_argument(flag, default=default, choices=STARTS)
             elif default is None:
                 command.add_argument(flag, type=Path, help="a folder to write to")
             else:

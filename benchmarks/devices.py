@@ -11,6 +11,7 @@ import smcjax
 from benchmarks import traffic
 from benchmarks.data import MissingInput
 from benchmarks.harness import (
+    STARTS,
     Contender,
     Row,
     accuracy,
@@ -25,18 +26,22 @@ from smcjax import kernels, moves, paths
 _COUNTS = (1, 2, 8)
 _PATHS: dict[str, dict[str, Any]] = {
     "laplace": {"start": "laplace"},
-    "tempering": {},
+    "tempering": {"start": "prior"},
     "data": {"path": paths.data_tempering(3745)},
     "levels": {"path": paths.levels(-10_400.0)},
 }
 
 
-def sharded(runs: int = 5) -> list[Row]:
+def sharded(runs: int = 5, start: str = "default") -> list[Row]:
     """Time sonar on 1, 2 and, if there are as many, 8 devices: the default and a random walk."""
     meshes, problem, rows = _meshes(2), logistic("sonar"), []
     assert problem.log_evidence is not None
     walk = {"num_particles": 200_000, "move": moves.waste_free(200), "refine": False}
-    for name, options in {"default": {}, "walk": walk | {"kernel": kernels.random_walk()}}.items():
+    samplers: dict[str, dict[str, Any]] = {
+        start: {"start": STARTS[start]},
+        "walk": walk | {"kernel": kernels.random_walk()},
+    }
+    for name, options in samplers.items():
         contenders = [
             Contender.sampling(f"{name}, {count}", problem.model, mesh=mesh, **options)
             for count, mesh in meshes.items()

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import Contender, Row, interleave
+from benchmarks.harness import STARTS, Contender, Row, interleave
 from benchmarks.problems import series
 from benchmarks.problems.real import Logistic
 from smcjax import ssm
@@ -11,12 +11,14 @@ from smcjax import ssm
 _PARTICLES, _DIMENSION, _OBSERVATIONS = 12_800, 10, 200
 
 
-def growth(runs: int = 3) -> list[Row]:
+def growth(runs: int = 3, start: str = "default") -> list[Row]:
     """A logistic regression with no options, and a filter, as each size grows tenfold."""
 
     def sampling(particles: int = 1, dimension: int = 1, data: int = 1) -> Contender:
         model = Logistic.simulate(data * _OBSERVATIONS, dimension * _DIMENSION).model()
-        return Contender.sampling("sample", model, num_particles=particles * _PARTICLES)
+        return Contender.sampling(
+            "sample", model, num_particles=particles * _PARTICLES, start=STARTS[start]
+        )
 
     def filtering(length: int) -> Contender:
         returns = jnp.asarray(np.resize(series.returns(), length))

@@ -22,6 +22,7 @@ import smcjax
 from benchmarks.data import MissingInput
 
 Row = dict[str, Any]
+STARTS = {"default": None, "prior": "prior"}  # what an option `start` may name
 
 
 @dataclass

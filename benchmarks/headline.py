@@ -19,17 +19,17 @@ class _Effort(NamedTuple):
     peer_kernels: tuple[str, ...]
 
 
-def headline(runs: int = 6, folder: Path | None = None) -> list[Row]:
+def headline(runs: int = 6, folder: Path | None = None, start: str = "default") -> list[Row]:
     """The whole table, in about half an hour. The details go before it."""
-    return _measure(_Effort(3, runs, 2 * runs, 200_000, 1000, rivals.KERNELS), folder)
+    return _measure(_Effort(3, runs, 2 * runs, 200_000, 1000, rivals.KERNELS), folder, start)
 
 
 def quick(folder: Path | None = None) -> list[Row]:
     """The same in under 10 minutes, from two runs of smaller peers. Efficiencies are rough."""
-    return _measure(_Effort(2, 2, 2, 20_000, 400, rivals.KERNELS[:1]), folder)
+    return _measure(_Effort(2, 2, 2, 20_000, 400, rivals.KERNELS[:1]), folder, "default")
 
 
-def _measure(effort: _Effort, folder: Path | None) -> list[Row]:
+def _measure(effort: _Effort, folder: Path | None, start: str) -> list[Row]:
     rows: list[Row] = []
 
     def add(work: str, ratio: float, goal: float, at_most: bool = False) -> None:
@@ -40,13 +40,13 @@ def _measure(effort: _Effort, folder: Path | None) -> list[Row]:
     add("Same algorithm, BlackJAX", plain["ratio"], 5)
     add("Same algorithm, BlackJAX with batch_size", batched["ratio"], 5)
     add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), 2, at_most=True)
-    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors))[-1]["ratio"], 30)
+    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors, start))[-1]["ratio"], 30)
     for name in rivals.SMALL:
         setting = max(effort.errors // 2, 2), effort.peer_size, [name], effort.peer_kernels
-        _, *peers = _shown(rivals.rivals(*setting))
+        _, *peers = _shown(rivals.rivals(*setting, start))
         arrived = [peer["ratio"] for peer in peers if peer["efficiency"] > 0]
         add(f"Efficiency on {name}", min(arrived), 10)
-    first = _shown(rivals.first_call(effort.first_calls))[1]
+    first = _shown(rivals.first_call(effort.first_calls, start))[1]
     add("First call, time over BlackJAX's", first["ratio"], 2, at_most=True)
     add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"], 6)
     add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"], 10)

@@ -12,6 +12,7 @@ from numpyro.infer.hmc import hmc
 
 import smcjax
 from benchmarks.harness import (
+    STARTS,
     Contender,
     Row,
     accuracy,
@@ -30,7 +31,11 @@ _NUTS_WARMUP, _NUTS_DRAWS = 500, 4000
 
 
 def rivals(
-    runs: int = 5, size: int = 1000, problems: Sequence[str] = SMALL, kinds: Sequence[str] = KERNELS
+    runs: int = 5,
+    size: int = 1000,
+    problems: Sequence[str] = SMALL,
+    kinds: Sequence[str] = KERNELS,
+    start: str = "default",
 ) -> list[Row]:
     """The efficiency of log Z, over that of BlackJAX, PyMC and dynesty with `size` particles."""
     rows = []
@@ -38,7 +43,7 @@ def rivals(
         problem = PROBLEMS[name]()
         assert problem.log_evidence is not None
         flat = Flattened.of(problem.model)
-        contenders = [Contender.sampling("smcjax", problem.model)]
+        contenders = [Contender.sampling("smcjax", problem.model, start=STARTS[start])]
         contenders += [peer for kind in kinds for peer in _peers(flat, kind, size)]
         contenders.append(pointwise.dynesty(flat, size // 5))
         interleave(contenders, runs, keep=figures)
@@ -62,10 +67,10 @@ def _peers(model: Flat, kind: str, size: int) -> list[Contender]:
     ]
 
 
-def first_call(runs: int = 5) -> list[Row]:
+def first_call(runs: int = 5, start: str = "default") -> list[Row]:
     """Seconds from eight schools as a NumPyro function to its evidence, in a new process."""
     contenders = [
-        Contender(name, lambda _, name=name: in_new_process(_first_call, name), np.nan)  # type: ignore[misc]
+        Contender(name, lambda _, name=name: in_new_process(_first_call, name, start), np.nan)  # type: ignore[misc]
         for name in ("BlackJAX", "smcjax")
     ]
     interleave(contenders, runs)
@@ -77,27 +82,32 @@ def first_call(runs: int = 5) -> list[Row]:
     ]
 
 
-def _first_call(library: str) -> dict[str, float]:
+def _first_call(library: str, start: str) -> dict[str, float]:
     data = real.eight_schools_data()
     required("blackjax")
     jax.jit(jax.random.normal)(jax.random.key(0))  # nobody pays for imports or the compiler's start
-    start = time.perf_counter()
+    began = time.perf_counter()
     if library == "smcjax":
-        result = smcjax.sample(jax.random.key(0), smcjax.from_numpyro(real.schools, *data))
+        result = smcjax.sample(
+            jax.random.key(0), smcjax.from_numpyro(real.schools, *data), start=STARTS[start]
+        )
     else:
         model = NumPyroFlat(real.schools, data)
         result = blackjax_smc.tempered(model, blackjax_smc.hmc(adaptive=True), 12_800, 256).run(0)
-    return figures(result) | {"seconds": time.perf_counter() - start}
+    return figures(result) | {"seconds": time.perf_counter() - began}
 
 
-def nuts(runs: int = 10, problems: Sequence[str] = (*SMALL[:3], "sonar")) -> list[Row]:
+def nuts(
+    runs: int = 10, problems: Sequence[str] = (*SMALL[:3], "sonar"), start: str = "default"
+) -> list[Row]:
     """Effective samples a second, from how the means of the coordinates vary across runs."""
     rows = []
     for name in problems:
         model = PROBLEMS[name]().model
         chain = Contender.compiled("NUTS", _nuts_moments, Flattened.of(model))
         chain.copies = os.cpu_count() or 1
-        contenders = [chain, Contender.compiled("smcjax", _own_moments, model)]
+        sampler = smcjax.Sampler(model, refine=False, start=STARTS[start])
+        contenders = [chain, Contender.compiled("smcjax", _own_moments, sampler)]
         interleave(contenders, runs)
         for contender in contenders:
             means, variances = np.swapaxes(contender.outputs, 0, 1)
@@ -108,8 +118,8 @@ def nuts(runs: int = 10, problems: Sequence[str] = (*SMALL[:3], "sonar")) -> lis
     return rows
 
 
-def _own_moments(key: jax.Array, model: smcjax.Model) -> jax.Array:
-    result = smcjax.sample(key, model, refine=False)
+def _own_moments(key: jax.Array, sampler: smcjax.Sampler) -> jax.Array:
+    result = sampler.run(key)
     return _moments(result._ending.particles.position.T, result.weights)
 
 

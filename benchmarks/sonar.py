@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from benchmarks.harness import Contender, Row, accuracy, efficiency_ratio, figures, interleave
+from benchmarks.harness import (
+    STARTS,
+    Contender,
+    Row,
+    accuracy,
+    efficiency_ratio,
+    figures,
+    interleave,
+)
 from benchmarks.peers import blackjax_smc, particles_smc
 from benchmarks.problems.real import Logistic, logistic, logistic_terms
 
@@ -90,12 +98,12 @@ def scaling(runs: int = 3, particles: int = 200_000, chains: int = 200) -> list[
     return rows
 
 
-def efficiency(runs: int = 20) -> list[Row]:
+def efficiency(runs: int = 20, start: str = "default") -> list[Row]:
     """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
     data, problem = Logistic.load("sonar"), logistic("sonar")
     assert problem.log_evidence is not None
     peer = blackjax_smc.tempered(data, blackjax_smc.hmc(), 20_000, 400, _BLACKJAX_BATCH)
-    contenders = [peer, Contender.sampling("smcjax", problem.model)]
+    contenders = [peer, Contender.sampling("smcjax", problem.model, start=STARTS[start])]
     interleave(contenders, runs, keep=figures)
     rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
     return [

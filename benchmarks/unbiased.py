@@ -78,7 +78,7 @@ def batch(runs: int = 10, copies: int = 1000, particles: int = 16) -> list[Row]:
     setups: list[tuple[str, str, dict[str, Any]]] = [
         ("pima", "HMC", {"move": moves.resample_move(2), "kernel": kernels.hmc()}),
         ("pima", "unadjusted HMC", {"move": moves.unadjusted_hmc()}),
-        ("skewed_10", "no options", {}),
+        ("skewed_10", "from the prior", {"start": "prior"}),
         ("skewed_10", "MALA", {"move": moves.waste_free(4), "kernel": kernels.mala()}),
         ("edge_1", "walk", {"move": moves.resample_move(10), "kernel": kernels.random_walk()}),
         ("skewed_10", "walk", {"move": moves.resample_move(10), "kernel": kernels.random_walk()}),
