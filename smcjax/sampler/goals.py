@@ -16,6 +16,7 @@ from smcjax.phases._fit import FEW_DIMENSIONS
 MAX_DRAWS = 2**19  # from the reference, in a stage
 _SLIGHTLY_SHORT = 2.0  # chains within this factor of their length are lengthened, with no new fit
 _ONE_COMPONENT, _GOOD_OVERLAP = 0.95, 0.97  # the first is the weight of the heaviest
+_PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that a sound but rough answer is worth
 _ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
 _ROUNDING_MARGIN = 1.5
 _MIN_GROWTH, _MAX_GROWTH, _MAX_EFFORT = 2.0, 4.0, 256.0
@@ -66,6 +67,7 @@ class Goals:
         mixed = jnp.max(target.reference.log_weights) < math.log(_ONE_COMPONENT)
         mixed &= verdict.suspects.size <= FEW_DIMENSIONS
         rough |= first_round & mixed & (verdict.overlap < _GOOD_OVERLAP)
+        rough &= spent < _PATIENCE_WITHOUT_DOUBT * patience
         # If longer chains do not help at once, the fit is at fault.
         short = (doubts == Flag.POOR_MIXING) & (verdict.shortfall < _SLIGHTLY_SHORT)
         short &= first_check & ~rough
