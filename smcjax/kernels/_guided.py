@@ -31,7 +31,7 @@ _GOAL, _GOAL_WITHOUT_GRADIENT = 0.8, 0.3  # acceptance rates
 _GAIN = 1.5
 _SHARE_OF_SMALL_STEPS, _SMALLEST_STEP = 0.2, 0.05  # which reach into the necks of funnels
 _DURATION = 2.6  # of the longest trajectory, in standard deviations of the widest direction
-_WALL = 1000.0  # an error in the energy
+_WALL, _DIVERGENCE = 1000.0, 50.0  # errors in the energy
 _MAX_WIDTH = 6.0  # in steps of its metric; in a mixture, a wider component spans gaps
 _MAX_LENGTH_FINDING, _MAX_LENGTH = 24, 128
 
@@ -59,6 +59,7 @@ class _Trip(NamedTuple):
     momentum: Array
     force: Array
     error: Array  # in the energy, where it was last finite
+    diverged: Array
     cost: Counts
 
 
@@ -151,7 +152,9 @@ class GuidedKernel:
         new, after = weighed(new, log_terms, trip.momentum)
         log_ratio = jnp.sum(after - before, axis=0)
         refreshed = (kind == _REFRESH) & jnp.isfinite(log_ratio)
-        accepted = (jnp.log(uniforms[2]) < log_ratio) | refreshed
+        # With no fence yet, a divergence could land where rounding makes the density enormous.
+        sound = target.weighing | ~trip.diverged
+        accepted = (sound & (jnp.log(uniforms[2]) < log_ratio)) | refreshed
         log_steps = self._adapted(walk.log_steps, trip.error, usual, chains, target)
         acceptance = jnp.mean(acceptance_probability(log_ratio))
         return _Walk(
@@ -238,11 +241,13 @@ def _fly(
         error = own - potential + jnp.sum(ended**2 - momentum**2, axis=0) / 2
         # Trajectories also end at walls, which no step size would cure.
         telling = error < jnp.where(index == 0, jnp.inf, _WALL)
+        diverged = trip.diverged | (error > _DIVERGENCE)
         error = jnp.where(telling, error, trip.error)
-        return _Trip(place, displacement, ended, force, error, trip.cost + cost)
+        return _Trip(place, displacement, ended, force, error, diverged, trip.cost + cost)
 
     force, potential = pull(start, jnp.zeros_like(leap))
-    trip = _Trip(start, leap, momentum, force, jnp.full_like(potential, 10), Counts.zero())
+    error, diverged = jnp.full_like(potential, 10), jnp.zeros_like(potential, bool)
+    trip = _Trip(start, leap, momentum, force, error, diverged, Counts.zero())
     return jax.lax.fori_loop(0, length, leapfrog, trip)
 
 

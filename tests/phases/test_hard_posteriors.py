@@ -12,7 +12,7 @@ from numpyro.infer.reparam import CircularReparam
 
 import smcjax
 from benchmarks.data import MissingInput
-from benchmarks.problems import awkward, synthetic
+from benchmarks.problems import PROBLEMS, awkward, synthetic
 from benchmarks.problems.applied import APPLIED, applied
 from smcjax import Flag, SamplingError, SamplingWarning, Status
 from tests.support import KEY, assert_evidence, assert_mean, normal_terms
@@ -133,6 +133,7 @@ def _separable():
     numpyro.sample("y", dist.Bernoulli(logits=logits), obs=jnp.array([0, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "names"),
     [
@@ -252,3 +253,11 @@ def test_published_models(name):
     result = smcjax.sample(KEY, problem.model)
     assert abs(evidence_scores([result], problem)) < 4 and result.log_evidence_se < 0.1
     assert problem.worst_mean_error(result.mean()) < 0.2
+
+
+@pytest.mark.slow
+def test_no_divergence_lands_where_rounding_makes_the_density_enormous():
+    """In 32 bits a negative binomial's log density reaches 1,000 as its dispersion nears 0."""
+    problem = PROBLEMS["sir"]()
+    for result in runs_of(problem.model, 60):
+        assert_evidence(result, problem.log_evidence)
