@@ -9,7 +9,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/python examples/boarding_school.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8
+	$(BIN)/python -m pytest --dist worksteal -n auto --maxprocesses 8
 
 test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
 	$(BIN)/python -m pytest -m slow --dist worksteal -n auto --maxprocesses 8

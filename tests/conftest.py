@@ -1,6 +1,7 @@
 """Settings shared by every test."""
 
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -35,7 +36,9 @@ def x64():
 def _release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or len(maps.read_text().splitlines()) > 25_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["plain", pytest.param("default", marks=pytest.mark.slow)])

@@ -78,10 +78,8 @@ def test_smoothing_after_an_outside_variable_has_changed():
         )
         return ssm.particle_filter(KEY, model, [1.0, 2.0], 100, history=True), change
 
-    first, change = filtered()
+    result, change = filtered()
+    before = ssm.smooth(KEY, result)
     change()
-    second, _ = filtered()  # reuses the first's program
-    with warnings.catch_warnings(action="error"):
-        ssm.smooth(KEY, second)
-    with pytest.warns(UserWarning, match="changed since the filter ran"):
-        ssm.smooth(KEY, first)
+    jax.clear_caches()
+    np.testing.assert_array_equal(ssm.smooth(KEY, result), before)

@@ -15,7 +15,7 @@ from smcjax.abc._result import Result
 from smcjax.abc._runs import run, run_chains
 from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_key
-from smcjax.io.archive import FilePath
+from smcjax.io.locations import FilePath
 from smcjax.models.host import users_errors
 from smcjax.moves._protocol import Move
 from smcjax.sampler.driver import Watch

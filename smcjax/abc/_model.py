@@ -8,19 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import calling, is_traced, warn
+from smcjax.core.program import Form, Program
 from smcjax.core.pytree import PyTree, cached_by_shape, holds_nan, pytree
 from smcjax.models import prior as priors
-from smcjax.models.bound import Bound, bind, with_arrays
+from smcjax.models.arguments import as_jax, with_arrays
+from smcjax.models.bound import Function, bind, random_call
+from smcjax.models.definition import Definition
 from smcjax.models.host import USE_ON_HOST, OnHost, bind_on_host
 from smcjax.models.joint import latent_shapes, layout_of
-from smcjax.models.model import Explicit, traceable
+from smcjax.models.model import Explicit
 from smcjax.models.updates import check_scalar
 
 _ROUNDING_UNITS = 2  # of machine precision
 
 
-@pytree
-class Model:
+class Model(Definition):
     """A model without a likelihood. It is a pytree whose leaves are the data and the prior's.
 
     Args:
@@ -42,8 +44,6 @@ class Model:
         >>> model = abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key), 1.0)
     """
 
-    _joint: "Simulator"
-
     def __init__(
         self,
         prior: PyTree,
@@ -55,7 +55,7 @@ class Model:
         *,
         scales: PyTree = None,
     ) -> None:
-        priors.check_prior(prior)
+        law = priors.bind_prior(prior)
         summarise = None if summary is None else bind("summary", summary, ())
         measure = None if distance is None else bind("distance", distance, ())
         data = _numbers("observed", observed)
@@ -63,7 +63,7 @@ class Model:
             function = bind_on_host(simulate, data, args)
         else:
             function = bind("simulate", simulate, args)
-        goal = _summarised(summarise, data)
+        goal = _summarised(summary, data)
         statistics = _flat(goal)
         if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():
             raise ValueError(
@@ -73,19 +73,32 @@ class Model:
         if scales is not None and measure is not None:
             raise ValueError("scales is for the default distance; give it or distance, not both.")
         scales = None if scales is None else _checked_scales(scales, statistics.size)
-        joint = Simulator(prior, function, summarise, measure, goal, ~holds_nan(data), scales)
-        vars(self).update(_joint=traceable(joint, _check))
+        joint = Simulator(law, function, summarise, measure, goal, ~holds_nan(data), scales)
+        vars(self).update(_source=joint)
+        _check(self._joint)
+
+    @property
+    def _joint(self) -> "Simulator":
+        return self._traced()
+
+    @staticmethod
+    def _rehearse(source: "Simulator") -> None:
+        source.rehearse()
+        source.workload(source.draw(jax.random.key(0))[0])
+        source.blur(jnp.zeros(()))
 
 
 @pytree
 class Simulator(Explicit):
     """The prior as a `Joint` with a flat likelihood, and the means to simulate."""
 
-    summary: Bound | None
-    measure: Bound | None
+    summary: Function | None
+    measure: Function | None
     observed: PyTree  # summarised
     complete: Array  # whether the observed data are free of NaN
     scales: Array | None  # of the statistics, if the distance is to use any
+
+    keeps_steps = False
 
     @property
     def needs_scales(self) -> bool:
@@ -93,13 +106,16 @@ class Simulator(Explicit):
         several = sum(x.size for x in jax.tree.leaves(self.observed)) > 1
         return several and self.measure is None and self.scales is None
 
+    def workload(self, free: PyTree) -> PyTree:
+        return self.simulate(jax.random.key(0), self.constrain(free), self.distance)
+
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         return self.with_log_prior(free)[1], jnp.zeros(())
 
     def simulate(self, key: Array, value: PyTree, measure: Callable[[PyTree], Array]) -> Array:
         """A measure of the summary of one data set, or NaN if the simulation failed."""
         with calling("simulate(key, x, *args)", USE_ON_HOST):
-            data = self.function(key, value)
+            data = self.function.apply(random_call, key, value)
         data = _numbers("simulate", data)
         summary = _summarised(self.summary, data)
         simulated, observed = (jax.tree.map(jnp.shape, x) for x in (summary, self.observed))
@@ -146,17 +162,15 @@ def _check(joint: Simulator) -> None:
             f"The prior of {', '.join(map(repr, improper))} is improper; ABC draws from the "
             "prior, so give it a proper one."
         )
-    program = jax.make_jaxpr(lambda key, joint, value: joint.simulate(key, value, joint.distance))(
-        jax.random.key(0), joint, latent_shapes(joint)
-    ).jaxpr
-    if not any(x is program.invars[0] for equation in program.eqns for x in equation.invars):
+    form = Form.split((jax.random.key(0), joint, latent_shapes(joint)))[0]
+    if not Program.of(lambda key, own, x: own.simulate(key, x, own.distance), form).code.reads(0):
         warn(
             "simulate does not use its key, so it has no noise: a draw from NumPy is made once, "
             f"and then reused. {USE_ON_HOST}"
         )
 
 
-def _summarised(summary: Bound | None, data: PyTree) -> PyTree:
+def _summarised(summary: Callable[[PyTree], PyTree] | None, data: PyTree) -> PyTree:
     return data if summary is None else _numbers("summary", summary(data))
 
 
@@ -167,7 +181,7 @@ def _numbers(name: str, tree: PyTree) -> PyTree:
         return isinstance(node, list) and all(map(jnp.isscalar, node))
 
     try:
-        tree = jax.tree.map(jnp.asarray, with_arrays(tree), is_leaf=is_vector)
+        tree = jax.tree.map(as_jax, with_arrays(tree), is_leaf=is_vector)
     except TypeError as error:
         raise TypeError(f"{name} must hold only numbers: {error}") from None
     leaves = jax.tree.leaves(tree)

@@ -14,7 +14,6 @@ from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
 from smcjax.abc._tolerances import Tolerances
 from smcjax.core.checks import check_count, check_fraction, check_instance, is_traced
 from smcjax.core.memory import check_fits
-from smcjax.core.platform import default_chunk_size
 from smcjax.core.shards import Shards
 from smcjax.models.joint import layout_of
 from smcjax.moves._protocol import Move
@@ -46,11 +45,9 @@ def make_plan(
     """The plan of a run along this kind of path."""
     check_instance("model", model, Model, "smcjax.abc.Model(...)")
     num_particles = check_count("num_particles", num_particles, minimum=2)
-    chunk_size = default_chunk_size() if chunk_size is None else chunk_size
     layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
     check_fits(num_particles, numbers_per_particle(layout), shards)
-    chunk_size = check_count("chunk_size", chunk_size)
-    flat = SimulatedModel(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
+    flat = SimulatedModel.of(model._joint, chunk_size, shards)
     schedule = levels if levels.ndim else None
     path = kind(jnp.max(levels), check_fraction("ess_fraction", ess_fraction), schedule)
 

@@ -16,7 +16,7 @@ from smcjax.densities._preconditioner import Preconditioner
 from smcjax.densities._protocol import Density, Family
 from smcjax.kernels import _discrete as discrete
 from smcjax.kernels._user import Metropolis, Untuned
-from smcjax.models.bound import with_arrays
+from smcjax.models.arguments import with_arrays
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
 from smcjax.models.updates import apply_update

@@ -9,6 +9,7 @@ from jax import Array
 from smcjax.abc._result import Result
 from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
 from smcjax.core.checks import is_traced, warn
+from smcjax.core.compiling import Compiled, compiled
 from smcjax.core.pytree import select
 from smcjax.core.resampling import systematic
 from smcjax.core.status import Status
@@ -37,7 +38,7 @@ def run(plan: Plan, key: Array, watch: Watch) -> Result:
     return result
 
 
-@jax.jit
+@compiled()
 def run_chains(approach: Plan, plan: Plan, key: Array) -> Result:
     """Reach the tolerance by one plan, and take one waste-free move there by the other."""
     approach, pilot = _scaled(approach)
@@ -65,7 +66,7 @@ def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
     )
 
 
-_scale = jax.jit(SimulatedModel.scaled)
+_spreads = Compiled(SimulatedModel.spreads)
 
 
 def _scaled(plan: Plan) -> tuple[Plan, int]:
@@ -74,16 +75,17 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    model = dataclasses.replace(model, joint=_scale(model.on_one_device()).joint)
+    joint = dataclasses.replace(model.joint, scales=_spreads(model.on_one_device()))
+    model = dataclasses.replace(model, joint=joint, piloted=True)
     return dataclasses.replace(plan, model=model), PILOT_SIZE
 
 
-@jax.jit
+@compiled()
 def _read_after_pilot(plan: Plan, state: SMCState) -> Result:
     return _read(plan, state, PILOT_SIZE)
 
 
-@jax.jit
+@compiled()
 def _read(plan: Plan, state: SMCState, pilot: int = 0) -> Result:
     assert isinstance(plan.model, SimulatedModel)
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales

@@ -3,17 +3,15 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.abc._model import Simulator
-from smcjax.core.keys import call_with_key
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
-from smcjax.core.pytree import pytree
+from smcjax.core.pytree import pytree, static
 from smcjax.models.flat import Counts, FlatModel
 
 PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
@@ -25,6 +23,11 @@ _ROUNDING = 1e-5  # by which a user's distance may fall below zero
 @pytree
 class SimulatedModel(FlatModel):
     joint: Simulator
+    piloted: bool = static(default=False)  # whether simulations gave its scales
+
+    @property
+    def as_given(self) -> Simulator:
+        return dataclasses.replace(self.joint, scales=None) if self.piloted else self.joint
 
     def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
         draw_key, simulation_key = jax.random.split(key)
@@ -46,8 +49,8 @@ class SimulatedModel(FlatModel):
     def probe(self, points: Point) -> Array:
         return jnp.stack([super().probe(points), self.simulate(jax.random.key(0), points)[0]])
 
-    def scaled(self) -> Self:
-        """The model with each statistic's spread under the prior: its quartiles' range / 1.349.
+    def spreads(self) -> Array:
+        """Each statistic's spread under the prior: its quartiles' range / 1.349.
 
         That is a normal's standard deviation, and heavy tails do not inflate it.
         """
@@ -59,13 +62,12 @@ class SimulatedModel(FlatModel):
         # Counts that are mostly zero have equal quartiles, and a constant has no spread at all.
         deviation = jnp.sqrt(jnp.nanmean((values - low[:, None]) ** 2, axis=1))
         scales = jnp.where(high > low, (high - low) / _NORMAL_QUARTILE_RANGE, deviation)
-        joint = dataclasses.replace(self.joint, scales=jnp.where(scales > 0, scales, 1))
-        return dataclasses.replace(self, joint=joint)
+        return jnp.where(scales > 0, scales, 1)
 
     def _measure(self, measure: Callable[..., Array], key: Array, points: Point) -> Array:
         def simulate(model: SimulatedModel, inputs: tuple[Array, Point]) -> Array:
             joint, value = model.joint, model.latent(inputs[1])[0]
-            return call_with_key(joint.simulate, inputs[0], value, partial(measure, joint))
+            return joint.simulate(inputs[0], value, partial(measure, joint))
 
         keys = keys_at(key, jnp.arange(points.position.shape[-1]))
         return self.map(simulate, (keys, points))

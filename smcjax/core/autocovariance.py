@@ -13,10 +13,9 @@ _FEW_LAGS = 32
 
 def autocovariances(chains: Array) -> Array:
     """gamma_q for q < P, pooled over the columns of a centred (P, M) array, with divisor M P."""
-    length = len(chains)
-    padded = 1 << (2 * length - 1).bit_length()
-    power = jnp.mean(jnp.abs(jnp.fft.rfft(chains.T, padded)) ** 2, axis=0)
-    return jnp.fft.irfft(power, padded)[:length] / length
+    if chains.dtype != jnp.float64:
+        return _by_transform(chains)
+    return jax.lax.platform_dependent(chains, tpu=_in_32_bits, default=_by_transform)
 
 
 def initial_monotone_sum(covariances: Array) -> Array:
@@ -49,3 +48,16 @@ def _running_minimum(values: Array) -> Array:
         return jax.lax.cummin(values)
     # Comparing all pairs compiles to one kernel, in place of five.
     return jnp.min(jnp.where(jnp.tri(values.size, dtype=bool), values, jnp.inf), axis=1)
+
+
+def _in_32_bits(chains: Array) -> Array:
+    """A TPU has no Fourier transform in 64."""
+    scale = jnp.maximum(jnp.max(jnp.abs(chains)), jnp.finfo(jnp.float32).tiny)
+    return scale**2 * _by_transform((chains / scale).astype(jnp.float32))
+
+
+def _by_transform(chains: Array) -> Array:
+    length = len(chains)
+    padded = 1 << (2 * length - 1).bit_length()
+    power = jnp.mean(jnp.abs(jnp.fft.rfft(chains.T, padded)) ** 2, axis=0)
+    return jnp.fft.irfft(power, padded)[:length] / length

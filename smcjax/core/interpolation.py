@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.rounding import next_below
+
 
 def subdivide(begins: Array, ends: Array, count: Array, wanted: Array, capacity: int) -> Array:
     """Split the first `count` steps into `wanted`, and return where each ends, padded to capacity.
@@ -33,5 +35,5 @@ def subdivide(begins: Array, ends: Array, count: Array, wanted: Array, capacity:
     rise = widths[step] * share * (3 - 2 * share) + (1 - share) * (
         (1 - share) * left - share * right
     )
-    inner = jnp.minimum(begins[step] + share * rise, jnp.nextafter(ends[step], -jnp.inf))
+    inner = jnp.minimum(begins[step] + share * rise, next_below(ends[step]))
     return jnp.where(share >= 1, ends[step], jnp.maximum(inner, begins[step]))

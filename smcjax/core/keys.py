@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
-from smcjax.core.noise import threefry_pair
+from smcjax.core.noise import threefry_pair, words_of
 from smcjax.core.platform import computed_once, on_cpu
 
 T = TypeVar("T")
@@ -35,9 +35,7 @@ def split(key: Array, count: int = 2) -> Array:
 
 def as_threefry(key: Array) -> Array:
     """A key of JAX's default kind, which `folded` and `lane_keys` take."""
-    words = jax.random.key_data(key)
-    words = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(words_of(key), impl="threefry2x32")
 
 
 def folded(key: Array, index: Array) -> Array:

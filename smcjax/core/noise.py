@@ -25,22 +25,25 @@ def normals_and_uniforms(
 
 def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
     """Draw uniforms on (0, 1), independent of the first `skip` that this key gives."""
-    if jax.random.key_impl(key) != "threefry2x32":
-        key = jax.random.fold_in(key, np.uint32(skip))
-        return _open_unit(jax.random.bits(key, shape, jnp.uint32))
     counters = np.uint32(skip) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return computed_once(_open_unit(threefry(jax.random.key_data(key), counters)))
+    return computed_once(_open_unit(threefry(words_of(key), counters)))
 
 
 def keys_at(key: Array, indices: Array) -> Array:
     """An independent key for each index, as from `jax.random.fold_in` but without its loop."""
-    if jax.random.key_impl(key) != "threefry2x32":
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices.ravel())
-        return keys.reshape(indices.shape)
     # Counting down from the top keeps clear of the counters that `random_uniforms` takes.
     counters = ~(2 * indices.astype(jnp.uint32)[..., None] + jnp.arange(2, dtype=jnp.uint32))
-    words = computed_once(threefry(jax.random.key_data(key), counters))
+    words = computed_once(threefry(words_of(key), counters))
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def words_of(key: Array) -> Array:
+    """The two words of a Threefry key. Those of a longer key are hashed down to two."""
+    own = jax.random.key_data(key)
+    words = own[:2] if own.size > 1 else jnp.pad(own, (0, 1))
+    for index in range(2, own.size):
+        words = jnp.stack(threefry_pair(words, own[index]))
+    return words
 
 
 def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
@@ -52,7 +55,7 @@ def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
     dimension, count = shape
     if dimension > _MAX_SOBOL_DIMENSION:
         return random_uniforms(key, shape)
-    bits = threefry(jax.random.key_data(key)[:2], jnp.arange(dimension, dtype=jnp.uint32)[:, None])
+    bits = threefry(words_of(key), jnp.arange(dimension, dtype=jnp.uint32)[:, None])
     high, low = _sobol_tables(dimension, (count - 1).bit_length())
     points = (computed_once(bits) ^ high)[:, :, None] ^ low[:, None]
     return computed_once(_open_unit(points)).reshape(dimension, -1)[:, :count]

@@ -8,6 +8,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from smcjax.core.platform import platform
+
 PyTree = Any
 T = TypeVar("T")
 
@@ -47,14 +49,16 @@ def cached_by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
     """Call `function` on the shapes of a pytree, once for each structure and set of shapes."""
 
     @functools.lru_cache(maxsize=128)
-    def cached(structure: Any, types: tuple[Any, ...], float_type: Any) -> T:
+    def cached(structure: Any, types: tuple[Any, ...], settings: Any) -> T:
         shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
         return function(jax.tree.unflatten(structure, shapes))
 
     @functools.wraps(function)
     def lookup(tree: PyTree) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return cached(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
+        return cached(
+            structure, tuple(map(jax.typeof, leaves)), (jnp.result_type(float), platform())
+        )
 
     return lookup
 

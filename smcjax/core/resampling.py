@@ -12,6 +12,7 @@ from jax import Array
 
 from smcjax.core.keys import call_with_key
 from smcjax.core.platform import computed_once
+from smcjax.core.rounding import next_below
 from smcjax.core.shards import UNSHARDED, Shards
 
 
@@ -36,7 +37,7 @@ def cumulate(weights: Array) -> Array:
 
 def search_cdf(cdf: Array, points: Array) -> Array:
     """`invert_cdf`, given the sums."""
-    points = jnp.minimum(points * cdf[-1], jnp.nextafter(cdf[-1], 0))
+    points = jnp.minimum(points * cdf[-1], next_below(cdf[-1]))
     return jnp.searchsorted(cdf, points, side="right").astype(jnp.int32)
 
 

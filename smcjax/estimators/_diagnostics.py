@@ -1,9 +1,12 @@
 """Signs that a run has failed or should not be trusted."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.population import SAMPLE_SIZE, Particles, Population
+from smcjax.core.pytree import PyTree, leaf_names
 from smcjax.core.weights import (
     accurate_mean,
     average,
@@ -13,6 +16,7 @@ from smcjax.core.weights import (
     tally,
     weighted_mean,
 )
+from smcjax.models.joint import Layout
 from smcjax.paths._protocol import Target
 
 # A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
@@ -90,7 +94,27 @@ def lost_precision(population: Population, target: Target) -> Array:
 
 def rounded_coordinates(population: Population) -> Array:
     """Those to which rounding leaves only a few values."""
-    position, weights = population.thinned(SAMPLE_SIZE)
+    return _rounded(*population.thinned(SAMPLE_SIZE))
+
+
+def rounded_values(population: Population, layout: Layout, particles: PyTree) -> Array:
+    """The same as the user sees them, where a transform may have added a large bound.
+
+    A site whose transform changes its shape may have constant entries, and is passed over.
+    """
+    values = dict(zip(leaf_names(particles), jax.tree.leaves(particles), strict=True))
+    reals = [site for site in layout.sites if site.integer_type is None and site.size]
+    alike = [site for site in reals if values[site.name].shape[1:] == site.shape]
+    found = jnp.zeros(layout.dimension, bool)
+    if not alike:
+        return found
+    rows = jnp.concatenate([values[site.name].reshape(-1, site.size).T for site in alike])
+    sample = (population.thin(x, SAMPLE_SIZE) for x in (rows, population.weights))
+    places = np.repeat([site in alike for site in reals], [site.size for site in reals])
+    return found.at[np.flatnonzero(places)].set(_rounded(*sample))
+
+
+def _rounded(position: Array, weights: Array) -> Array:
     resolution = jnp.finfo(weights.dtype).eps * jnp.abs(weighted_mean(weights, position))
     return mean_deviation(weights, position) < _MIN_SPREAD_IN_ROUNDINGS * resolution
 

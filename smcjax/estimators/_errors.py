@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.pytree import pytree
+from smcjax.core.rounding import unit_of
 from smcjax.core.shards import Shards
 from smcjax.estimators._genealogy import Lineage
 from smcjax.estimators._protocol import Tracker, VarianceEstimator
@@ -93,8 +94,10 @@ class Errors:
 
     def mean_se(self, weights: Array, values: Array) -> Array:
         """The standard error of the weighted mean of one number for each particle."""
+        unit = unit_of(jnp.where(weights > 0, values, 0))
+        values = values / unit
         variance = self.tracker.mean_variance(weights, values)
         by_roots = self.roots.mean_variance(weights, values)
         relative_noise = jnp.sqrt(2 / self.roots.effective_families(weights))
         exceeds = by_roots > variance * (1 + _SIGNIFICANCE * relative_noise)
-        return jnp.sqrt(jnp.where(exceeds, by_roots, variance))
+        return unit * jnp.sqrt(jnp.where(exceeds, by_roots, variance))

@@ -2,21 +2,23 @@
 
 import contextlib
 import json
+import math
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from smcjax.core import hosts
+from smcjax.io.locations import FilePath
 from smcjax.io.migrations import migrated
 
-VERSION = 2
+VERSION = 3
 _FORMAT, _HEADER = "smcjax", "header.json"
-
-FilePath = str | os.PathLike[str]
+_COUNT_FROM_END = 12  # bytes, of a ZIP archive's count of its members
+_MAX_EMPTY = 2**31  # the product of the other axes of an array that has one of length 0
 
 
 class FileError(ValueError):
@@ -60,10 +62,8 @@ def _replace(path: FilePath, kind: str, meta: Any, arrays: Mapping[str, np.ndarr
 def read(path: FilePath, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
     """The metadata and the arrays, each checked against its checksum."""
     with _opened(path, kind) as (archive, meta):
-        if archive.testzip() is not None:
-            raise zipfile.BadZipFile("a checksum is wrong")
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-        return meta, {name[:-4]: np.load(archive.open(name), allow_pickle=False) for name in names}
+        members = (member for member in archive.infolist() if member.filename != _HEADER)
+        return meta, {x.filename.removesuffix(".npy"): _array(archive, x) for x in members}
 
 
 def read_meta(path: FilePath, kind: str) -> Any:
@@ -73,18 +73,53 @@ def read_meta(path: FilePath, kind: str) -> Any:
 
 
 @contextlib.contextmanager
-def _opened(path: FilePath, kind: str) -> Iterator[tuple[zipfile.ZipFile, Any]]:
+def blaming(path: FilePath) -> Iterator[None]:
+    """Put any error down to the file. Readers raise many types on bytes that they do not expect."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read(_HEADER))
-            _check(path, header, kind)
-            yield archive, migrated(kind, header["meta"], header["version"])
-    except FileError:
+        yield
+    except (FileError, MemoryError):
         raise
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:
         raise FileError(
-            f"{path} is truncated, damaged or not a file of smcjax's ({error})."
+            f"{path} is truncated, damaged or not a file of smcjax's ({str(error)[:200]})."
         ) from None
+
+
+@contextlib.contextmanager
+def _opened(path: FilePath, kind: str) -> Iterator[tuple[zipfile.ZipFile, Any]]:
+    with open(path, "rb") as file, blaming(path), zipfile.ZipFile(file) as archive:
+        _check_members(file, archive)
+        header = json.loads(archive.read(_HEADER))
+        _check(path, header, kind)
+        yield archive, migrated(kind, header["meta"], header["version"])
+
+
+def _check_members(file: BinaryIO, archive: zipfile.ZipFile) -> None:
+    members, size = archive.infolist(), os.fstat(file.fileno()).st_size
+    # A damaged length in the directory hides the entries after it, and zipfile does not count them.
+    file.seek(size - len(archive.comment) - _COUNT_FROM_END)
+    if int.from_bytes(file.read(2), "little") != min(len(members), 0xFFFF):
+        raise ValueError("its directory has lost members")
+    # Members that were compressed, or overlapped, could claim any amount of memory.
+    if any(x.compress_type != zipfile.ZIP_STORED for x in members):
+        raise ValueError("it is compressed")
+    if sum(max(x.file_size, x.compress_size) for x in members) > size:
+        raise ValueError("its members are larger than it is")
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """Nothing is allocated until the array's header agrees with the member's size."""
+    with archive.open(member) as stream:
+        if np.lib.format.read_magic(stream) != (1, 0):
+            raise ValueError(f"{member.filename} is in another format")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        size = math.prod(shape) * dtype.itemsize
+        if dtype.kind not in "biufc" or size != member.file_size - stream.tell():
+            raise ValueError(f"{member.filename} does not hold the numbers that it declares")
+        if math.prod(filter(None, shape)) > max(size, _MAX_EMPTY):
+            raise ValueError(f"{member.filename} has the shape {shape}")
+    with archive.open(member) as stream:  # which checks the checksum as it reaches the end
+        return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def remove_partials(path: FilePath) -> None:
@@ -100,10 +135,12 @@ def remove_partials(path: FilePath) -> None:
 def _check(path: FilePath, header: Any, kind: str) -> None:
     if header["format"] != _FORMAT:
         raise ValueError("its header names another format")
+    if type(header["version"]) is not int or header["version"] < 1:
+        raise ValueError("its header has no version")
     if header["version"] > VERSION:
         raise FileError(
             f"{path} has the newer format version {header['version']}, and this release reads up "
             f"to {VERSION}. Upgrade smcjax."
         )
     if header["kind"] != kind:
-        raise FileError(f"{path} holds a {header['kind']}, not a {kind}.")
+        raise FileError(f"{path} holds a {header['kind']!s:.40}, not a {kind}.")

@@ -60,6 +60,8 @@ def assemble(groups: Groups, attrs: dict[str, str], coords: Coords, dims: Dims) 
     for group, members in groups.items():
         arrays = _with_axes(members, {} if group == _OWN_GROUP else dims, group == "log_likelihood")
         datasets[group] = xarray.Dataset(arrays, _labels(arrays, coords), attrs)
+    if _OWN_GROUP in datasets:  # ArviZ expects draws there, though most figures are a chain's
+        datasets[_OWN_GROUP].coords["draw"] = datasets["posterior"].coords["draw"]
     axes = {axis for dataset in datasets.values() for axis in dataset.dims}
     for option, given, known in (("dims", dims, names), ("coords", coords, axes)):
         if unused := [name for name in given if name not in known]:

@@ -19,4 +19,9 @@ def _to_version_2(kind: str, meta: Any) -> Any:
     return meta
 
 
-_STEPS = (_to_version_2,)
+def _to_version_3(kind: str, meta: Any) -> Any:
+    """No earlier checkpoint had the parts of its densities, or the release that computed them."""
+    return meta | {"jax": None} if kind == "checkpoint" else meta
+
+
+_STEPS = (_to_version_2, _to_version_3)

@@ -13,11 +13,15 @@ import numpy as np
 from smcjax.core.checks import is_traced
 from smcjax.core.outcome import Outcome
 from smcjax.io import archive
-from smcjax.models.bound import Bound
+from smcjax.io.locations import FilePath, local_path
+from smcjax.models.bound import Function
+from smcjax.models.joint import Layout
 from smcjax.models.likelihood import Likelihood
 
+_MAX_DEPTH = 100
 
-def save(file: archive.FilePath, result: Outcome) -> None:
+
+def save(file: FilePath, result: Outcome) -> None:
     """Write any result, or batch of results, to one file, which is replaced atomically.
 
     It holds arrays and plain metadata: no model, data or code. Parameters must be nested in
@@ -34,10 +38,10 @@ def save(file: archive.FilePath, result: Outcome) -> None:
     if is_traced(result.status):
         raise TypeError("save writes a file, so it cannot be traced; use it outside jit and vmap.")
     arrays: dict[str, Any] = {}
-    archive.write(file, "result", _encode(result, "result", arrays), arrays)
+    archive.write(local_path("file", file), "result", _encode(result, "result", arrays), arrays)
 
 
-def load(file: archive.FilePath) -> Any:
+def load(file: FilePath) -> Any:
     """Read what `save` wrote, in this or any earlier release. It runs no code from the file.
 
     Raises:
@@ -51,7 +55,7 @@ def load(file: archive.FilePath) -> Any:
         ...     print(f"{smcjax.load(f'{folder}/run.zip').mean():.1f}")
         0.5
     """
-    meta, arrays = archive.read(file, "result")
+    meta, arrays = archive.read(local_path("file", file), "result")
     if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
         raise archive.FileError(
             f'{file} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
@@ -63,10 +67,14 @@ def load(file: archive.FilePath) -> Any:
         for value in vars(module).values()
         if isinstance(value, type) and _is_own(value)
     }
-    try:
-        return _decode(meta, arrays, classes)
-    except (KeyError, TypeError, ValueError) as error:
-        raise archive.FileError(f"{file} is damaged: its tree is not a result ({error}).") from None
+    with archive.blaming(file):
+        most = sum(x.size for x in arrays.values())
+        result = _decode(meta, arrays, classes)
+        if arrays or not isinstance(result, Outcome) or not isinstance(result.status, jax.Array):
+            raise ValueError("its tree is not a result that holds its arrays")
+        if any(isinstance(x, Layout) and x.size > most for x in vars(result).values()):
+            raise ValueError("it declares more parameters than it holds")
+    return result
 
 
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
@@ -88,7 +96,7 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
         return {"class": _name_of(node)}
     if isinstance(node, jax.sharding.Mesh | Likelihood):
         return None
-    if isinstance(node, Bound):
+    if isinstance(node, Function):
         raise TypeError(f"{name} holds the model, which no file can; save a run without history.")
     if isinstance(node, tuple) and hasattr(node, "_asdict"):
         label = {"object": _name_of(kind)} if _is_own(kind) else {"named": kind.__name__}
@@ -105,29 +113,38 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, Any]) -> Any:
-    def each(pairs: Any) -> dict[Any, Any]:
-        return {key: _decode(value, arrays, classes) for key, value in pairs}
+def _decode(
+    node: Any, arrays: dict[str, np.ndarray], classes: dict[str, Any], depth: int = 0
+) -> Any:
+    """Each array is taken out of `arrays`, so that none is copied twice."""
 
+    def each(pairs: Any) -> dict[Any, Any]:
+        return {key: _decode(value, arrays, classes, depth + 1) for key, value in pairs}
+
+    if depth > _MAX_DEPTH:
+        raise ValueError(f"its tree is over {_MAX_DEPTH} deep")
     match node:
         case {"array": name}:
-            return jnp.asarray(arrays[name])
-        case {"dtype": name}:
+            return jnp.asarray(arrays.pop(name))
+        case {"dtype": str(name)} if name.isidentifier():
             return np.dtype(name)
         case {"structure": tree}:
-            return jax.tree.structure(_decode(tree, arrays, classes))
+            return jax.tree.structure(_decode(tree, arrays, classes, depth + 1))
         case {"class": name}:
             return classes[name]
         case {"object": name, "fields": fields}:
             return _built(classes[name], each(fields))
         case {"named": name, "fields": fields}:
-            return _named_tuple(name, tuple(each(fields)))(**each(fields))
+            values = each(fields)
+            return _named_tuple(name, tuple(values))(**values)
         case {"dict": pairs}:
             return each(pairs)
         case {"list": items}:
             return list(each(enumerate(items)).values())
         case {"tuple": items}:
             return tuple(each(enumerate(items)).values())
+        case dict() | list():
+            raise ValueError("its tree has an unknown node")
     return node
 
 
@@ -141,7 +158,7 @@ def _built(kind: Any, fields: dict[str, Any]) -> Any:
     return node
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
     return collections.namedtuple(name, fields)
 

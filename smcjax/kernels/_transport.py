@@ -8,7 +8,7 @@ from jax import Array
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.kernels._protocol import Chains
 from smcjax.kernels._user import Untuned
-from smcjax.models.bound import Bound
+from smcjax.models.bound import Function
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
 from smcjax.models.updates import apply_update, check_pair, check_scalar, conform, sound_weights
@@ -19,8 +19,8 @@ from smcjax.paths._protocol import Target
 class Transport(Untuned):
     """Its particles still follow the previous target, so its weight is the whole of a stage's."""
 
-    forward: Bound
-    backward: Bound
+    forward: Function
+    backward: Function
 
     reversible = False
 

@@ -12,7 +12,7 @@ from smcjax.core.population import Point, Population
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.densities._protocol import Density
 from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.bound import Bound, bind
+from smcjax.models.bound import Function, bind
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Layout
 from smcjax.models.updates import apply_update, check_scalar, conform
@@ -77,8 +77,8 @@ class Untuned:
 
 @pytree
 class Metropolis(Untuned):
-    propose: Bound
-    log_ratio: Bound | None
+    propose: Function
+    log_ratio: Function | None
 
     reversible = True
 
@@ -109,7 +109,7 @@ class Metropolis(Untuned):
 
 @pytree
 class Gibbs(Untuned):
-    update: Bound
+    update: Function
     reversible: bool = static()
 
     def chain_length(self, layout: Layout) -> int:

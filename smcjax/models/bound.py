@@ -1,51 +1,119 @@
-"""A user's function with its arguments, split into data and compile-time constants."""
+"""A user's function with its arguments: as Python, and as the programs that a run takes from it."""
 
-import numbers
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
-import numpy as np
 
 from smcjax.core.checks import check_function
-from smcjax.core.pytree import pytree, static
-from smcjax.models.fingerprint import Constant
+from smcjax.core.code import Seen
+from smcjax.core.keys import call_with_key
+from smcjax.core.program import Form, Program, is_data, settings
+from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.sameness import fixed
+from smcjax.models.arguments import check_args, kept, traced_with, with_arrays
+
+# `use(function, *inputs)` calls the function, and gives a pytree of arrays.
+Use = Callable[..., PyTree]
 
 
-@pytree
-class Bound:
-    """`function(*leading, *args, **kwargs)`, waiting for the leading arguments.
+class Function:
+    """`function(*inputs, *args, **kwargs)`, waiting for the inputs."""
 
-    Arrays and floats are leaves, so new data compile nothing. Python integers, booleans,
-    strings and other objects are constants, so they can set shapes and choose branches.
-    """
+    def program(self, form: Form) -> Program:
+        """That of a use and its inputs, which together have this form."""
+        raise NotImplementedError
 
-    data: list[Any]  # None in the place of each constant
-    constants: tuple[Constant | None, ...] = static()
-    structure: Any = static()
+    def apply(self, use: Use, *inputs: PyTree, part: str | None = None) -> PyTree:
+        """`use(function, *inputs)`, or one entry of it. The use must be a module's function."""
+        return self.program(Form.split((use, *inputs))[0])(use, *inputs, part=part)
+
+    def only(self, use: Use) -> "Function":
+        """The same for one use, without the data of the others."""
+        return self
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        return self.apply(plain_call, *inputs)
+
+
+@jax.tree_util.register_pytree_node_class
+class Bound(Function):
+    """The Python. As a pytree, its leaves are the arrays and floats among the arguments."""
+
+    def __init__(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+        self.function, self.args, self.kwargs = function, args, kwargs
+        self._flat: tuple[list[Any], Form] | None = None
 
     @classmethod
     def of(cls, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Self:
-        """Bind arguments. Lists of numbers and array-likes, such as columns, become arrays."""
-        leaves, structure = jax.tree.flatten((function, *with_arrays((args, kwargs))))
-        data = [leaf if _is_data(leaf) else None for leaf in leaves]
-        constants = tuple(None if _is_data(leaf) else Constant(leaf) for leaf in leaves)
-        return cls(data, constants, structure)
+        """Bind a copy of the arguments."""
+        return cls(function, *kept((args, kwargs)))
 
-    def with_constant_data(self) -> Self:
-        """Fix the data too, for a function that hands them to NumPy or branches on them."""
-        pairs = zip(self.data, self.constants, strict=True)
-        constants = tuple(constant or Constant(leaf) for leaf, constant in pairs)
-        return type(self)([None] * len(constants), constants, self.structure)
+    def program(self, form: Form) -> Program:
+        def trace(arguments: Callable[[], Any], seen: Seen) -> Program:
+            def call(*inputs: Any) -> Any:
+                args, kwargs = arguments()
+                return self.function(*inputs, *args, **kwargs)
 
-    def arguments(self) -> list[Any]:
-        """The function and every leaf of its arguments, data or constant."""
-        pairs = zip(self.data, self.constants, strict=True)
-        return [constant.value if constant else leaf for leaf, constant in pairs]
+            return Program.of(lambda use, *inputs: use(call, *inputs), form, seen)
 
-    def __call__(self, *leading: Any) -> Any:
-        function, args, kwargs = jax.tree.unflatten(self.structure, self.arguments())
-        return function(*leading, *args, **kwargs)
+        return traced_with(trace, (self.args, self.kwargs))
+
+    def parts(self) -> tuple[Any, ...]:
+        """The function and its arguments, with tables and lists of numbers as arrays."""
+        return self.function, *with_arrays((self.args, self.kwargs))
+
+    def tree_flatten(self) -> tuple[list[Any], Form]:
+        if self._flat is None:
+            leaves, structure = jax.tree.flatten(self.parts())
+            kinds = tuple(None if is_data(x) else fixed(x) for x in leaves)
+            self._flat = list(filter(is_data, leaves)), Form(structure, kinds)  # type: ignore[arg-type]
+        return self._flat
+
+    @classmethod
+    def tree_unflatten(cls, form: Form, leaves: Any) -> Self:
+        node = cls(*form.filled(leaves))
+        node._flat = list(leaves), form
+        return node
+
+
+@jax.tree_util.register_pytree_node_class
+class Remembering(Bound):
+    """It is traced once for each kind of call, as under `jax.jit`, and not again for each run."""
+
+    @functools.cached_property
+    def _programs(self) -> dict[Hashable, Program]:
+        return {}
+
+    def program(self, form: Form) -> Program:
+        if (key := (form, settings())) not in self._programs:
+            self._programs[key] = super().program(form)
+        return self._programs[key]
+
+
+@pytree
+class Traced(Function):
+    """The programs. JAX's caches compare their code, and take their constants as data."""
+
+    programs: tuple[Program, ...]
+
+    def program(self, form: Form) -> Program:
+        exact = (x for x in self.programs if x.inputs == form)
+        alike = (x for x in self.programs if x.inputs.outline == form.outline)
+        if (found := next(exact, None) or next(alike, None)) is None:
+            raise TypeError(f"The model was not traced for inputs of the shapes {form.types}.")
+        return found
+
+    def only(self, use: Use) -> Function:
+        own = tuple(x for x in self.programs if x.inputs.leaves[0].value is use)  # type: ignore[union-attr]
+        return dataclasses.replace(self, programs=own)
+
+    @functools.cached_property
+    def origin(self) -> Bound | None:
+        """What it was traced from, until it passes through a transformation."""
+        return None
 
 
 def bind(name: str, function: Any, args: Any) -> Bound:
@@ -55,44 +123,11 @@ def bind(name: str, function: Any, args: Any) -> Bound:
     return Bound.of(function, *args)
 
 
-def unchanged(tree: Any) -> bool:
-    """Whether the functions in a pytree still read the outside values that they did when bound."""
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Bound))
-    parts = [node for node in nodes if isinstance(node, Bound)]
-    return all(own.unchanged for part in parts for own in part.constants if own)
+def plain_call(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """The use of a function that gives arrays."""
+    return function(*inputs)
 
 
-def check_args(args: Any) -> None:
-    """Refuse a bare argument."""
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple; for a single argument write args=(data,).")
-
-
-def with_arrays(tree: Any) -> Any:
-    """Turn lists of numbers and array-likes into arrays."""
-    return jax.tree.map(_as_array, tree, is_leaf=_is_number_list)
-
-
-def _is_number_list(value: Any) -> bool:
-    if not isinstance(value, list) or not value:
-        return False
-    if all(isinstance(item, numbers.Number | np.bool_) for item in value):
-        return True
-    return all(map(_is_number_list, value)) and len({np.shape(item) for item in value}) == 1
-
-
-def _as_array(value: Any) -> Any:
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            "A masked array would lose its mask in JAX; pass array.filled(0) and the mask apart."
-        )
-    if isinstance(value, jax.Array | np.generic | type):
-        return value
-    # A copy, so that a later change to the caller's array does not reach the model.
-    return np.array(value) if isinstance(value, list) or hasattr(value, "__array__") else value
-
-
-def _is_data(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biufc"
-    return isinstance(value, jax.Array | float | np.floating)
+def random_call(function: Callable[..., PyTree], key: jax.Array, *inputs: PyTree) -> PyTree:
+    """The use of one that takes a key first, and draws much from it."""
+    return call_with_key(function, key, *inputs)

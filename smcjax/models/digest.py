@@ -10,7 +10,8 @@ from numpyro.distributions import Distribution
 
 from smcjax.core.hosts import to_numpy
 from smcjax.core.pytree import PyTree
-from smcjax.models.bound import Bound
+from smcjax.models.bound import Bound, Traced
+from smcjax.models.prior import given
 
 
 def digest_of(tree: PyTree) -> str:
@@ -38,8 +39,10 @@ def digest_of(tree: PyTree) -> str:
 
 def _parts(node: Any) -> list[Any]:
     """What a node holds, fixed at compile time or not."""
+    if isinstance(node, Traced):
+        return [node.origin or [program.data for program in node.programs]]
     if isinstance(node, Bound):
-        return node.arguments()
+        return list(node.args) if node.function is given else jax.tree.leaves(node.parts())
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         return [getattr(node, field.name) for field in dataclasses.fields(node)]
     if isinstance(node, Distribution):  # whose leaves come in another order in each process

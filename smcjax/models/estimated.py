@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.keys import call_with_key
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
-from smcjax.models.bound import bind
+from smcjax.models.bound import bind, random_call
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.models.likelihood import Likelihood
 from smcjax.models.model import Explicit, Model, model_of
@@ -49,8 +48,7 @@ def from_estimator(
         ...     return jax.nn.logsumexp(dist.Normal(hidden).log_prob(1.0), b=0.1)
         >>> model = smcjax.from_estimator(dist.Normal(), estimate)
     """
-    priors.check_prior(prior)
-    return model_of(Estimator(prior, bind("estimate", estimate, args), None))
+    return model_of(Estimator(priors.bind_prior(prior), bind("estimate", estimate, args), None))
 
 
 @pytree
@@ -58,6 +56,8 @@ class Estimator(Explicit):
     """A `Joint`, once drawn. Under data tempering, a particle keeps a memory of its estimate."""
 
     drawn: Array | None  # the terms of one estimate; None where only their shape matters
+
+    keeps_steps = False
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -68,7 +68,7 @@ class Estimator(Explicit):
 
     def estimate(self, key: Array, value: PyTree) -> tuple[Any, PyTree]:
         """The log estimate or its terms, and the memory after all of them."""
-        terms = call_with_key(self.function, key, value)
+        terms = self.function.apply(random_call, key, value)
         return terms, terms
 
     def open(self, key: Array, value: PyTree) -> PyTree:

@@ -8,18 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.checks import check_count
 from smcjax.core.chunks import merged_map
-from smcjax.core.keys import call_with_key, split
+from smcjax.core.keys import split
+from smcjax.core.memory import chunk_size_for
+from smcjax.core.platform import on_mesh
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.models.joint import Joint, Layout
+from smcjax.models.joint import Joint, Layout, evaluation_bytes, layout_of
 
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
 # where overflow is expected and says nothing about the model.
 _PLAUSIBLE_DROP = 50.0
 _PLAUSIBLE_DROP_FROM_START = 15.0  # a start may have far heavier tails than the posterior
 _RELEVANT_DROP = 10.0  # in log posterior, within which a start must not exclude a point
+_PROBED_SUMS = 256
 
 
 class Start(Protocol):
@@ -130,10 +134,24 @@ class FlatModel:
 
     estimated: ClassVar[bool] = False  # whether the likelihood is random
 
+    @classmethod
+    def of(cls, joint: Joint, chunk_size: int | None = None, shards: Shards = UNSHARDED) -> Self:
+        """The model without gradients, by default in chunks that fit the device."""
+        if chunk_size is None:
+            with on_mesh(shards.mesh):
+                chunk_size = chunk_size_for(evaluation_bytes(joint))
+        size = check_count("chunk_size", chunk_size)
+        return cls(joint, layout_of(joint), size, with_gradient=False, shards=shards)
+
     @property
     def dimension(self) -> int:
         """The length of a position."""
         return self.layout.dimension
+
+    @property
+    def as_given(self) -> Joint:
+        """The joint without anything that the library has computed for it."""
+        return self.joint
 
     def seen_by(self, view: View) -> Self:
         """The model as a target reads it."""
@@ -203,6 +221,19 @@ class FlatModel:
         # Rounding alone can change an estimate beyond recognition.
         return particles.log_prior + (0 if self.estimated else particles.log_likelihood)
 
+    def probe_parts(self, points: Point) -> Array:
+        """The log prior, and sums of runs of the likelihood's terms, which a total could drown."""
+
+        def parts(model: FlatModel, point: Point) -> Array:
+            log_prior, terms = model.joint.log_terms(model.layout.unflatten(point))
+            terms = jnp.zeros(0) if model.estimated else terms.ravel()
+            if terms.size > _PROBED_SUMS:
+                terms = jnp.pad(terms, (0, -terms.size % _PROBED_SUMS))
+                terms = terms.reshape(_PROBED_SUMS, -1).sum(axis=1)
+            return jnp.append(log_prior, terms)
+
+        return self.map(parts, points)
+
     def next_batch(self, key: Array, particles: Particles, view: View) -> tuple[Particles, Counts]:
         """The likelihood of the observations that follow those which the particles have seen."""
         return self.seen_by(view).evaluate(particles.point)
@@ -253,7 +284,7 @@ class FlatModel:
 
     def _draw_one(self, key: Array) -> Point:
         if self.start is None:
-            return self.layout.flatten(call_with_key(self.joint.draw, key)[0])
+            return self.layout.flatten(self.joint.draw(key)[0])
         return self.start.draw(key, self)
 
     def _constrain_one(self, point: Point) -> PyTree:

@@ -15,7 +15,9 @@ from jax import Array
 
 from smcjax.core.checks import check_flag, check_function
 from smcjax.core.pytree import PyTree
-from smcjax.models.bound import Bound, check_args, with_arrays
+from smcjax.core.sameness import Identity
+from smcjax.models.arguments import check_args, with_arrays
+from smcjax.models.bound import Bound
 
 USE_ON_HOST = "Write it with jax.numpy and jax.random, or wrap it in smcjax.on_host."
 _NUM_TASKS = 64  # into which an executor gets a batch; fixed, since each seeds a batched simulator
@@ -73,8 +75,7 @@ def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[Any]) -> Bound:
     if host.returns is None:
         host = host._replace(returns=jax.tree.map(_blank, returns))
     check_args(args)
-    own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
-    return Bound.of(_call, host=host, args=_Untouched(own)).with_constant_data()
+    return Bound.of(_call, host=host, args=_Untouched(tuple(args)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,8 +103,58 @@ def _call(
 ) -> PyTree:
     shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, host.returns))
     words = None if key is None else jax.random.key_data(key)
-    run = functools.partial(_run, host, args.args, shapes)
-    return jax.pure_callback(run, shapes, words, value, wanted, vmap_method="broadcast_all")
+    run, halves = _Callback(host, args.args, shapes), jax.eval_shape(_in_halves, shapes)
+    # Halves are integers, so without the value itself JAX would take the gradient to be zero.
+    inputs = words, _in_halves(value), wanted, value
+    outputs = jax.pure_callback(run, halves, *inputs, vmap_method="broadcast_all")
+    return jax.tree.map(lambda like, x: _joined(x, like.dtype), shapes, outputs)
+
+
+def _in_halves(tree: PyTree) -> PyTree:
+    """XLA's threads do not see `with jax.enable_x64()`, and would narrow anything of 64 bits."""
+
+    def halved(x: Array) -> Any:
+        return jax.lax.bitcast_convert_type(x, jnp.uint32) if x.dtype.itemsize == 8 else x
+
+    return jax.tree.map(halved, tree)
+
+
+def _joined(halves: Array, dtype: Any) -> Array:
+    return jax.lax.bitcast_convert_type(halves, dtype) if dtype.itemsize == 8 else halves
+
+
+class _Callback:
+    """Those of one function and the same objects are equal, so their programs are shared.
+
+    That is never stale, since the function reads whatever it reads when the program runs.
+    """
+
+    def __init__(self, host: OnHost, args: tuple[Any, ...], shapes: PyTree) -> None:
+        own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
+        self._run = functools.partial(_run, host, own, shapes)
+        objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
+        self._key = Identity(host.function), host.batched, Identity(host.executor), *objects
+        self._types = tuple(map(type, args)), *jax.tree.flatten(shapes)[::-1]
+
+    def __call__(self, words: Any, halves: PyTree, wanted: Any, narrowed: PyTree) -> PyTree:
+        def joined(own: Any, like: Any) -> np.ndarray:
+            if own.ndim == like.ndim:
+                return np.asarray(own)
+            return np.ascontiguousarray(own).view(f"{like.dtype.kind}8")[..., 0]
+
+        def halved(own: np.ndarray) -> np.ndarray:
+            return own[..., None].view(np.uint32) if own.itemsize == 8 else own
+
+        return jax.tree.map(
+            halved, self._run(words, jax.tree.map(joined, halves, narrowed), wanted)
+        )
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, _Callback) and self._key == other._key
+        return same and self._types == other._types  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
 
 def _run(

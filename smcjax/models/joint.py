@@ -1,15 +1,15 @@
 """What a sampler needs of a model, one particle at a time, and the shapes that follow from it."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.jaxprs import working_bytes
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, cached_by_shape, leaf_names
-from smcjax.models.bound import Bound
 from smcjax.models.likelihood import Likelihood
 from smcjax.models.sites import Traits
 
@@ -17,13 +17,17 @@ from smcjax.models.sites import Traits
 class Joint(Protocol):
     """A prior and a likelihood over `free`, a pytree of unconstrained or integer arrays."""
 
-    @property
-    def function(self) -> Bound:
-        """The user's function, with the data."""
+    keeps_steps: ClassVar[bool]  # whether a gradient may have to store every step of its loops
 
     @property
     def likelihood(self) -> Likelihood | None:
         """What a result keeps of it. None if it has no exact term for each observation."""
+
+    def rehearse(self) -> None:
+        """Make every kind of call that a run will make of the user's functions."""
+
+    def workload(self, free: PyTree) -> PyTree:
+        """What a run computes for each particle."""
 
     def draw(self, key: Array) -> tuple[PyTree, PyTree]:
         """One draw from the prior, and the `Traits` of each of its arrays."""
@@ -132,21 +136,27 @@ def layout_of(joint: Joint) -> Layout:
     leaves, structure = jax.tree.flatten(free)
     traits = jax.tree.leaves(traits, lambda node: isinstance(node, Traits))
     sites = tuple(
-        Site(name, leaf.shape, _integer_type(name, leaf.dtype), own.bounded, own.proper)
+        Site(name, leaf.shape, _integer_type(leaf.dtype), own.bounded, own.proper)
         for name, leaf, own in zip(leaf_names(free), leaves, traits, strict=True)
     )
-    if not any(site.size for site in sites):
-        raise ValueError("The model has no parameter to sample; give its prior at least one.")
     _, terms = jax.eval_shape(lambda joint, free: joint.log_terms(free), joint, free)
     return Layout(structure, sites, terms.size if terms.ndim else None)
 
 
-def _integer_type(name: str, dtype: Any) -> Any:
-    if jnp.issubdtype(dtype, jnp.floating):
-        return None
-    if not jnp.issubdtype(dtype, jnp.integer) and dtype != jnp.bool_:
-        raise TypeError(f"{name!r} has type {dtype}; parameters must be real, integer or boolean.")
-    return dtype
+def check_sites(free: PyTree) -> None:
+    """Refuse a draw from the prior that no sampler can move."""
+    leaves = jax.tree.leaves(free)
+    for name, leaf in zip(leaf_names(free), leaves, strict=True):
+        if not jnp.isdtype(leaf.dtype, ("real floating", "integral", "bool")):
+            raise TypeError(
+                f"{name!r} has type {leaf.dtype}; parameters must be real, integer or boolean."
+            )
+    if not any(leaf.size for leaf in leaves):
+        raise ValueError("The model has no parameter to sample; give its prior at least one.")
+
+
+def _integer_type(dtype: Any) -> Any:
+    return None if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
 @cached_by_shape
@@ -158,6 +168,13 @@ def gradient_obstacle(joint: Joint) -> str | None:
     except Exception as error:  # each primitive without a rule raises a type of its own
         return str(error).partition("\n")[0]
     return None
+
+
+@cached_by_shape
+def evaluation_bytes(joint: Joint) -> float:
+    """A generous guess at the working memory that one particle needs, with its gradient."""
+    program = jax.make_jaxpr(type(joint).workload)(joint, _draw_shapes(joint)[0])
+    return working_bytes(program, kept=joint.keeps_steps)
 
 
 @cached_by_shape

@@ -1,108 +1,112 @@
 """`Model`: a prior and a likelihood."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import calling
+from smcjax.core.keys import call_with_key
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.models import prior as priors
-from smcjax.models.bound import Bound, bind
+from smcjax.models.bound import Function, bind
+from smcjax.models.definition import Definition
 from smcjax.models.host import USE_ON_HOST, OnHost, bind_on_host
-from smcjax.models.joint import Joint, layout_of
+from smcjax.models.joint import Joint, check_sites, layout_of
 from smcjax.models.likelihood import Likelihood, Reading
 
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    TypeError,  # a traced shape
-)
 
-
-@pytree
-class Model:
+class Model(Definition):
     """A Bayesian model. It is a pytree whose leaves are the data and the prior's parameters.
+
+    Its functions are traced now, so it keeps the values that they read now.
 
     Args:
         prior: A NumPyro distribution, a `smcjax.Prior`, or a pytree of them. Particles have the
             same structure.
         log_likelihood: `log_likelihood(x, *args)` for one particle `x`: a scalar, or a vector
             with one term for each observation. Wrap one that JAX cannot trace in `smcjax.on_host`.
-        args: The data. New arrays or floats of the same shapes reuse the compiled sampler.
+        args: The data, which the function gets as they are. New data of the same shapes reuse the
+            compiled sampler.
 
     Example:
         >>> import numpyro.distributions as dist, smcjax
         >>> model = smcjax.Model(dist.Normal(), lambda x, y: dist.Normal(x).log_prob(y), (1.0,))
     """
 
-    _joint: Joint
-
     def __init__(
         self, prior: PyTree, log_likelihood: Callable[..., Array], args: Sequence[Any] = ()
     ) -> None:
-        priors.check_prior(prior)
+        law = priors.bind_prior(prior)
         if isinstance(log_likelihood, OnHost):
-            joint: Explicit = Hosted(prior, bind_on_host(log_likelihood, 0.0, args))
+            joint: Explicit = Hosted(law, bind_on_host(log_likelihood, 0.0, args))
         else:
-            joint = Explicit(prior, bind("log_likelihood", log_likelihood, args))
-        vars(self).update(_joint=traceable(joint))
+            joint = Explicit(law, bind("log_likelihood", log_likelihood, args))
+        self._define(joint)
+
+    @property
+    def _joint(self) -> Joint:
+        return self._traced()
+
+    def _define(self, joint: Joint) -> None:
+        vars(self).update(_source=joint)
+        layout_of(self._joint)
+
+    @staticmethod
+    def _rehearse(source: Joint) -> None:
+        source.rehearse()
 
 
 def model_of(joint: Joint) -> Model:
     """Wrap another kind of definition as a `Model`."""
     model = object.__new__(Model)
-    vars(model).update(_joint=traceable(joint))
+    model._define(joint)
     return model
-
-
-def traceable(joint: Any, check: Callable[[Any], Any] = layout_of) -> Any:
-    """Check the model, and fix its data at compile time if it needs their values."""
-    try:
-        check(joint)
-    except _NEEDS_VALUES:
-        joint = dataclasses.replace(joint, function=joint.function.with_constant_data())
-    check(joint)
-    return joint
 
 
 @pytree
 class Explicit:
     """A `Joint` given by its two parts."""
 
-    prior: PyTree
-    function: Bound
+    prior: Function
+    function: Function
+
+    keeps_steps: ClassVar[bool] = True
 
     @property
     def likelihood(self) -> Likelihood | None:
         pointwise = layout_of(self).num_observations
         return Likelihood(self.function, _read, only_terms=True) if pointwise else None
 
+    def rehearse(self) -> None:
+        free = self.draw(jax.random.key(0))[0]
+        check_sites(free)
+        self.log_terms(free)
+        self.unconstrain(self.constrain(free))
+
+    def workload(self, free: PyTree) -> PyTree:
+        return self.log_densities(free)
+
     def draw(self, key: Array) -> tuple[PyTree, PyTree]:
-        value = priors.sample(self.prior, key)
-        return self.unconstrain(value), priors.traits(self.prior, value)
+        return self.prior.apply(_draw, key)
 
     def latent(self, free: PyTree) -> tuple[PyTree, Array]:
-        return priors.constrain(self.prior, free)
+        return self.prior.apply(_at_point, free, part="latent")
 
     def constrain(self, free: PyTree) -> PyTree:
         return self.latent(free)[0]
 
     def unconstrain(self, value: PyTree) -> PyTree:
-        return priors.unconstrain(self.prior, value)
+        return self.prior.apply(_unconstrain, value)
 
     def log_densities(self, free: PyTree) -> tuple[Array, Array]:
         log_prior, terms = self.log_terms(free)
         return log_prior, jnp.sum(terms)
 
     def with_log_prior(self, free: PyTree) -> tuple[PyTree, Array]:
-        value, log_jacobian = self.latent(free)
-        return value, priors.log_prob(self.prior, value) + log_jacobian
+        return self.prior.apply(_at_point, free, part="with_log_prior")
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         with calling("log_likelihood(x, *args)", USE_ON_HOST):
@@ -140,9 +144,24 @@ class Hosted(Explicit):
         return self.function(None, value, jnp.isfinite(log_prior))
 
 
+def _draw(prior: Callable[[], PyTree], key: Array) -> tuple[PyTree, PyTree]:
+    value = call_with_key(lambda own: priors.sample(prior(), own), key)
+    return priors.unconstrain(prior(), value), priors.traits(prior(), value)
+
+
+def _at_point(prior: Callable[[], PyTree], free: PyTree) -> dict[str, Any]:
+    value, log_jacobian = priors.constrain(prior(), free)
+    log_prior = priors.log_prob(prior(), value) + log_jacobian
+    return {"latent": (value, log_jacobian), "with_log_prior": (value, log_prior)}
+
+
+def _unconstrain(prior: Callable[[], PyTree], value: PyTree) -> PyTree:
+    return priors.unconstrain(prior(), value)
+
+
 def _read(function: Callable[[PyTree], Any], value: PyTree) -> Reading:
     return Reading({"y": jnp.asarray(function(value), float)}, {})
 
 
-def _read_on_host(function: Bound, value: PyTree) -> Reading:
-    return _read(lambda x: function(None, x), value)
+def _read_on_host(function: Function, value: PyTree) -> Reading:
+    return _read(lambda x: function(None, x, jnp.array(True)), value)

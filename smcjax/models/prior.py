@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from smcjax.core.pytree import PyTree, leaf_names, pytree
+from smcjax.core.pytree import PyTree, leaf_names, pytree, static
 from smcjax.models import sites
 from smcjax.models.bound import Bound
 
@@ -30,8 +30,8 @@ class Prior:
         >>> prior = smcjax.Prior(jax.random.logistic, jax.scipy.stats.logistic.logpdf)
     """
 
-    sample: Bound
-    log_prob: Bound
+    sample: Callable[[Array], PyTree] = static()
+    log_prob: Callable[[PyTree], Array] = static()
 
     def __init__(
         self, sample: Callable[[Array], PyTree], log_prob: Callable[[PyTree], Array]
@@ -39,7 +39,7 @@ class Prior:
         for name, function in (("sample", sample), ("log_prob", log_prob)):
             if not callable(function):
                 raise TypeError(f"Prior's {name} must be a function, not {function!r}.")
-        vars(self).update(sample=Bound.of(sample), log_prob=Bound.of(log_prob))
+        vars(self).update(sample=sample, log_prob=log_prob)
 
 
 def check_prior(prior: PyTree, argument: str = "prior") -> None:
@@ -55,6 +55,17 @@ def check_prior(prior: PyTree, argument: str = "prior") -> None:
             )
         if isinstance(factor, Distribution):
             sites.check_site(name, factor)
+
+
+def bind_prior(prior: PyTree, argument: str = "prior") -> Bound:
+    """Check a prior, and hold it as a function of no inputs, since it may run the user's code."""
+    check_prior(prior, argument)
+    return Bound.of(given, prior)
+
+
+def given(prior: PyTree) -> PyTree:
+    """The function that `bind_prior` binds."""
+    return prior
 
 
 def is_factor(node: Any) -> bool:

@@ -1,6 +1,8 @@
 """One random variable with a NumPyro distribution, seen from the unconstrained space."""
 
+import contextlib
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ class Traits:
     """What is known of a site at compile time."""
 
     bounded: bool = static()  # on both sides, so that its unconstrained form is a logit
-    proper: bool = static()
+    proper: bool = static()  # and can be drawn from
 
 
 def check_site(name: str, distribution: dist.Distribution) -> None:
@@ -31,6 +33,8 @@ def check_site(name: str, distribution: dist.Distribution) -> None:
     if is_discrete(distribution):
         if is_improper(distribution):
             raise ValueError(f"The discrete prior of {name!r} is improper; give it a proper one.")
+        if not is_drawable(distribution):
+            raise ValueError(f"The discrete prior of {name!r} has no sample method; give it one.")
         return
     try:
         dist.biject_to(distribution.support)
@@ -39,6 +43,17 @@ def check_site(name: str, distribution: dist.Distribution) -> None:
             f"The support of {name!r}, {distribution.support}, has no unconstrained form. "
             "Reparametrise it, for example with numpyro.handlers.reparam."
         ) from None
+
+
+def pin_validation(tree: Any) -> None:
+    """Make each distribution's checks its own, since `jax.tree.map` drops those of its class."""
+
+    def pin(node: Any) -> bool:
+        if isinstance(node, dist.Distribution):
+            vars(node).setdefault("_validate_args", node._validate_args)
+        return False
+
+    jax.tree.leaves(tree, pin)
 
 
 def is_discrete(distribution: dist.Distribution) -> bool:
@@ -53,18 +68,33 @@ def is_improper(distribution: dist.Distribution) -> bool:
     return switched_off or isinstance(core, dist.ImproperUniform)
 
 
+def is_drawable(distribution: dist.Distribution) -> bool:
+    """Whether it is proper, and has a `sample` method that works."""
+    if is_improper(distribution):
+        return False
+    try:
+        jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
+    except NotImplementedError:
+        return False
+    return True
+
+
+def is_transformed(distribution: dist.Distribution) -> bool:
+    """Whether its unconstrained form differs from its value."""
+    return not is_discrete(distribution) and _support(distribution) is not dist.constraints.real
+
+
 def traits(distribution: dist.Distribution) -> Traits:
     """Those of a site with this distribution."""
-    support = distribution.support
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
-    return Traits(isinstance(support, dist.constraints.interval), not is_improper(distribution))
+    bounded = isinstance(_support(distribution), dist.constraints.interval)
+    return Traits(bounded, is_drawable(distribution))
 
 
 def sample(distribution: dist.Distribution, key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """A draw. An improper prior gives only a point from which to search for a mode."""
+    """A draw. A prior that has none gives only a point from which to search for a mode."""
     if not is_improper(distribution):
-        return distribution.sample(key, shape)
+        with contextlib.suppress(NotImplementedError):
+            return distribution.sample(key, shape)
     free_shape = dist.biject_to(distribution.support).inverse_shape(distribution.shape(shape))
     return constrain(distribution, jax.random.uniform(key, free_shape, minval=-2, maxval=2))
 
@@ -119,6 +149,13 @@ def _can_draw(discrete: dist.Distribution, value: Array) -> Array:
         # NumPyro moves probabilities off 0 and 1, which leaves impossible values some mass.
         possible &= ((discrete.probs > 0) & (discrete.probs < 1)) | (value == discrete.mean)
     return jnp.all(possible)
+
+
+def _support(distribution: dist.Distribution) -> Any:
+    support = distribution.support
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return support
 
 
 def _layers(distribution: dist.Distribution) -> list[dist.Distribution]:

@@ -1,6 +1,7 @@
 """Starts that need no search: distributions that the user gives, or what another run found."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,15 +13,17 @@ from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
 from smcjax.models import prior as priors
 from smcjax.models import sites
+from smcjax.models.bound import Function
 from smcjax.models.flat import FlatModel, Start
 from smcjax.models.joint import latent_shapes
+from smcjax.models.tracing import traced
 
 
 @pytree
 class GivenStart:
     """A draw outside the model's support comes out as NaN, and so gets no weight."""
 
-    factors: PyTree
+    factors: Function
 
     @classmethod
     def matching(cls, model: FlatModel, start: PyTree) -> Self:
@@ -39,24 +42,25 @@ class GivenStart:
             for name, factor in zip(leaf_names(start, priors.is_factor), factors, strict=True)
         ]
         start = jax.tree.unflatten(structure, factors)
-        drawn = jax.eval_shape(priors.sample, start, jax.random.key(0))
+        drawn = jax.eval_shape(lambda: priors.sample(start, jax.random.key(0)))
         if jax.tree.map(jnp.shape, drawn) != jax.tree.map(jnp.shape, wanted):
             raise ValueError(
                 f"start draws {_describe(drawn)}, but the model's parameters are "
                 f"{_describe(wanted)}. Give a distribution for each, in the same structure."
             )
-        return cls(start)
+        own = cls(priors.bind_prior(start, argument="start"))
+        return traced((own, model), _rehearse)[0]
 
     def prepare(self, key: Array, model: FlatModel) -> tuple[Self, Array, Array]:
         return self, jnp.array(True), jnp.int32(0)
 
     def draw(self, key: Array, model: FlatModel) -> Point:
-        return model.locate(priors.sample(self.factors, key))
+        return model.locate(self.factors.apply(_draw, key))
 
     def log_prob(self, point: Point, model: FlatModel) -> Array:
         value, log_jacobian = model.latent(point)
-        log_prob = priors.log_prob(self.factors, value) + log_jacobian
-        return jnp.where(priors.supports(self.factors, value), log_prob, -jnp.inf)
+        log_prob, supported = self.factors.apply(_log_prob, value)
+        return jnp.where(supported, log_prob + log_jacobian, -jnp.inf)
 
 
 @pytree
@@ -67,6 +71,19 @@ class FoundStart:
 
     def prepare(self, key: Array, model: FlatModel) -> tuple[Start, Array, Array]:
         return self.start, jnp.array(True), jnp.int32(0)
+
+
+def _rehearse(parts: tuple[GivenStart, FlatModel]) -> None:
+    start, model = parts
+    start.log_prob(start.draw(jax.random.key(0), model), model)
+
+
+def _draw(factors: Callable[[], PyTree], key: Array) -> PyTree:
+    return priors.sample(factors(), key)
+
+
+def _log_prob(factors: Callable[[], PyTree], value: PyTree) -> tuple[Array, Array]:
+    return priors.log_prob(factors(), value), priors.supports(factors(), value)
 
 
 def _conform(name: str, factor: Any, value: jax.ShapeDtypeStruct, free_size: int) -> Any:

@@ -12,7 +12,7 @@ from smcjax.core.checks import check_instance
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.status import Status
-from smcjax.models.bound import Bound, bind
+from smcjax.models.bound import Function, bind
 from smcjax.models.flat import Counts, FlatModel
 from smcjax.models.joint import Joint, Layout, layout_of
 from smcjax.models.model import Model
@@ -53,7 +53,7 @@ def custom(
 class Member(Target):
     """The posterior of one model of the family. At time 0, the prior."""
 
-    model_at: Bound
+    model_at: Function
     time: Array
     last_step: Array
 
@@ -62,7 +62,7 @@ class Member(Target):
         return self.time
 
     def joint_of(self, model: Joint) -> Joint:
-        return self.model_at(self.time)._joint
+        return self.model_at.apply(_joint_at, self.time)
 
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         return self.joint_of(joint).log_densities(free)
@@ -91,20 +91,18 @@ class _Trial(NamedTuple):
 
 @pytree
 class Custom(Path):
-    model_at: Bound
+    model_at: Function
     pace: Schedule | float | Array
 
     rereads = True
 
     def check(self, layout: Layout) -> None:
-        def check_member(model_at: Bound, time: Array) -> None:
-            member = model_at(time)
-            check_instance("What model_at returns", member, Model, "smcjax.Model(...)")
-            own, wanted = layout_of(member._joint).shapes, layout.shapes
+        def check_member(model_at: Function, time: Array) -> None:
+            own, wanted = layout_of(model_at.apply(_joint_at, time)).shapes, layout.shapes
             if own != wanted:
                 raise ValueError(f"model_at has the parameters {own}, but the model has {wanted}.")
 
-        jax.eval_shape(check_member, self.model_at, jnp.zeros(()))
+        jax.eval_shape(lambda time: check_member(self.model_at, time), jnp.zeros(()))
 
     def start(self) -> Member:
         return Member(self.model_at, jnp.zeros(()), jnp.ones(()))
@@ -171,6 +169,12 @@ class Custom(Path):
 
     def finished(self, target: Member, layout: Layout) -> Array:
         return target.time >= 1
+
+
+def _joint_at(model_at: Callable[..., Model], time: Array) -> Joint:
+    member = model_at(time)
+    check_instance("What model_at returns", member, Model, "smcjax.Model(...)")
+    return member._joint
 
 
 def _narrow(trial: _Trial, excess: Array) -> _Trial:

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from smcjax.core.checks import check_fraction
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.bound import Bound, bind
+from smcjax.models.bound import Function, bind
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Joint, Layout
 from smcjax.models.updates import apply_update, check_pair, sound_weights
@@ -65,7 +65,7 @@ class Grown(Target):
 
 @pytree
 class Growing(Path):
-    extend: Bound
+    extend: Function
     ess_fraction: float | Array
 
     rereads = True
@@ -88,7 +88,9 @@ class Growing(Path):
         model: FlatModel,
         goal: Array | None,
     ) -> Advance:
-        def extend(function: Bound, size: Array, key: Array, value: PyTree) -> tuple[PyTree, Array]:
+        def extend(
+            function: Function, size: Array, key: Array, value: PyTree
+        ) -> tuple[PyTree, Array]:
             return check_pair("extend", "log weight", function(key, value, size))
 
         old, update = population.particles, Partial(extend, self.extend, target.size)

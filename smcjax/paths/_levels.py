@@ -10,6 +10,7 @@ from smcjax.core.checks import check_finite, check_fraction
 from smcjax.core.population import Particles, Population
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.resampling import invert_cdf
+from smcjax.core.rounding import next_above
 from smcjax.core.status import Status
 from smcjax.models.flat import FlatModel
 from smcjax.models.joint import Joint, Layout
@@ -125,9 +126,7 @@ def next_level(
         jnp.min(scores, where=weights > 0, initial=jnp.inf),
         jnp.max(scores, where=weights > 0, initial=-jnp.inf),
     )
-    # The number after zero is subnormal, and would be flushed back to zero.
-    gap = jnp.maximum(blur(quantile), jnp.finfo(scores.dtype).tiny)
     below = quantile - blur(quantile)
-    above = jnp.maximum(jnp.nextafter(quantile, jnp.inf), quantile + gap)
+    above = jnp.maximum(next_above(quantile), quantile + blur(quantile))
     too_few_above = jnp.sum(weights, where=scores >= above) < fraction / 2
     return jnp.where(too_few_above & jnp.any((weights > 0) & (scores < below)), below, above)

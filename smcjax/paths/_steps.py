@@ -12,6 +12,7 @@ from smcjax.core.checks import check_fraction, is_traced
 from smcjax.core.population import Population
 from smcjax.core.pytree import pytree
 from smcjax.core.roots import find_root
+from smcjax.core.rounding import next_above
 from smcjax.core.weights import average, centre, effective_sample_size
 
 _TOLERANCE = 2e-5  # relative, in the step
@@ -59,7 +60,7 @@ def next_power(power: Array, population: Population, ess_fraction: float | Array
 
 def stepped(power: Array, step: Array) -> Array:
     """power + step, at most 1. A step below the rounding of the power still moves it."""
-    following = jnp.maximum(power + step, jnp.nextafter(power, 1))
+    following = jnp.maximum(power + step, next_above(power))
     return jnp.where(step >= 1 - power, 1, jnp.minimum(following, 1))
 
 

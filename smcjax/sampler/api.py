@@ -10,7 +10,7 @@ from smcjax.core.checks import check_instance, check_key
 from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.estimators._protocol import VarianceEstimator
 from smcjax.estimators._recycling import Recycling
-from smcjax.io.archive import FilePath
+from smcjax.io.locations import FilePath
 from smcjax.kernels._protocol import Kernel
 from smcjax.models.model import Model
 from smcjax.moves._protocol import Move

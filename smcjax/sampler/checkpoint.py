@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from smcjax.core import hosts
+from smcjax.core.compiling import compiled
 from smcjax.core.population import Point, Population
 from smcjax.core.pytree import PyTree, leaf_names
 from smcjax.io import archive
-from smcjax.models.bound import Bound
+from smcjax.io.locations import FilePath
+from smcjax.models.bound import Function
 from smcjax.models.digest import digest_of
 from smcjax.sampler.course import Course
 from smcjax.sampler.opening import first_state
@@ -22,6 +24,7 @@ from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import SMCState
 
 _PROBES = 8
+_TOLERANCE, _SAME_COMPILER_TOLERANCE = 1e-4, 5e-6
 _PARTS = ("num_particles", "num_chains", "max_stages", "path", "move", "kernel", "estimator")
 _EXTRAS = ("start", "earlier", "refiner", "recycling", "script")
 
@@ -33,7 +36,7 @@ class Checkpoint:
     data and by what it says of a few stored particles.
     """
 
-    def __init__(self, path: archive.FilePath, plan: Plan, key: Array) -> None:
+    def __init__(self, path: FilePath, plan: Plan, key: Array) -> None:
         self._path, self._plan, self._key = Path(path), plan, key
         self._saved = False
         options = {name: _describe(getattr(plan, name)) for name in (*_PARTS, *_EXTRAS)}
@@ -42,18 +45,19 @@ class Checkpoint:
             "precision": jnp.result_type(float).name,
         }
         options["course"] = None if type(plan.course) is Course else _describe(plan.course)
-        options |= {"chunk_size": plan.model.chunk_size, "mesh": plan.shards.count}
+        options["mesh"] = plan.shards.count
         self._call: dict[str, Any] = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
-            "data": digest_of(plan.model.joint),
+            "data": digest_of(plan.model.as_given),
             "options": options,
+            "jax": jax.__version__,
         }
 
     def save(self, state: SMCState) -> None:
         """Replace the file."""
         points = jax.device_get(_some_points(state._population))
-        tree = {"state": _with_words(state), "points": points, "probe": _probe(self._plan, points)}
-        if not self._saved and not _agree(tree["probe"], _probe(self._plan, points)):
+        tree = {"state": _with_words(state), "points": points, **_probe(self._plan, points)}
+        if not self._saved and not _agree(tree["probe"], _probe(self._plan, points)["probe"]):
             raise ValueError(
                 "The model gives other answers when asked again, so no run of it can be resumed. "
                 "Draw all noise from the key or the generator that it is given."
@@ -70,24 +74,15 @@ class Checkpoint:
             archive.remove_partials(self._path)
             return None
         call, arrays = archive.read(self._path, "checkpoint")
-        own, theirs = self._call["options"], call["options"]
-        if call["parameters"] != self._call["parameters"]:
-            raise self._refusal(f"another model, with the parameters {call['parameters']}")
-        if changed := [name for name in own if own[name] != theirs.get(name)]:
-            raise self._refusal(f"another configuration: it differs in {', '.join(changed)}")
-        if call["data"] != self._call["data"]:
-            raise self._refusal("another data set, or a prior with other parameters")
-        points = Point(*(arrays.get(f"points.{name}") for name in Point._fields))  # type: ignore[arg-type]
-        probe = _probe(self._plan, points)
-        if not _agree(probe, arrays["probe"]):
-            raise self._refusal("another model: its densities at the stored particles differ")
-        shapes = {
-            "state": jax.eval_shape(lambda *x: _with_words(first_state(*x)), self._plan, self._key)
-        }
+        with archive.blaming(self._path):
+            self._check_call(call)
+        shapes = jax.eval_shape(self._blank, self._plan, self._key)
         wanted = _by_name(shapes)
-        if any(name not in arrays or arrays[name].shape != x.shape for name, x in wanted.items()):
-            raise self._refusal("another configuration: its state has other arrays")
-        state = jax.tree.unflatten(jax.tree.structure(shapes), map(arrays.get, wanted))["state"]
+        if any(_type(arrays.get(name)) != _type(x) for name, x in wanted.items()):
+            raise self._refusal("another configuration, or is damaged: its state has other arrays")
+        stored = jax.tree.unflatten(jax.tree.structure(shapes), map(arrays.get, wanted))
+        self._check_model(_probe(self._plan, stored["points"]), arrays, call["jax"])
+        state = stored["state"]
         if shards.mesh is None:
             state = jax.tree.map(jnp.array, state)
         else:
@@ -95,6 +90,31 @@ class Checkpoint:
         archive.remove_partials(self._path)
         key = jax.random.wrap_key_data(state._key, impl=jax.random.key_impl(self._key))
         return dataclasses.replace(state, _key=key)
+
+    @staticmethod
+    def _blank(plan: Plan, key: Array) -> dict[str, PyTree]:
+        state = first_state(plan, key)
+        return {"state": _with_words(state), "points": _some_points(state._population)}
+
+    def _check_call(self, call: dict[str, Any]) -> None:
+        own, theirs = self._call["options"], call["options"]
+        if call["parameters"] != self._call["parameters"]:
+            raise self._refusal(f"another model, with the parameters {call['parameters']}")
+        if changed := [name for name in own if own[name] != theirs.get(name)]:
+            raise self._refusal(f"another configuration: it differs in {', '.join(changed)}")
+        # Before version 3 the hash took in computed scales, whose last digits need not repeat.
+        hashed = call["jax"] is not None or self._plan.model.as_given is self._plan.model.joint
+        if hashed and call["data"] != self._call["data"]:
+            raise self._refusal("another data set, or a prior with other parameters")
+
+    def _check_model(self, own: dict[str, Array], stored: dict[str, Any], release: Any) -> None:
+        """A file without a release of JAX is older than the parts."""
+        tolerance = _SAME_COMPILER_TOLERANCE if release == jax.__version__ else _TOLERANCE
+        same = _agree(own["probe"], stored.get("probe"))
+        if release is not None:
+            same = same and _agree(own["parts"], stored.get("parts"), tolerance)
+        if not same:
+            raise self._refusal("another model: its densities at the stored particles differ")
 
     def _refusal(self, cause: str) -> archive.FileError:
         return archive.FileError(
@@ -112,6 +132,10 @@ def began_at_prior(path: str | None) -> bool:
         return False
 
 
+def _type(array: Any) -> Any:
+    return None if array is None else (array.shape, array.dtype)
+
+
 def _distribute(array: np.ndarray, sharding: jax.sharding.Sharding) -> Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda block: array[block])
 
@@ -122,13 +146,15 @@ def _some_points(population: Population) -> Point:
     return shards.whole(population.particles.take(indices).point)
 
 
-@jax.jit
-def _probe(plan: Plan, points: Point) -> Array:
-    return plan.model.on_one_device().without_gradient().probe(points)
+@compiled()
+def _probe(plan: Plan, points: Point) -> dict[str, Array]:
+    model = plan.model.on_one_device().without_gradient()
+    return {"probe": model.probe(points), "parts": model.probe_parts(points)}
 
 
-def _agree(first: Any, second: Any) -> bool:
-    return np.allclose(first, second, rtol=1e-4, atol=1e-4)
+def _agree(first: Any, second: Any, tolerance: float = _TOLERANCE) -> bool:
+    alike = np.shape(first) == np.shape(second)
+    return alike and np.allclose(first, second, tolerance, _TOLERANCE, equal_nan=True)
 
 
 def _with_words(state: SMCState) -> SMCState:
@@ -143,7 +169,7 @@ def _describe(node: Any) -> Any:
     """A part of the plan in plain values. Of a user's function, only the data are seen."""
     if node is None or isinstance(node, bool | int | float | str):
         return node
-    if dataclasses.is_dataclass(node) and not isinstance(node, Bound):
+    if dataclasses.is_dataclass(node) and not isinstance(node, Function):
         fields = {name: _describe(value) for name, value in vars(node).items()}
         return {type(node).__name__: fields}
     if isinstance(node, tuple | list):

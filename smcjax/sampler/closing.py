@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from smcjax.core.compiling import compiled
 from smcjax.core.status import Flag, Status, flags_of
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.models.likelihood import Likelihood
@@ -17,7 +18,7 @@ from smcjax.sampler.result import Result
 from smcjax.sampler.state import Ending, SMCState, Source
 
 
-@jax.jit
+@compiled()
 def read_result(plan: Plan, state: SMCState) -> Result:
     """Put a state in the user's terms, and refine the evidence of a finished one."""
     spent = (state.status == Status.RUNNING) & plan.exhausted(state)
@@ -37,14 +38,17 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         better = jnp.stack([refinement.log_evidence, refinement.log_evidence_se])
         reported = jnp.where(refined, better, reported)
     num_divergences = jnp.sum(state.history.num_divergences, dtype=jnp.int32)
+    particles = plan.model.constrain(population.particles.point)
+    rounded = sound & diagnostics.rounded_values(population, plan.model.layout, particles)
     flags = flags_of(
+        (rounded.any(), Flag.LOST_PRECISION),
         (sound & state._errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
         (sound & diagnostics.lost_precision(population, state._target), Flag.LOST_PRECISION),
         (diagnostics.lost_mass(num_divergences, plan.num_chains, plain_se), Flag.DIVERGENCES),
         (recycler.overflowed if recycler else False, Flag.FULL_BUFFER),
     )
     result = Result(
-        particles=plan.model.constrain(population.particles.point),
+        particles=particles,
         weights=population.weights,
         log_evidence=reported[0],
         log_evidence_se=reported[1],
@@ -67,7 +71,7 @@ def read_result(plan: Plan, state: SMCState) -> Result:
         _likelihood=_likelihood(plan),
         _highest=jnp.max(population.particles.log_likelihood),
         _bad_coordinate=state._bad_coordinate,
-        _suspects=suspects,
+        _suspects=None if suspects is None else suspects | rounded,
         _layout=plan.model.layout,
         _chunk_size=plan.model.chunk_size,
     )

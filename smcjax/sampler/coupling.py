@@ -7,7 +7,6 @@ never moves until they meet.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,12 +18,14 @@ from smcjax.core.checks import check_count, check_fraction, check_instance, chec
 from smcjax.core.noise import keys_at, random_uniforms
 from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree, pytree, repeated, select
+from smcjax.core.rounding import standard_deviation
 from smcjax.core.status import Flag, Status, flags_of, flags_of_many
 from smcjax.estimators import _diagnostics as diagnostics
 from smcjax.kernels._user import Gibbs
-from smcjax.models.bound import Bound, bind
-from smcjax.models.joint import layout_of
+from smcjax.models.bound import Function, bind
+from smcjax.models.joint import Joint, layout_of
 from smcjax.models.model import Model
+from smcjax.models.tracing import entry_point
 from smcjax.paths._custom import Custom
 from smcjax.paths._growing import Growing
 from smcjax.sampler import loop
@@ -69,7 +70,9 @@ class UnbiasedMean(Outcome):
     def mean_se(self) -> PyTree:
         """Its standard error."""
         axis, count = self.status.ndim, self.met.shape[-1]
-        return jax.tree.map(lambda x: jnp.std(x, axis, ddof=1) / count**0.5, self.estimates)
+        return jax.tree.map(
+            lambda x: standard_deviation(x, axis, ddof=1) / count**0.5, self.estimates
+        )
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and upper ends of Student's confidence interval over the replicates."""
@@ -144,7 +147,7 @@ def unbiased_mean(
         None if fn is None else bind("fn", fn, ()),
         None if draw_model is None else bind("draw_model", draw_model, args),
         check_count("max_runs", max_runs, minimum=2),
-        check_count("num_replicates", num_replicates, minimum=2),
+        count=check_count("num_replicates", num_replicates, minimum=2),
     )
     return reported(outcome)
 
@@ -197,14 +200,19 @@ class _Pair(NamedTuple):
         return _Pair(leader, follower, tally)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@entry_point("count")
 def _couple(
-    plan: Plan, key: Array, fn: Bound | None, draw_model: Bound | None, max_runs: int, count: int
+    plan: Plan,
+    key: Array,
+    fn: Function | None,
+    draw_model: Function | None,
+    max_runs: int,
+    count: int,
 ) -> UnbiasedMean:
     def extend(replicate: Array, pair: _Pair) -> _Pair:
         model_key, own_key = keys_at(keys_at(key, replicate), jnp.arange(2))
         run_key, accept_key = keys_at(keys_at(own_key, pair.tally.num_runs), jnp.arange(2))
-        own = plan if draw_model is None else _with_model(plan, draw_model(model_key))
+        own = plan if draw_model is None else _with_model(plan, draw_model.apply(_drawn, model_key))
         result = loop.run(own, run_key)
         # Leaving out the runs that die changes the proposal only by a constant.
         run = _Run(result.log_evidence, result.mean(fn))
@@ -289,12 +297,17 @@ def _check_parts_read_the_model(plan: Plan) -> None:
         )
 
 
-def _with_model(plan: Plan, model: Model) -> Plan:
+def _drawn(draw_model: Callable[..., Model], key: Array) -> Joint:
+    model = draw_model(key)
     check_instance("What draw_model returns", model, Model, "smcjax.Model(...)")
-    own, wanted = layout_of(model._joint), plan.model.layout
+    return model._joint
+
+
+def _with_model(plan: Plan, joint: Joint) -> Plan:
+    own, wanted = layout_of(joint), plan.model.layout
     if own != wanted:
         raise ValueError(
             f"draw_model has the parameters {own.shapes} and {own.num_observations} observations, "
             f"but the sampler's model has {wanted.shapes} and {wanted.num_observations}."
         )
-    return dataclasses.replace(plan, model=dataclasses.replace(plan.model, joint=model._joint))
+    return dataclasses.replace(plan, model=dataclasses.replace(plan.model, joint=joint))

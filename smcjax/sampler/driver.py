@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 import signal
 import threading
 import time
@@ -17,9 +16,10 @@ from jax import Array
 
 from smcjax.core import hosts
 from smcjax.core.checks import check_flag, check_positive, is_traced
-from smcjax.core.compiling import compile_together, with_options
+from smcjax.core.compiling import Compiled, compile_together, compiled
+from smcjax.core.platform import on_mesh
 from smcjax.core.status import Status
-from smcjax.io.archive import FilePath
+from smcjax.io.locations import FilePath, local_path
 from smcjax.io.progress import Bar
 from smcjax.models.host import users_errors
 from smcjax.sampler import loop
@@ -61,34 +61,34 @@ class Watch(NamedTuple):
     @classmethod
     def of(cls, checkpoint: FilePath | None, progress: bool | None, seconds: Any) -> "Watch":
         """Check what the user passed."""
-        if not isinstance(checkpoint, str | os.PathLike | None):
-            raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
-        if checkpoint is not None and os.path.isdir(checkpoint or "."):
-            raise ValueError(f"checkpoint={checkpoint!r} is a folder; name a file.")
         if is_traced(seconds):
             raise TypeError("max_seconds needs the host's clock, so it cannot be traced.")
         return cls(
-            None if checkpoint is None else os.path.abspath(checkpoint),
+            None if checkpoint is None else local_path("checkpoint", checkpoint),
             None if progress is None else check_flag("progress", progress),
             None if seconds is None else check_positive("max_seconds", seconds),
         )
 
 
-def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState], R]) -> R:
+def drive(plan: Plan, key: Array, watch: Watch, read: Compiled) -> Any:
     """Run to the end, and `read` the last state."""
-    with users_errors(), contextlib.suppress(_Traced):
+    with users_errors(), on_mesh(plan.shards.mesh), contextlib.suppress(_Traced):
         _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
         file = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, plan, key)
         plan = _on_devices(plan)
         small = plan.num_particles <= _SMALL_RUN and plan.shards.mesh is None
         options = plan.course.compiler_options(plan) if small else ()
-        first, last = with_options(first_state, options), with_options(read, options)
-        stage = with_options(_stage, options, donated="state")
+        later = _stage, read, _taken_over
         if small and file is None:  # a file may be refused, or be finished
-            compile_together(first, [stage, last, _taken_over], plan, key)
-        state, interrupted = _by_stages(
-            plan, functools.partial(first, plan, key), stage, watch, file
-        )
+            jitted = compile_together(first_state, later, plan, key, options)
+        else:
+            jitted = [x.suited_to(plan, key, options=options) for x in (first_state, *later)]
+        first, stage, last, take_over = jitted
+
+        def begin() -> tuple[SMCState, Array]:
+            return take_over(plan, _require_concrete((file and file.restore()) or first(plan, key)))
+
+        state, interrupted = _by_stages(plan, begin, stage, watch, file)
         result = jax.block_until_ready(last(plan, state))
         if interrupted:
             raise Interrupted(result)
@@ -98,7 +98,7 @@ def drive(plan: Plan, key: Array, watch: Watch, read: Callable[[Plan, SMCState],
             "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them out; "
             "max_evaluations works there."
         )
-    return _whole(plan, key, read, bool(watch.progress))
+    return _whole(plan, key, read=read, progress=bool(watch.progress))
 
 
 class _Traced(Exception):
@@ -111,7 +111,7 @@ def _require_concrete(tree: R) -> R:
     return tree
 
 
-@functools.partial(jax.jit, static_argnames=("read", "progress"))
+@compiled("read", "progress")
 def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress: bool) -> R:
     show = functools.partial(_show, Bar(True), plan.path.measure)
 
@@ -122,26 +122,27 @@ def _whole(plan: Plan, key: Array, read: Callable[[Plan, SMCState], R], progress
 
 
 def _on_devices(plan: Plan) -> Plan:
-    """Copy the data to one host's mesh once, and not at every stage.
+    """Copy the data to the device, or to one host's mesh, once, and not at every stage.
 
-    Across hosts JAX would compare the leaves, which NumPyro orders differently in each process.
+    Across hosts JAX would compare the leaves, whose order may differ between processes.
     """
-    if plan.shards.mesh is None or plan.shards.mesh.is_multi_process:
+    mesh = plan.shards.mesh
+    if mesh is not None and mesh.is_multi_process:
         return plan
-    return dataclasses.replace(plan, model=jax.device_put(plan.model, plan.shards.sharding()))
+    place = None if mesh is None else plan.shards.sharding()
+    return dataclasses.replace(plan, model=jax.device_put(plan.model, place))
 
 
 def _by_stages(
     plan: Plan,
-    begin: Callable[[], SMCState],
+    begin: Callable[[], tuple[SMCState, Any]],
     stage: Callable[..., Any],
     watch: Watch,
     file: Checkpoint | None,
 ) -> tuple[SMCState, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     deadline = time.monotonic() + (watch.max_seconds or math.inf)
-    state = _require_concrete((file and file.restore()) or begin())
-    state, going = _taken_over(plan, state)
+    state, going = begin()
     next_save = 0.0
     bar = Bar(watch.progress if hosts.leads(plan.shards) else False)
     with contextlib.closing(bar), _deferred_interrupt() as interrupt:
@@ -165,13 +166,13 @@ def _by_stages(
     return state, interrupted
 
 
-@jax.jit
+@compiled()
 def _taken_over(plan: Plan, state: SMCState) -> tuple[SMCState, Array]:
     """A copy, since a first state may share arrays with the caller, and stages overwrite theirs."""
     return placed(plan.shards, jax.tree.map(jnp.copy, state)), loop.goes_on(plan, state)
 
 
-@functools.partial(jax.jit, donate_argnames="state")
+@compiled(donated="state")
 def _stage(plan: Plan, state: SMCState) -> tuple[SMCState, Array, Array]:
     state = loop.advance(plan, state)
     return state, loop.goes_on(plan, state), _figures(plan, state)

@@ -1,7 +1,6 @@
 """Hand results to ArviZ: each run's groups of arrays, joined as chains."""
 
 import dataclasses
-import functools
 import math
 import sys
 from collections.abc import Callable
@@ -11,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.core.checks import is_traced, warn
+from smcjax.core.checks import is_traced
 from smcjax.core.chunks import chunked_map
+from smcjax.core.compiling import compiled
 from smcjax.core.hosts import to_numpy
 from smcjax.core.outcome import Outcome
 from smcjax.core.pytree import PyTree
@@ -20,7 +20,6 @@ from smcjax.core.version import VERSION
 from smcjax.io import inference_data
 from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
 from smcjax.io.weighted import evenly_spaced
-from smcjax.models.bound import unchanged
 from smcjax.models.host import users_errors
 from smcjax.models.likelihood import Likelihood, Reading
 from smcjax.sampler.reporting import check_posterior
@@ -70,22 +69,14 @@ def statistics(run: Outcome, num_chains: int, *axes: str, **values: Any) -> dict
 
 
 def read_ends(likelihood: Likelihood | None, values: PyTree, with_terms: bool) -> Reading | None:
-    """The model at the first and the last value, if it has anything to add and is the run's."""
+    """The model at the first and the last value, if it has anything to add."""
     if likelihood is None or (likelihood.only_terms and not with_terms):
         return None
-    try:
-        if unchanged(likelihood):
-            with users_errors():
-                pair = jax.tree.map(lambda x: x[np.array([0, -1])], values)
-                ends = jax.device_get(_read(likelihood, pair))
-            return ends if with_terms else dataclasses.replace(ends, log_terms={})
-    except jax.errors.UnexpectedTracerError:
-        pass
-    warn(
-        "The model reads an outside variable that has changed since the run, or was traced, so its "
-        "log-likelihood, data and axis names are left out. Give the model its data as arguments."
-    )
-    return None
+    with users_errors():
+        ends = jax.device_get(
+            _read(likelihood, jax.tree.map(lambda x: x[np.array([0, -1])], values))
+        )
+    return ends if with_terms else dataclasses.replace(ends, log_terms={})
 
 
 def affordable_draws(ends: Reading | None, num_runs: int) -> int:
@@ -114,7 +105,7 @@ def posterior_groups(
         shape = jax.tree.leaves(draws)[0].shape[:2]
         flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
         with users_errors():
-            terms = jax.device_get(_log_terms(likelihood, flat, chunk_size))
+            terms = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
         groups["log_likelihood"] = {
             name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
             for name, x in terms.items()
@@ -131,11 +122,11 @@ def _each_run(result: Run) -> list[Run]:
     return [jax.tree.unflatten(structure, [x[index] for x in leaves]) for index in indices]
 
 
-@jax.jit
+@compiled()
 def _read(likelihood: Likelihood, draws: PyTree) -> Reading:
     return jax.vmap(likelihood.__call__)(draws)
 
 
-@functools.partial(jax.jit, static_argnames="chunk_size")
+@compiled("chunk_size")
 def _log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> PyTree:
     return chunked_map(lambda x: likelihood(x).log_terms, draws, chunk_size, in_axis=0, out_axis=0)

@@ -5,7 +5,6 @@ Freezing rehearses the run along that schedule, and records the tuning then (Dai
 """
 
 import dataclasses
-import functools
 import math
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_count, check_instance, is_traced
+from smcjax.core.compiling import compiled
 from smcjax.core.interpolation import subdivide
 from smcjax.core.pytree import PyTree
 from smcjax.core.status import Status
@@ -45,7 +45,7 @@ def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: in
         plan, refiner=None, recycling=None, max_stages=capacity, max_evaluations=None
     )
     final = plan if num_particles is None else _resized(plan, num_particles)
-    script = _schedule(plan.path, result, num_stages, capacity)
+    script = _schedule(plan.path, result, num_stages, capacity=capacity)
     rehearsal = dataclasses.replace(_as_large_as(result, plan), script=script)
     script, state = _rehearse(rehearsal, result._source.key)
     if not is_traced(script.sound) and not script.sound:
@@ -80,12 +80,12 @@ def _last_pass(plan: Plan, rounds: Rounds, result: Result) -> tuple[Plan, Result
     )
 
 
-@jax.jit
+@compiled()
 def _as_it_is(plan: Plan, state: SMCState) -> SMCState:
     return state
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled("capacity")
 def _schedule(path: Path, result: Result, num_stages: int | None, capacity: int) -> Script:
     ends, count = result.history._progress, jnp.maximum(result.num_stages, 1)
     if num_stages is None:
@@ -96,7 +96,7 @@ def _schedule(path: Path, result: Result, num_stages: int | None, capacity: int)
     return Script(goals, wanted, result.ok & (count <= wanted))
 
 
-@jax.jit
+@compiled()
 def _rehearse(plan: Plan, key: Array) -> tuple[Script, SMCState]:
     """Follow the schedule with parts that adapt, and keep each stage's final tuning."""
     assert plan.script is not None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.compiling import compiled
 from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Population
@@ -30,7 +31,7 @@ from smcjax.sampler.script import Cue, Script
 from smcjax.sampler.state import SMCState
 
 
-@jax.jit
+@compiled()
 def run(plan: Plan, key: Array) -> Result:
     """A whole run as one program."""
     return read_result(plan, last_state(plan, key))
@@ -53,7 +54,7 @@ def last_state(
     return _follow(plan.script, stage, state)
 
 
-@jax.jit
+@compiled()
 def step(plan: Plan, state: SMCState) -> SMCState:
     """Advance a running state, and leave a finished one as it is."""
     return jax.lax.cond(goes_on(plan, state), functools.partial(advance, plan), lambda s: s, state)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.compiling import compiled
 from smcjax.core.keys import split
 from smcjax.core.noise import keys_at
 from smcjax.core.population import Particles, Population
@@ -21,7 +22,7 @@ from smcjax.sampler.plan import Plan
 from smcjax.sampler.state import Ending, History, SMCState
 
 
-@jax.jit
+@compiled()
 def first_state(plan: Plan, key: Array) -> SMCState:
     """Draw the first population from the start or the prior, or take over an earlier one."""
     seed = jax.random.key_data(key)

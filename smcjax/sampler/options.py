@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 from smcjax import estimators, kernels, paths
 from smcjax.core.checks import check_choice, check_count, check_flag, check_instance, check_positive
 from smcjax.core.memory import check_fits
-from smcjax.core.platform import default_chunk_size
 from smcjax.core.pytree import PyTree, cached_by_shape
 from smcjax.core.shards import Shards
 from smcjax.densities._laplace import Laplace
@@ -23,16 +22,18 @@ from smcjax.kernels._protocol import Kernel
 from smcjax.kernels._transport import Transport
 from smcjax.models.estimated import EstimatedModel, Estimator
 from smcjax.models.flat import FlatModel, StartRequest
-from smcjax.models.joint import Layout, gradient_obstacle, layout_of
+from smcjax.models.joint import Layout, gradient_obstacle
 from smcjax.models.model import Model
 from smcjax.models.start import FoundStart, GivenStart
+from smcjax.models.tracing import traced
 from smcjax.moves._protocol import Move
 from smcjax.paths._data import DataTempering
 from smcjax.paths._growing import Growing
 from smcjax.paths._protocol import Path
 from smcjax.paths._tempering import Tempering
-from smcjax.sampler import defaults, phased
+from smcjax.sampler import defaults, loop, phased
 from smcjax.sampler.going_on import check_same_population, ending_to_go_on_from
+from smcjax.sampler.opening import first_state
 from smcjax.sampler.plan import Plan
 from smcjax.sampler.result import Result
 
@@ -86,19 +87,21 @@ def make_plan(
         max_stages=check_count("max_stages", max_stages),
         max_evaluations=max_evaluations,
     )
+    plan = traced(plan, rehearse)
     _check_parts_fit(plan)
     return plan
+
+
+def rehearse(plan: Plan) -> None:
+    """Take a stage on paper, which calls every function of the user's that the parts hold."""
+    loop.advance(plan, first_state(plan, jax.random.key(0)))
 
 
 def _flattened(model: Model, chunk_size: int | None, mesh: Mesh | None) -> FlatModel:
     makers = "smcjax.Model(...) or smcjax.from_numpyro(...) (a simulator goes to smcjax.abc.sample)"
     check_instance("model", model, Model, makers)
-    layout, shards = layout_of(model._joint), Shards.of(mesh)
-    chunk_size = check_count(
-        "chunk_size", default_chunk_size() if chunk_size is None else chunk_size
-    )
     kind: type[FlatModel] = EstimatedModel if isinstance(model._joint, Estimator) else FlatModel
-    return kind(model._joint, layout, chunk_size, with_gradient=False, shards=shards)
+    return kind.of(model._joint, chunk_size, Shards.of(mesh))
 
 
 def _check_unphased(model: FlatModel, named: dict[str, Any], **options: Any) -> None:
@@ -257,7 +260,7 @@ def _start_for(model: FlatModel, path: Path, start: PyTree) -> StartRequest | No
         return GivenStart.matching(model, start)
     if improper := [site.name for site in model.layout.sites if not site.proper]:
         raise ValueError(
-            f"The prior of {', '.join(map(repr, improper))} is improper, so no "
+            f"The prior of {', '.join(map(repr, improper))} is improper or lacks sample, so no "
             "particle can be drawn from it. Name no path, move, kernel or start, which suits a "
             'model with real parameters; or pass start="laplace" or a distribution to start from; '
             "or use a proper prior."

@@ -13,6 +13,7 @@ from smcjax.core.outcome import FLAG_ADVICE
 from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, leaf_names, pytree
+from smcjax.core.rounding import standard_deviation
 from smcjax.core.status import Flag, Status
 from smcjax.estimators._expectation import values_of
 from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
@@ -66,8 +67,8 @@ class Draws(Report):
         """The Monte Carlo standard error of `mean(fn)`."""
 
         def error(values: Array) -> Array:
-            variance = jnp.var(values, axis=(0, 1)) / (len(values) * values.shape[1])
-            return jnp.where(variance == 0, 0, jnp.sqrt(variance * times_of(values)))
+            spread = standard_deviation(values, (0, 1)) / (len(values) * values.shape[1]) ** 0.5
+            return jnp.where(spread == 0, 0, spread * jnp.sqrt(times_of(values)))
 
         return self._reduce(fn, error)
 

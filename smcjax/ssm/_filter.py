@@ -21,11 +21,12 @@ from smcjax.core.keys import as_threefry
 from smcjax.core.pytree import PyTree, pytree
 from smcjax.core.resampling import SCHEMES
 from smcjax.estimators._expectation import expectation
-from smcjax.models.bound import Bound, bind
+from smcjax.models.bound import Bound, Function
+from smcjax.models.tracing import entry_point
 from smcjax.sampler.reporting import reported
 from smcjax.ssm._filter_results import FilterResult, FilterState, state_fields
-from smcjax.ssm._flows import Filtering, Flow, Step, Weighted, optional
-from smcjax.ssm._model import Dynamics, Model
+from smcjax.ssm._flows import Filtering, Step, Weighted, optional
+from smcjax.ssm._model import Dynamics, Model, dynamics_of
 from smcjax.ssm._scan import Cloud, Generation, Scan
 from smcjax.ssm._series import as_arrays, check_series, length, time_indices
 
@@ -60,7 +61,9 @@ class Filter:
         1.4
     """
 
-    _scan: Scan
+    _model: Model
+    _guides: tuple[Bound | None, ...]
+    _blank: Scan  # whose flow waits for the model
 
     def __init__(
         self,
@@ -72,8 +75,17 @@ class Filter:
         resampling: str = "systematic",
         ess_fraction: float = 0.5,
     ) -> None:
-        flow = Filtering.of(model, proposal, look_ahead)
-        vars(self).update(_scan=make_scan(flow, num_particles, resampling, ess_fraction))
+        dynamics_of(model)
+        vars(self).update(
+            _model=model,
+            _guides=(optional("proposal", proposal), optional("look_ahead", look_ahead)),
+            _blank=make_scan(None, num_particles, resampling, ess_fraction),
+        )
+
+    @functools.cached_property
+    def _scan(self) -> Scan:
+        flow = Filtering.of(self._model, *(guide and guide.function for guide in self._guides))
+        return dataclasses.replace(self._blank, flow=flow)
 
     def init(self, key: Array, observation: PyTree) -> FilterState:
         """Take in the first observation."""
@@ -101,7 +113,7 @@ class Filter:
         """Take in a whole series, as `particle_filter` does. Stepping gives the same draws."""
         series, keeps = check_series(observations), check_flag("history", history)
         inputs = self._scan, check_key(key), series, optional("fn", fn)
-        return _filtered(*inputs, length(series), keeps)
+        return reported(_run(*inputs, num_times=length(series), history=keeps))
 
 
 def particle_filter(
@@ -178,13 +190,14 @@ def feynman_kac(
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S1.
     """
-    flow = Weighted(Dynamics(initial, transition, args), bind("log_potential", log_potential, ()))
-    scan = make_scan(flow, num_particles, resampling, ess_fraction)
-    sizes = check_count("num_times", num_times), check_flag("history", history)
-    return _filtered(scan, check_key(key), None, optional("fn", fn), *sizes)
+    chain = Dynamics.of(args, initial=initial, transition=transition, log_potential=log_potential)
+    scan = make_scan(Weighted(chain), num_particles, resampling, ess_fraction)
+    num_times, history = check_count("num_times", num_times), check_flag("history", history)
+    inputs = scan, check_key(key), None, optional("fn", fn)
+    return reported(_run(*inputs, num_times=num_times, history=history))
 
 
-def make_scan(flow: Flow, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
+def make_scan(flow: Any, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
     """Check the options of a filter."""
     return Scan(
         flow,
@@ -194,32 +207,22 @@ def make_scan(flow: Flow, num_particles: int, resampling: str, ess_fraction: flo
     )
 
 
-def _filtered(scan: Scan, *arguments: Any) -> FilterResult:
-    result = _run(scan, *arguments)
-    if result._source is not None:
-        # A reused program returns its first caller's functions, whose variables may have moved on.
-        flow, steps = result._source
-        flow = jax.tree.unflatten(jax.tree.structure(scan.flow), jax.tree.leaves(flow))
-        result = dataclasses.replace(result, _source=(flow, steps))
-    return reported(result)
-
-
-@jax.jit
+@entry_point()
 def _init(scan: Scan, key: Array, observation: PyTree) -> FilterState:
     key = as_threefry(key)
     cloud = scan.start(key, Step(jnp.int32(0), observation))
     return FilterState(**state_fields(key, cloud, jnp.int32(1)))
 
 
-@jax.jit
+@entry_point()
 def _step(scan: Scan, words: Array, cloud: Cloud, step: Step) -> FilterState:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return FilterState(**state_fields(key, scan.advance(key, cloud, step)[0], step.time + 1))
 
 
-@functools.partial(jax.jit, static_argnames=("num_times", "history"))
+@entry_point("num_times", "history")
 def _run(
-    scan: Scan, key: Array, observations: PyTree, fn: Bound | None, num_times: int, history: bool
+    scan: Scan, key: Array, observations: PyTree, fn: Function | None, num_times: int, history: bool
 ) -> FilterResult:
     def record(cloud: Cloud, ancestors: Array) -> tuple[Any, ...]:
         values = cloud.particles if fn is None else jax.vmap(fn.__call__)(cloud.particles)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, holds_nan, pytree, select
+from smcjax.core.pytree import PyTree, holds_nan, pytree, select, static
 from smcjax.models.bound import Bound, bind
 from smcjax.models.updates import check_scalar
 from smcjax.ssm import _laws as laws
-from smcjax.ssm._model import Dynamics, Model, check_model, like
+from smcjax.ssm._model import Dynamics, dynamics_of, like
 from smcjax.ssm._series import length, time_indices
 
 
@@ -81,45 +81,43 @@ class Flow:
 class Filtering(Flow):
     """The bootstrap filter, guided if it has a proposal, and auxiliary if it has a look-ahead."""
 
-    model: Model
-    proposal: Bound | None
-    look_ahead: Bound | None
+    guided: bool = static()
+    auxiliary: bool = static()
 
     @classmethod
     def of(cls, model: Any, proposal: Any = None, look_ahead: Any = None) -> "Filtering":
         """Check what the user passed."""
-        parts = optional("proposal", proposal), optional("look_ahead", look_ahead)
-        return cls(check_model(model), *parts)
+        own = dynamics_of(model).including(proposal=proposal, look_ahead=look_ahead)
+        return cls(own, proposal is not None, look_ahead is not None)
 
     def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
-        return laws.log_observed(self.model._sensor(state, step.time), step.observation)
+        sensor = self.model._sensor(state, step.time, step.observation)
+        return laws.log_observed(sensor, step.observation)
 
     def log_look_ahead(self, particles: PyTree, step: Step) -> Array | None:
-        if (look_ahead := self.look_ahead) is None:
+        if not self.auxiliary:
             return None
 
         def of_one(previous: PyTree) -> Array:
             law = self.model._law(previous, step.time)
-            value = self.model._call(look_ahead, law, step.observation, step.time)
+            value = self.model._call("look_ahead", law, step.observation, step.time)
             return check_scalar("look_ahead", value)
 
         return jnp.where(holds_nan(step.observation), 0, jax.vmap(of_one)(particles))
 
     def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
-        if self.proposal is None:
+        if not self.guided:
             return None
-        proposal = self.model._call(self.proposal, law, step.observation, step.time)
-        return laws.checked("proposal", proposal), ~holds_nan(step.observation)
+        proposal = self.model._distribution("proposal", law, step.observation, step.time)
+        return proposal, ~holds_nan(step.observation)
 
 
 @pytree
 class Weighted(Flow):
     """A chain with a user's own potential."""
 
-    potential: Bound
-
     def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
-        value = self.model._call(self.potential, previous, state, step.time)
+        value = self.model._call("log_potential", previous, state, step.time)
         return check_scalar("log_potential", value)
 
     def log_link(self, previous: PyTree, state: PyTree, step: Step) -> Array:
@@ -127,5 +125,5 @@ class Weighted(Flow):
 
 
 def optional(name: str, function: Any) -> Bound | None:
-    """A user's function, if there is one. It will be called with the model's `args`."""
+    """A user's function, if there is one."""
     return None if function is None else bind(name, function, ())

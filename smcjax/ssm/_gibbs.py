@@ -15,10 +15,11 @@ from smcjax.core.population import Point
 from smcjax.core.pytree import PyTree, pytree, repeated, static
 from smcjax.core.status import Status
 from smcjax.kernels._protocol import acceptance_probability
-from smcjax.models.bound import Bound
+from smcjax.models.bound import Function
 from smcjax.models.estimated import EstimatedModel
 from smcjax.models.joint import latent_shapes, layout_of
 from smcjax.models.model import Model
+from smcjax.models.tracing import entry_point
 from smcjax.models.updates import conform
 from smcjax.sampler.reporting import reported
 from smcjax.ssm._conditional import METHODS, density_is_unusable, log_links, sweep
@@ -113,8 +114,8 @@ class _GibbsState(NamedTuple):
 @pytree
 class _Gibbs:
     model: EstimatedModel
-    update: Bound | None
-    keep: Bound | None
+    update: Function | None
+    keep: Function | None
     num_particles: int = static()
     method: str = static()
     num_chains: int = static()
@@ -202,7 +203,7 @@ class _Gibbs:
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-@jax.jit
+@entry_point()
 def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
     point_key, path_key, key = jax.random.split(as_threefry(key), 3)
 

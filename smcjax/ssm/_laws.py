@@ -12,14 +12,15 @@ from jax import Array
 from smcjax.core.keys import call_with_key
 from smcjax.core.linalg import cholesky, solve_lower
 from smcjax.core.pytree import PyTree, holds_nan, leaf_names
+from smcjax.ssm._own_laws import OwnLaw, kind_of, portable
 
 Law = Any
 
 _FAR = 1000  # times its size, by which a coordinate is shifted to see if the density notices
 
 
-def checked(name: str, law: Law) -> Law:
-    """Refuse anything that the function `name` should not have returned."""
+def checked(name: str, law: Law, like: PyTree = None) -> Law:
+    """What the function `name` returned, as a pytree. It will be asked of values like `like`."""
     factors = jax.tree.leaves(law, _is_factor)
     if not factors or not all(map(_is_factor, factors)):
         found = f"not {type(law).__name__}."
@@ -30,7 +31,10 @@ def checked(name: str, law: Law) -> Law:
             f"{name} must return a distribution, with sample(key) and log_prob(value), or a "
             f"pytree of them, {found}"
         )
-    return law
+    if like is None:
+        return jax.tree.map(portable, law, is_leaf=_is_factor)
+    structure = jax.tree.structure(law, _is_factor)
+    return jax.tree.unflatten(structure, list(map(portable, factors, _parts(law, like))))
 
 
 def draw(law: Law, key: Array) -> PyTree:
@@ -52,19 +56,13 @@ def log_density(law: Law, value: PyTree, slack: PyTree = None) -> Array:
 
 def log_observed(law: Law, observation: PyTree) -> Array:
     """The log density of the entries that are not NaN, or NaN if it cannot be found."""
-    try:
-        parts = jax.tree.structure(law, _is_factor).flatten_up_to(observation)  # type: ignore[attr-defined]
-    except ValueError:
-        raise ValueError(
-            f"observations have the structure {jax.tree.structure(observation)}, but observation "
-            f"returns {jax.tree.structure(law, _is_factor)}; they must be the same."
-        ) from None
-    return _total(list(map(_log_observed, jax.tree.leaves(law, _is_factor), parts)))
+    factors = jax.tree.leaves(law, _is_factor)
+    return _total(list(map(_log_observed, factors, _parts(law, observation))))
 
 
 def overlooks_constraint(law: Law, key: Array) -> Array:
     """Whether a user's own density ignores a real coordinate, which the draws must then fix."""
-    if all(type(x).__module__.startswith("numpyro.") for x in jax.tree.leaves(law, _is_factor)):
+    if all(kind_of(x).__module__.startswith("numpyro.") for x in jax.tree.leaves(law, _is_factor)):
         return jnp.array(False)
     leaves, structure = jax.tree.flatten(draw(law, key))
 
@@ -102,8 +100,19 @@ def gaussian_form(law: Law) -> tuple[Array, Array] | None:
     return None
 
 
+def _parts(law: Law, observation: PyTree) -> list[PyTree]:
+    """That of each factor."""
+    try:
+        return jax.tree.structure(law, _is_factor).flatten_up_to(observation)  # type: ignore[attr-defined]
+    except ValueError:
+        raise ValueError(
+            f"observations have the structure {jax.tree.structure(observation)}, but observation "
+            f"returns {jax.tree.structure(law, _is_factor)}; they must be the same."
+        ) from None
+
+
 def _is_factor(node: Any) -> bool:
-    return hasattr(node, "sample") or hasattr(node, "log_prob")
+    return isinstance(node, OwnLaw) or hasattr(node, "sample") or hasattr(node, "log_prob")
 
 
 def _core(law: Law) -> Law:
@@ -125,11 +134,11 @@ def _log_terms(factor: Law, value: PyTree, slack: PyTree = None) -> Array:
         terms = None
     if terms is None:
         raise TypeError(
-            f"A {type(factor).__name__} has no log_prob. Backward and ancestor sampling, "
+            f"A {kind_of(factor).__name__} has no log_prob. Backward and ancestor sampling, "
             "proposals, replicas and particle Gibbs need the transition density. Give it one, or "
             'use the bootstrap filter and method="genealogy".'
         )
-    if isinstance(factor, dist.Distribution) and not factor._validate_args:
+    if issubclass(kind_of(factor), dist.Distribution) and not factor._validate_args:
         return jnp.where(factor.support(value), terms, -jnp.inf)  # NumPyro has not looked
     return jnp.asarray(terms)
 
@@ -138,7 +147,7 @@ def _log_observed(factor: Law, value: PyTree) -> Array:
     if not hasattr(factor, "log_prob"):
         raise TypeError("observation must return a distribution that has log_prob.")
     _check_shape(factor, value)
-    if not isinstance(factor, dist.Distribution):
+    if not issubclass(kind_of(factor), dist.Distribution):
         terms = _log_terms(factor, value)
         if isinstance(value, Array) and terms.shape == value.shape:
             return jnp.where(jnp.isnan(value), 0, terms)
@@ -181,7 +190,7 @@ def _normal_margin(gaps: Array, covariance: Array, missing: Array) -> Array:
 
 def _check_shape(factor: Law, value: PyTree) -> None:
     """Broadcasting would otherwise give a wrong likelihood in silence."""
-    if isinstance(factor, dist.Distribution):
+    if issubclass(kind_of(factor), dist.Distribution):
         expected = factor.shape()
     else:
         try:

@@ -16,7 +16,7 @@ from smcjax.core.linalg import cholesky, inverse_factor, product
 from smcjax.core.pytree import PyTree
 from smcjax.core.resampling import invert_cdf
 from smcjax.ssm._laws import gaussian_form
-from smcjax.ssm._model import Model
+from smcjax.ssm._model import Dynamics
 from smcjax.ssm._series import at, length, prepend, time_indices
 
 _MAX_DIMENSION = 64  # the gains take 4 d^2 numbers a time
@@ -60,7 +60,7 @@ class Mixture:
         return mixed - self.gains.log_determinant - white.size * math.log(2 * math.pi) / 2
 
 
-def gains_for(model: Model, others: PyTree, power: float | Array = 1.0) -> Gains | None:
+def gains_for(model: Dynamics, others: PyTree, power: float | Array = 1.0) -> Gains | None:
     """Those of each time, from states by [time, replica]. None unless the transition is normal."""
     if not isinstance(others, Array) or not jnp.issubdtype(others.dtype, jnp.floating):
         return None

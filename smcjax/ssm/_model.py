@@ -1,16 +1,19 @@
 """A state-space model."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from smcjax.core.checks import calling, check_count, check_instance, check_key
+from smcjax.core.checks import calling, check_count, check_function, check_instance, check_key
 from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.bound import Bound, bind
+from smcjax.models.arguments import check_args
+from smcjax.models.bound import Bound, Function, Remembering
+from smcjax.models.definition import Definition
+from smcjax.models.tracing import entry_point
 from smcjax.models.updates import conform
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._series import prepend, time_indices
@@ -18,34 +21,45 @@ from smcjax.ssm._series import prepend, time_indices
 
 @pytree
 class Dynamics:
-    """A Markov chain of states."""
+    """A Markov chain of states, and the user's other functions that take its `args`, by name."""
 
-    _initial: Bound
-    _transition: Bound
-    _args: Bound
+    _functions: Function
 
-    def __init__(self, initial: Any, transition: Any, args: Sequence[Any]) -> None:
-        vars(self).update(
-            _initial=bind("initial", initial, ()),
-            _transition=bind("transition", transition, ()),
-            _args=bind("args", _gathered, args),
-        )
+    @classmethod
+    def of(cls, args: Sequence[Any], **functions: Any) -> Self:
+        """Check the functions, and bind them."""
+        check_args(args)
+        return cls(Remembering.of(named(**functions), *args))
 
-    def _call(self, function: Bound, *leading: Any) -> Any:
-        # A model built inside a trace still holds NumPy arrays, which a traced time cannot index.
-        return function(*leading, *jax.tree.map(jnp.asarray, self._args)())
+    def including(self, **functions: Any) -> Self:
+        """The same with those of these that are not None."""
+        own, given = self._functions, {name: x for name, x in functions.items() if x is not None}
+        if not given:
+            return self
+        assert isinstance(own, Bound) and isinstance(own.function, Partial)
+        return type(self)(Remembering(named(**own.function.args[0], **given), own.args, {}))
+
+    def _call(self, name: str, *inputs: PyTree) -> Any:
+        return self._functions(name, inputs)
+
+    def _distribution(self, name: str, *inputs: PyTree, like: PyTree = None) -> laws.Law:
+        """What such a function returns. `like` is a value, in case it cannot draw one."""
+        return self._functions.apply(_distribution, name, inputs, like)
 
     def _law(self, previous: PyTree, time: Array) -> laws.Law:
         """The distribution of the state at `time`. Before the first state comes None."""
         if previous is None:
             with calling("initial(*args)"):
-                return laws.checked("initial", self._call(self._initial))
+                return self._distribution("initial")
         with calling("transition(x, t, *args)"):
-            return laws.checked("transition", self._call(self._transition, previous, time))
+            return self._distribution("transition", previous, time)
+
+    def _sensor(self, state: PyTree, time: Array, observation: PyTree = None) -> laws.Law:
+        with calling("observation(x, t, *args)"):
+            return self._distribution("observation", state, time, like=observation)
 
 
-@pytree
-class Model(Dynamics):
+class Model(Definition):
     """A hidden Markov chain with an observation of each state. Its leaves are those of `args`.
 
     Each function returns a distribution, which is anything with `sample(key)` and
@@ -64,8 +78,6 @@ class Model(Dynamics):
         >>> model = ssm.Model(Normal, lambda x, t: Normal(0.9 * x), lambda x, t: Normal(x))
     """
 
-    _observation: Bound
-
     def __init__(
         self,
         initial: Callable[..., Any],
@@ -73,12 +85,15 @@ class Model(Dynamics):
         observation: Callable[..., Any],
         args: Sequence[Any] = (),
     ) -> None:
-        Dynamics.__init__(self, initial, transition, args)
-        vars(self).update(_observation=bind("observation", observation, ()))
+        functions = {"initial": initial, "transition": transition, "observation": observation}
+        vars(self).update(_source=Dynamics.of(args, **functions))
 
-    def _sensor(self, state: PyTree, time: Array) -> laws.Law:
-        with calling("observation(x, t, *args)"):
-            return laws.checked("observation", self._call(self._observation, state, time))
+    @staticmethod
+    def _rehearse(source: Dynamics) -> None:
+        time = jnp.int32(0)
+        state = laws.draw(source._law(None, time), jax.random.key(0))
+        source._law(state, time)
+        source._sensor(state, time)
 
 
 def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
@@ -93,11 +108,12 @@ def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
         >>> observations.shape
         (100,)
     """
-    return _simulate(check_key(key), check_model(model), check_count("num_times", num_times))
+    num_times = check_count("num_times", num_times)
+    return _simulate(check_key(key), dynamics_of(model), num_times=num_times)
 
 
-@functools.partial(jax.jit, static_argnames="num_times")
-def _simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
+@entry_point("num_times")
+def _simulate(key: Array, model: Dynamics, num_times: int) -> tuple[PyTree, PyTree]:
     times, (state_keys, sensor_keys) = (
         time_indices(num_times),
         jax.random.split(key, (2, num_times)),
@@ -126,11 +142,24 @@ def like(name: str, state: PyTree, earlier: PyTree) -> PyTree:
     return conform(name, state, earlier)
 
 
-def check_model(model: Any) -> Model:
-    """Refuse anything but a state-space model."""
+def dynamics_of(model: Any) -> Dynamics:
+    """The functions of a state-space model. Anything else is refused."""
     check_instance("model", model, Model, "smcjax.ssm.Model(initial, transition, observation)")
-    return model
+    return model._source
 
 
-def _gathered(*args: Any) -> tuple[Any, ...]:
-    return args
+def named(**functions: Any) -> Partial:
+    """Several functions as one, whose first input chooses among them."""
+    for name, function in functions.items():
+        check_function(name, function)
+    return Partial(_dispatch, functions)
+
+
+def _dispatch(functions: dict[str, Any], name: str, inputs: tuple[Any, ...], *args: Any) -> Any:
+    return functions[name](*inputs, *args)
+
+
+def _distribution(
+    functions: Callable[..., Any], name: str, inputs: tuple[Any, ...], like: PyTree
+) -> laws.Law:
+    return laws.checked(name, functions(name, inputs), like)

@@ -1,25 +1,28 @@
 """A state-space model with unknown parameters, whose likelihood a filter estimates."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from smcjax import paths
-from smcjax.core.checks import check_instance
+from smcjax.core.checks import check_function, check_instance
 from smcjax.core.keys import as_threefry
-from smcjax.core.pytree import PyTree, pytree
+from smcjax.core.pytree import PyTree, pytree, repeated
 from smcjax.models import model as static_models
 from smcjax.models import prior as priors
 from smcjax.models.bound import bind
 from smcjax.models.estimated import Estimator
+from smcjax.models.tracing import traced
 from smcjax.sampler.api import sample
 from smcjax.sampler.result import Result
 from smcjax.ssm._filter import make_scan
-from smcjax.ssm._flows import Filtering, Step, optional
-from smcjax.ssm._model import Model
+from smcjax.ssm._flows import Filtering, Step
+from smcjax.ssm._model import Model, named
 from smcjax.ssm._scan import Cloud, Scan
 from smcjax.ssm._series import at, check_series
 
@@ -56,11 +59,16 @@ def parameter_model(
         ...     return ssm.Model(Normal, lambda x, t: Normal(slope * x), lambda x, t: Normal(x))
         >>> model = ssm.parameter_model(Uniform(-1.0, 1.0), model_at, [0.3, 1.2, 0.8])
     """
-    priors.check_prior(prior)
-    guides = optional("proposal", proposal), optional("look_ahead", look_ahead)
-    scan = make_scan(Filtering(None, *guides), num_particles, resampling, ess_fraction)  # type: ignore[arg-type]
-    function, series = bind("model_at", model_at, args), check_series(observations)
-    return static_models.model_of(FilterLikelihood(prior, function, None, series, scan))
+    guides = {"proposal": proposal, "look_ahead": look_ahead}
+    check_function("model_at", model_at)
+    named(**{name: guide for name, guide in guides.items() if guide is not None})
+    function = bind("model_at", Partial(_flow_at, model_at, guides), args)
+    scan, series = (
+        make_scan(None, num_particles, resampling, ess_fraction),
+        check_series(observations),
+    )
+    joint = FilterLikelihood(priors.bind_prior(prior), function, None, series, scan)
+    return static_models.model_of(joint)
 
 
 def smc2(
@@ -100,11 +108,8 @@ class FilterLikelihood(Estimator):
 
     def scan_at(self, value: PyTree) -> Scan:
         """The filter for these parameters."""
-        model, blank = self.function(value), self.scan
-        check_instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
-        assert isinstance(blank.flow, Filtering)
-        flow = Filtering(model, blank.flow.proposal, blank.flow.look_ahead)
-        return Scan(flow, blank.ess_fraction, blank.num_particles, blank.resampling)
+        flow = self.function(value, at(self.observations, 0))
+        return dataclasses.replace(self.scan, flow=flow)
 
     @property
     def steps(self) -> Step:
@@ -135,6 +140,26 @@ class FilterLikelihood(Estimator):
         cloud = memory._replace(log_sum=first, rounding=zero)
         cloud = jax.lax.fori_loop(jnp.maximum(begin, 1), end, advance, cloud)
         return jnp.where(begin < end, cloud.log_likelihood, 0), cloud
+
+
+def _flow_at(
+    model_at: Callable[..., Model],
+    guides: dict[str, Any],
+    value: PyTree,
+    observation: PyTree,
+    *args: Any,
+) -> Filtering:
+    """Its functions are traced here, since they may close over the parameters."""
+    model = model_at(value, *args)
+    check_instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
+    return traced((Filtering.of(model, **guides), observation), _rehearse)[0]
+
+
+def _rehearse(parts: tuple[Filtering, PyTree]) -> None:
+    flow, key, step = parts[0], jax.random.key(0), Step(jnp.int32(0), parts[1])
+    state, _ = flow.move(key, None, step, None)
+    flow.move(key, state, step, None)
+    flow.log_look_ahead(repeated(1, state), step)
 
 
 def likelihood_of(model: Any) -> FilterLikelihood:

@@ -12,7 +12,7 @@ from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable
 from smcjax.models.likelihood import Likelihood, Named, Reading
 from smcjax.sampler import exporting
 from smcjax.ssm import _laws as laws
-from smcjax.ssm._model import Dynamics, Model
+from smcjax.ssm._model import Dynamics
 from smcjax.ssm._outcomes import Report
 from smcjax.ssm._series import length, time_indices
 
@@ -82,9 +82,9 @@ def likelihood_of_paths(model: Dynamics, observations: PyTree) -> Likelihood:
     return Likelihood((model, observations), _read)
 
 
-def _read(source: tuple[Model, PyTree], path: PyTree) -> Reading:
+def _read(source: tuple[Dynamics, PyTree], path: PyTree) -> Reading:
     model, observations = source
-    terms = jax.vmap(lambda state, time, y: laws.log_observed(model._sensor(state, time), y))(
+    terms = jax.vmap(lambda state, time, y: laws.log_observed(model._sensor(state, time, y), y))(
         path, time_indices(length(path)), observations
     )
     tree = {"y": observations}

@@ -11,7 +11,8 @@ from smcjax.core.checks import check_choice, check_count, check_key, check_posit
 from smcjax.core.keys import as_threefry, folded
 from smcjax.core.pytree import PyTree, holds_nan, pytree, repeated, select, static
 from smcjax.core.status import Flag, Status, flags_of
-from smcjax.models.bound import Bound
+from smcjax.models.bound import Function
+from smcjax.models.tracing import entry_point
 from smcjax.models.updates import conform
 from smcjax.sampler.reporting import check_posterior, reported
 from smcjax.ssm import _laws as laws
@@ -101,11 +102,12 @@ def sample_paths(
     if num_warmup is None:
         num_warmup = num_sweeps // 10 if start is None else 0
     plain = Filtering.of(model, proposal)
-    looks = optional("replica_proposal", replica_proposal), optional("predictive", predictive)
+    ahead = plain.model.including(replica_proposal=replica_proposal, predictive=predictive)
+    looks = replica_proposal is not None, predictive is not None
     power = check_positive("look_ahead_power", look_ahead_power)
     chain = _Chain(
         plain,
-        Replica(plain.model, plain.proposal, None, *looks, power),
+        Replica(ahead, plain.guided, False, *looks, power),
         optional("keep", keep),
         check_count("num_particles", num_particles, minimum=2),
         check_choice("method", method, METHODS),
@@ -128,7 +130,7 @@ def sample_paths(
 class _Chain:
     plain: Filtering
     replica: Replica
-    keep: Bound | None
+    keep: Function | None
     num_particles: int = static()
     method: str = static()
     num_replicas: int = static()
@@ -230,7 +232,7 @@ class _Tally(NamedTuple):
         )
 
 
-@jax.jit
+@entry_point()
 def _run(chain: _Chain, key: Array, observations: PyTree, start: PyTree) -> Paths:
     steps, (start_key, key) = Step.through(observations), jax.random.split(as_threefry(key))
 

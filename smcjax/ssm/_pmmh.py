@@ -1,6 +1,5 @@
 """Particle marginal Metropolis-Hastings."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ from jax import Array
 from smcjax import kernels, paths
 from smcjax.core.checks import check_count, check_key, is_traced
 from smcjax.core.noise import keys_at
-from smcjax.core.platform import default_chunk_size
 from smcjax.core.population import Particles, Point
 from smcjax.core.pytree import PyTree
 from smcjax.core.resampling import systematic
@@ -21,6 +19,7 @@ from smcjax.models.digest import digest_of
 from smcjax.models.estimated import EstimatedModel
 from smcjax.models.joint import layout_of
 from smcjax.models.model import Model
+from smcjax.models.tracing import entry_point
 from smcjax.paths._tempering import Tempered
 from smcjax.sampler import loop
 from smcjax.sampler.api import Sampler
@@ -75,7 +74,7 @@ def pmmh(
         check_count("num_chains", num_chains),
     )
     earlier = last_of(start, _Begun, layout, num_chains) if isinstance(start, Draws) else None
-    flat = EstimatedModel(likelihood_of(model), layout, default_chunk_size(), with_gradient=False)
+    flat = EstimatedModel.of(likelihood_of(model))
     kernel = kernel_for(flat, paths.tempering(), kernel or kernels.random_walk(), num_chains)
     warmup_key, key = jax.random.split(key)
     known = not any(map(is_traced, jax.tree.leaves((flat, kernel, earlier))))
@@ -90,8 +89,8 @@ def pmmh(
         )
     if earlier is None:
         plan = Sampler(model, _WARMUP_PARTICLES, start=start, refine=False)._plan
-        earlier = _warm_up(plan, kernel, warmup_key, num_chains)
-    return reported(_run(flat, kernel, key, earlier._replace(stamp=stamp), num_draws))
+        earlier = _warm_up(plan, kernel, warmup_key, num_chains=num_chains)
+    return reported(_run(flat, kernel, key, earlier._replace(stamp=stamp), num_draws=num_draws))
 
 
 class _Begun(NamedTuple):
@@ -103,7 +102,7 @@ class _Begun(NamedTuple):
     stamp: Array | np.ndarray | None = None  # of the model and the kernel, unless they were traced
 
 
-@functools.partial(jax.jit, static_argnames="num_chains")
+@entry_point("num_chains")
 def _warm_up(plan: Plan, kernel: Kernel, key: Array, num_chains: int) -> _Begun:
     state = loop.last_state(plan, key)
     population, num_nans = state._population, state._counts.nans
@@ -115,7 +114,7 @@ def _warm_up(plan: Plan, kernel: Kernel, key: Array, num_chains: int) -> _Begun:
     return _Begun(population.particles.take(origins), tuning, report)
 
 
-@functools.partial(jax.jit, static_argnames="num_draws")
+@entry_point("num_draws")
 def _run(model: EstimatedModel, kernel: Kernel, key: Array, begun: _Begun, num_draws: int) -> Draws:
     def step(chains: Chains, key: Array) -> tuple[Chains, Point]:
         chains = kernel.step(key, chains, model, Tempered(jnp.ones(())))

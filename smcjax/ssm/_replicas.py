@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.bound import Bound
+from smcjax.core.pytree import PyTree, pytree, static
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._flows import Filtering, Step
 from smcjax.ssm._mixture import Gains, Mixture, gains_for
-from smcjax.ssm._series import length
+from smcjax.ssm._series import at, length
 
 
 class _Hint(NamedTuple):
@@ -32,8 +31,8 @@ class _Hint(NamedTuple):
 
 @pytree
 class Replica(Filtering):
-    replica_proposal: Bound | None
-    predictive: Bound | None
+    proposes: bool = static()
+    predicts: bool = static()
     power: float | Array  # of each transition density in the look-ahead
 
     def informed(self, steps: Step, others: PyTree) -> Step:
@@ -41,7 +40,7 @@ class Replica(Filtering):
         states = jax.tree.map(lambda x: x.swapaxes(0, 1), others)
         log_odds = jax.vmap(self._log_odds)(states, steps.time)
         following, next_odds = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), (states, log_odds))
-        exact = self.replica_proposal is None and self.proposal is None
+        exact = not self.proposes and not self.guided
         gains = gains_for(self.model, states, self.power) if exact else None
         has_next = steps.time < length(steps) - 1
         return steps._replace(hint=_Hint(states, log_odds, following, next_odds, has_next, gains))
@@ -60,17 +59,17 @@ class Replica(Filtering):
 
     def guide(self, law: laws.Law, step: Step) -> tuple[laws.Law, Array] | None:
         hint: _Hint = step.hint
-        if self.replica_proposal is not None:
-            own = self.model._call(self.replica_proposal, law, hint.next_states, step.time)
-            return laws.checked("replica_proposal", own), hint.has_next
+        if self.proposes:
+            own = self.model._distribution("replica_proposal", law, hint.next_states, step.time)
+            return own, hint.has_next
         if hint.gains is None or (normal := laws.gaussian_form(law)) is None:
             return super().guide(law, step)
         mixture = Mixture(normal[0], law.shape(), hint.gains, hint.next_log_odds)
         return mixture, hint.has_next & hint.gains.usable
 
     def _log_odds(self, states: PyTree, time: Array) -> Array:
-        if self.predictive is None:
+        if not self.predicts:
             return jnp.zeros(length(states))
-        law = laws.checked("predictive", self.model._call(self.predictive, time))
+        law = self.model._distribution("predictive", time, like=at(states, 0))
         log_odds = -jax.vmap(lambda state: laws.log_density(law, state))(states)
         return jnp.where(jnp.isfinite(log_odds).all(), log_odds - jnp.max(log_odds), 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.pytree import PyTree
-from smcjax.models.bound import with_arrays
+from smcjax.models.arguments import as_jax, with_arrays
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
@@ -20,7 +20,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
     try:
         tree = jax.tree.map(unmasked, tree)
-        tree = jax.tree.map(jnp.asarray, with_arrays(tree), is_leaf=lambda x: x is None)
+        tree = jax.tree.map(as_jax, with_arrays(tree), is_leaf=lambda x: x is None)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold only numbers, with NaN for a gap: {error}") from None
     return tree

@@ -1,20 +1,19 @@
 """Draw whole paths from the history of a particle system, last state first."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_instance, check_key, warn
+from smcjax.core.checks import check_choice, check_count, check_instance, check_key
 from smcjax.core.chunks import chunked_map
+from smcjax.core.compiling import compiled
 from smcjax.core.keys import as_threefry, folded
 from smcjax.core.noise import random_uniforms
 from smcjax.core.pytree import PyTree, repeated
 from smcjax.core.resampling import invert_cdf
 from smcjax.core.status import Status
-from smcjax.models.bound import unchanged
 from smcjax.sampler.reporting import check_posterior, reported
 from smcjax.ssm import _laws as laws
 from smcjax.ssm._filter_results import FilterResult
@@ -59,13 +58,9 @@ def smooth(
         raise ValueError("result holds no history; run the filter with history=True.")
     result._check_single("smooth")
     check_posterior(result)
-    if not unchanged(result._source):
-        warn(
-            "The model reads an outside variable that has changed since the filter ran, so these "
-            "paths may follow the new value. Give the model its parameters in args."
-        )
     method = check_choice("method", method, _PARENTS)
-    paths, report = _smooth(check_key(key), result, check_count("num_paths", num_paths), method)
+    count = check_count("num_paths", num_paths)
+    paths, report = _smooth(check_key(key), result, count=count, method=method)
     reported(report)
     return paths
 
@@ -145,7 +140,7 @@ def _draw(key: Array, log_weights: Array, shape: tuple[int, ...]) -> Array:
     return invert_cdf(jnp.exp(log_weights), random_uniforms(key, shape))
 
 
-@functools.partial(jax.jit, static_argnames=("count", "method"))
+@compiled("count", "method")
 def _smooth(key: Array, result: FilterResult, count: int, method: str) -> tuple[PyTree, Report]:
     assert result._source is not None and result.history is not None
     # The filter may have had the same key.

@@ -75,6 +75,7 @@ def test_a_hopeless_density_falls_back_to_plain_smc():
     assert result.log_evidence_se == result.smc_log_evidence_se
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_not_normalised_is_caught():
     model = smcjax.Model(
         smcjax.Prior(jax.random.normal, lambda x: -(x**2) / 2), normal_terms, (1.0,)

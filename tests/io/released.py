@@ -1,4 +1,4 @@
-"""The calls whose files are kept in version1/, as the release of that format wrote them.
+"""The calls whose files are kept in version*/, as the code of each format wrote them.
 
 `python -m tests.io.released FOLDER` writes them with the code at hand. Files that are kept are
 never written again.
@@ -119,6 +119,16 @@ CHECKPOINTS = {
 }
 
 
+def phased(**options):
+    """The default from version 2 on, whose files are kept in version2/ and version3/."""
+    return smcjax.sample(key(), measured(), 2000, max_stages=40, **options)
+
+
+def write_phased(folder):
+    smcjax.save(folder / "default.result.zip", phased())
+    assert not phased(checkpoint=folder / "default.checkpoint.zip", max_evaluations=36_000).ok
+
+
 def write(folder):
     """The files, how each result printed, and how each run ended when it was not stopped."""
     record = {"printed": {}, "unbroken": {}}
@@ -139,4 +149,4 @@ def write(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", smcjax.SamplingWarning)
-    write(Path(sys.argv[1]))
+    (write if sys.argv[1].endswith("1") else write_phased)(Path(sys.argv[1]))

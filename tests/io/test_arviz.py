@@ -59,6 +59,9 @@ def test_sites_keep_their_names_axes_and_labels(result, tmp_path):
     assert data.log_likelihood["y"].dims == ("chain", "draw", "row", "group")
     np.testing.assert_allclose(data.observed_data["y"].sel(group="b"), Y[:, 1], rtol=1e-6)
     np.testing.assert_array_equal(data.posterior["doubled"], 2 * data.posterior["mean"])
+    assert (
+        az.extract(data, group="sample_stats")["log_evidence"].size == data.posterior.sizes["draw"]
+    )
     figures = data.sample_stats.sel(chain=0)
     assert figures["log_evidence"] == result.log_evidence
     assert figures["log_evidence_se"] == result.log_evidence_se
@@ -167,19 +170,17 @@ def test_bad_arguments(result, monkeypatch):
         result.to_arviz()
 
 
-def test_only_observations_seen_and_unchanged_are_scored():
+def test_only_observations_seen_are_scored_and_as_they_were():
     y = Y.ravel()
     held = {"y": y}
     model = smcjax.Model(dist.Normal(), lambda x: normal_terms(x, held["y"]))
     path = smcjax.paths.data_tempering(4, num_observations=8)
     result = smcjax.sample(KEY, model, 2000, path=path, **WALK)
+    held["y"] = y + 1
     data = result.to_arviz()
     expected = normal_terms(data.posterior["x"].values[..., None], y[:8])
     np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-5)
-    held["y"] = y + 1
-    with pytest.warns(UserWarning, match="changed since the run"):
-        assert "log_likelihood" not in groups_of(result.to_arviz())
-    assert "posterior" in groups_of(result.to_arviz(log_likelihood=False))
+    assert "log_likelihood" not in groups_of(result.to_arviz(log_likelihood=False))
 
 
 @pytest.mark.slow
@@ -195,8 +196,7 @@ def test_compiled_pooled_and_hosted_runs():
         model = smcjax.Model(dist.Normal(), lambda x: normal_terms(x, y))
         return smcjax.sample(KEY, model, 2000, **WALK)
 
-    with pytest.warns(UserWarning, match="or was traced"):
-        jax.jit(closed_over)(Y[0]).to_arviz()
+    assert jax.jit(closed_over)(Y[0]).to_arviz().log_likelihood["y"].shape == (1, 2000, 3)
     hosted = smcjax.on_host(
         lambda x: stats.norm.logpdf(Y[0], x[:, None]), batched=True, returns=Y[0]
     )

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 
@@ -23,7 +24,7 @@ from smcjax.io.results import _name_of
 from smcjax.models.digest import digest_of
 from tests.io.resumable import DATA, LOG_EVIDENCE, MEAN, log_likelihood, run
 from tests.ssm.series_models import random_walk
-from tests.support import KEY, assert_evidence, assert_identical, assert_mean
+from tests.support import KEY, WALK, assert_evidence, assert_identical, assert_mean
 
 VERSION_1 = Path(__file__).with_name("version1")
 Pair = collections.namedtuple("Pair", "count rates")
@@ -67,11 +68,10 @@ def flip_a_bit(path):
         (lambda path: os.truncate(path, 5000), {}, "is truncated"),
         (lambda path: os.truncate(path, 0), {}, "is truncated"),
         (flip_a_bit, {}, "damaged"),
-        (lambda path: with_version(path, 3), {}, "newer format version 3"),
+        (lambda path: with_version(path, 4), {}, "newer format version 4"),
         (lambda path: shutil.copy(VERSION_1 / "result.zip", path), {}, "not a checkpoint"),
         (None, {"data": DATA + np.r_[0, 0, 1e-6]}, "another data set"),
         (None, {"function": lambda x, data: 1.01 * log_likelihood(x, data)}, "another model"),
-        (None, {"chunk_size": 100}, "differs in chunk_size"),
         (None, {"seed": 1}, "another configuration: it differs in key"),
         (None, {"size": 800}, "differs in num_particles"),
         (None, {"path": smcjax.paths.tempering(0.6)}, "differs in path"),
@@ -86,6 +86,24 @@ def test_a_file_that_does_not_fit_is_refused_and_left_alone(stopped, spoil, opti
     assert stopped.read_bytes() == before
 
 
+@pytest.mark.parametrize("edit", [{"scale": 1.0}, {"penalty": 0.5}])
+def test_a_small_edit_is_not_drowned_by_many_observations(tmp_path, edit):
+    def fit(scale=10.0, penalty=0.0):
+        def model(y):
+            x = numpyro.sample("x", dist.Normal(0, scale))
+            numpyro.factor("penalty", -penalty)
+            numpyro.sample("y", dist.Normal(x), obs=y)
+
+        data = np.random.default_rng(0).normal(size=30_000)
+        options = {"checkpoint": tmp_path / "run.zip", "max_evaluations": 1, **WALK}
+        return smcjax.sample(KEY, smcjax.from_numpyro(model, data), 400, **options)
+
+    with pytest.warns(SamplingWarning, match="ran out"):
+        fit()
+    with pytest.raises(ValueError, match="another model"):
+        fit(**edit)
+
+
 def test_the_hash_sees_kinds_sizes_and_strings():
     def filtered(size):
         return ssm.parameter_model(dist.Normal(), lambda x: random_walk(), DATA, size)
@@ -94,7 +112,8 @@ def test_the_hash_sees_kinds_sizes_and_strings():
         return smcjax.Model(dist.Normal(), smcjax.on_host(print), args)
 
     models = [dist.Normal(), dist.Laplace(), filtered(5), filtered(6), hosted("a"), hosted("b")]
-    assert len(set(map(digest_of, [*models, hosted([1, 2]), hosted([1, 3]), filtered(5)]))) == 8
+    models += [hosted([1, 2]), hosted([1, 3]), filtered(5)]
+    assert len({digest_of(getattr(x, "_joint", x)) for x in models}) == 8
 
 
 def test_the_hash_does_not_depend_on_the_order_of_a_distributions_leaves(monkeypatch):

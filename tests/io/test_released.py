@@ -1,4 +1,4 @@
-"""Stored runs keep opening: every kind of file that format version 1 was released with."""
+"""Stored runs keep opening: every kind of file of format version 1, and the default's since."""
 
 import json
 import shutil
@@ -64,3 +64,20 @@ def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, tmp_path):
     # Another compiler rounds differently, and one changed acceptance then parts the two runs.
     error = np.hypot(result.log_evidence_se, unbroken["log_evidence_se"])
     assert abs(result.log_evidence - unbroken["log_evidence"]) < 4 * error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_the_phases_goes_on(version, tmp_path):
+    file = FOLDER.with_name(f"version{version}") / "default.checkpoint.zip"
+    result, stored = released.phased(checkpoint=shutil.copy(file, tmp_path)), np.load(file)
+    done = stored["state.num_stages"]
+    assert 0 < done < result.num_stages
+    np.testing.assert_array_equal(result.history.ess[:done], stored["state.history.ess"][:done])
+    assert result.trusted and result.log_evidence == pytest.approx(-20.9821, abs=0.005)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_result_of_the_phases_opens(version):
+    result = smcjax.load(FOLDER.with_name(f"version{version}") / "default.result.zip")
+    assert result.trusted and result.log_evidence == pytest.approx(-20.9821, abs=0.005)

@@ -46,6 +46,7 @@ def switches(chances, effects):
     return smcjax.Model(dist.Bernoulli(np.array(chances)), jnp.dot, (effects,))
 
 
+@pytest.mark.slow
 def test_a_probability_of_one_pins_its_value():
     result = smcjax.sample(KEY, switches([1.0, 0.5], [-20.0, 1.0]))
     assert_sum(result, np.array([[1, 0], [1, 1]]), np.array([-20, -19]) - np.log(2))

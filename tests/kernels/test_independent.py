@@ -121,6 +121,7 @@ def test_a_mixture_follows_its_weights_or_favours_the_kernel_that_moves(weights,
     assert used == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / 999))
 
 
+@pytest.mark.slow
 def test_nested_mixtures_choose_independently_and_a_trial_tries_all():
     still, wild = (kernels.random_walk(step_size=size) for size in (1e-6, 1e6))
     kernel = kernels.mixture(kernels.mixture(still, wild, weights=[1, 1]), wild, weights=[1, 1])

@@ -33,6 +33,7 @@ def test_a_gibbs_update_is_told_its_target(path, reversible, method):
     assert_mean(result, 1.7)
 
 
+@pytest.mark.slow
 def test_a_proposal_that_leaves_a_simplex_is_rejected_and_not_projected():
     def propose(key, p):
         shift_key, choice_key = jax.random.split(key)

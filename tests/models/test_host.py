@@ -13,6 +13,7 @@ from scipy import stats
 
 import smcjax
 from smcjax import abc, on_host
+from smcjax.models.joint import gradient_obstacle
 from tests.support import (
     COUNTS,
     KEY,
@@ -85,3 +86,13 @@ def test_a_simulator(batched):
 def test_errors_come_back_as_themselves(function, error, message):
     with pytest.raises(error, match=message):
         smcjax.sample(KEY, smcjax.Model(dist.Normal(), on_host(function)), 100, **WALK)
+
+
+def test_64_bits_that_are_turned_on_for_a_while(x64):
+    def log_likelihood(x):
+        return -0.5 * ((x["real"] - 1) / 1e-9) ** 2 + 0 * x["count"]
+
+    prior = {"real": dist.Normal(1.0, 1e-9), "count": dist.Poisson(2.0)}
+    model = smcjax.Model(prior, smcjax.on_host(log_likelihood, batched=True))
+    assert_evidence(smcjax.sample(KEY, model, 4000, refine=False), -np.log(2) / 2)
+    assert gradient_obstacle(model._joint)

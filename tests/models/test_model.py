@@ -1,4 +1,3 @@
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax
-from smcjax.models.bound import Bound
 from tests.support import (
     GAUSSIAN_LOG_EVIDENCE,
     KEY,
@@ -17,8 +15,6 @@ from tests.support import (
     assert_mean,
     normal_terms,
 )
-
-OFFSET = 1.0
 
 
 class Pair(NamedTuple):
@@ -44,6 +40,7 @@ def test_particles_are_the_priors_pytree_in_the_constrained_space():
     assert list(result.summary()) == ["rate", "rest.0.x", "rest.1[0,0]", "rest.1[1,0]"]
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_gradient_gets_a_random_walk():
     def log_likelihood(x):
         return jax.lax.while_loop(lambda v: v > 0, lambda v: v - 1, normal_terms(x, 1.0))
@@ -52,46 +49,6 @@ def test_a_likelihood_without_a_gradient_gets_a_random_walk():
     assert_evidence(smcjax.sample(KEY, model), GAUSSIAN_LOG_EVIDENCE)
     with pytest.raises(ValueError, match=r"cannot differentiate.*random_walk"):
         smcjax.sample(KEY, model, kernel=smcjax.kernels.hmc())
-
-
-def program(function, *args):
-    """What JAX compares to decide whether to compile again."""
-    return jax.tree.structure(Bound.of(function, *args))
-
-
-def test_a_function_built_afresh_shares_a_program_only_if_it_reads_the_same_values():
-    def closure(value):
-        return lambda x: x + value
-
-    assert program(closure(np.ones(2))) == program(closure(np.ones(2)))
-    assert program(closure(np.ones(2))) != program(closure(np.zeros(2)))
-    assert program(closure([1.0])) != program(closure([2.0]))
-    assert program(functools.partial(jnp.add, 1)) == program(functools.partial(jnp.add, 1))
-    assert program(functools.partial(jnp.add, 1)) != program(functools.partial(jnp.add, 2))
-
-
-def test_a_changed_global_is_never_stale(monkeypatch):
-    def helper(x):
-        return x + OFFSET
-
-    def function(x):
-        return helper(x)
-
-    before = program(function)
-    monkeypatch.setitem(globals(), "OFFSET", 2.0)
-    assert program(function) != before
-
-
-def test_floats_are_data_and_integers_are_sizes():
-    assert program(jnp.add, 1.0) == program(jnp.add, 2.0)
-    assert program(jnp.zeros, 1) != program(jnp.zeros, 2)
-
-
-def test_data_are_copied():
-    data = np.ones(2)
-    bound = Bound.of(jnp.add, data)
-    data[:] = 5
-    assert bound(1).tolist() == [2, 2]
 
 
 @pytest.mark.parametrize(

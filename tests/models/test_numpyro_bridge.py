@@ -76,6 +76,7 @@ def test_lkj_ordered_and_truncated_sites(fit):
     assert_mean(result, 0.7890, lambda x: x["x"])
 
 
+@pytest.mark.slow
 def test_nested_plates_and_reparam(fit):
     y = np.array([[0.5, -1.0, 2.0], [1.5, 0.0, 1.0]])
 
@@ -178,6 +179,7 @@ def test_a_model_that_reads_its_data_with_numpy(fit):
     assert_mean(fit(model, [0, 1, 1], [1.0, 2.0, 4.0]), [0.5, 2.0], lambda x: x["level"])
 
 
+@pytest.mark.slow
 def test_draws_go_into_predictive(fit):
     result = fit(regression, np.array([0, 1, 1]), 2, y=np.array([1.0, 2.0, 4.0]))
     draw_key, predict_key = jax.random.split(KEY)

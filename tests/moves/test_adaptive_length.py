@@ -59,6 +59,7 @@ def test_the_capacity_binds_a_hard_stage_and_costs_an_easy_one_nothing(max_lengt
     assert not easy.report.capped and stride_of(easy) == 1
 
 
+@pytest.mark.slow
 def test_a_run_says_when_the_capacity_bound_it():
     model, log_evidence = gaussian_copies(10, scale=0.3)
     move = moves.waste_free(200, kappa=5, max_length=200)

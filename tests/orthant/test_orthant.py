@@ -78,6 +78,7 @@ def test_uneven_bounds_and_scales(lower, reorder):
     assert_mean(result, correlation @ (truth - np.array(nudged)) / 1e-5, lambda z: z / scales, 0.05)
 
 
+@pytest.mark.slow
 def test_far_in_the_tail():
     covariance, truth = one_factor(np.full(SIZE, 0.3), 20.0)
     assert truth < -1000

@@ -58,6 +58,7 @@ def test_a_support_that_grows_fails():
         smcjax.sample(KEY, cut(1.0), 2000, path=paths.custom(cut, schedule=[0.5, 1]), **WALK)
 
 
+@pytest.mark.slow
 def test_a_gibbs_update_works_in_the_support_of_the_current_model():
     def shrinking(t):
         return smcjax.Model(dist.Uniform(0.0, 5 - 4 * t), lambda x, t: -4 * t * x, (t,))

@@ -96,6 +96,7 @@ def test_the_program_is_one_loop_in_32_bits_without_callbacks():
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_a_batch_of_runs_makes_no_batched_lapack_call():
     """Two of them at once can deadlock XLA's thread pool."""
     model = smcjax.Model(dist.Uniform(jnp.zeros(3), 1.0), normal_terms, (1.0,))

@@ -17,6 +17,7 @@ def fit(seed, location):
     return smcjax.sample(jax.random.key(seed), gaussian(location=location), 4000, **WALK)
 
 
+@pytest.mark.slow
 def test_factors_and_probabilities_have_honest_errors():
     tables = [compare({"far": fit(2 * i, 3.0), "near": fit(2 * i + 1, 0.0)}) for i in range(100)]
     assert list(tables[0]) == ["near", "far"]

@@ -129,6 +129,7 @@ def test_leaving_the_support(options):
     assert_mean(result, 0.7832)
 
 
+@pytest.mark.slow
 def test_leaving_the_support_of_a_prior_without_a_constraint():
     prior = smcjax.Prior(jax.random.uniform, lambda x: jnp.where((x > 0) & (x < 1), 0, -jnp.inf))
     # The NaN outside the support is never looked at, so it must not warn.
@@ -150,6 +151,7 @@ def test_prior_draws_that_underflow_name_the_site(options):
     assert "'tau'" in str(error) and "'mu'" not in str(error)
 
 
+@pytest.mark.slow
 def test_separated_modes():
     def log_likelihood(x):
         left, right = normal_terms(x, -3.0, 0.1).sum(), normal_terms(x, 3.0, 0.1).sum()
@@ -216,3 +218,27 @@ def test_new_keys_data_and_parts_compile_nothing(options):
     assert first and not later
     assert len(jax.live_arrays()) <= arrays
     assert np.abs(errors).max() < 4 * np.std(errors) < 0.15
+
+
+def test_a_bounded_parameter_that_rounds(options):
+    model = smcjax.Model(
+        dist.Uniform(58999.0, 59001.0), lambda t: normal_terms(t - 59000, 0.1, 5e-4)
+    )
+    with pytest.warns(smcjax.SamplingWarning, match="Lost precision"):
+        assert smcjax.sample(KEY, model, **options).flags & smcjax.Flag.LOST_PRECISION
+
+
+@pytest.mark.parametrize("unit", [1e-21, 1e21])
+def test_extreme_units(options, unit):
+    model = smcjax.Model(dist.Normal(0.0, unit), lambda x: normal_terms(x / unit, 1.0))
+    result = smcjax.sample(KEY, model, **options)
+    assert_evidence(result, GAUSSIAN_LOG_EVIDENCE)
+    assert 0.002 < (error := float(result.mean_se()) / unit) < 0.02
+    assert abs(float(result.mean()) / unit - 0.5) < 4 * error
+
+
+@pytest.mark.parametrize("impl", ["rbg", pytest.param("unsafe_rbg", marks=pytest.mark.slow)])
+def test_a_users_proposal_with_another_generator(impl):
+    kernel = smcjax.kernels.metropolis(lambda key, x: x + 0.2 * jax.random.normal(key))
+    key = jax.random.key(0, impl=impl)
+    assert_evidence(smcjax.sample(key, gaussian(scale=0.1), kernel=kernel, refine=False), -1.4190)

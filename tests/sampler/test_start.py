@@ -29,6 +29,7 @@ def test_a_start_that_is_not_the_prior():
     assert_mean(result, 0.5)
 
 
+@pytest.mark.slow
 def test_a_start_may_spill_over_a_support_that_depends_on_another_site():
     def model():
         a = numpyro.sample("a", dist.Uniform(0, 1))
@@ -89,6 +90,7 @@ def test_laplace_needs_gradients():
         smcjax.Sampler(model, start="laplace")
 
 
+@pytest.mark.slow
 def test_separable_classes_have_no_mode():
     signed = jnp.array([[1.0, 0.2], [0.5, -0.4], [0.8, 1.0]])
     model = smcjax.Model(FLAT.expand([2]), lambda x: jax.nn.log_sigmoid(signed @ x))
