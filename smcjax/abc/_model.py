@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import calling, is_traced, warn
-from smcjax.core.program import Form, Program
+from smcjax.core.program import Form, Program, full_precision
 from smcjax.core.pytree import PyTree, cached_by_shape, holds_nan, pytree
 from smcjax.models import prior as priors
 from smcjax.models.arguments import as_jax, with_arrays
@@ -63,7 +63,8 @@ class Model(Definition):
             function = bind_on_host(simulate, data, args)
         else:
             function = bind("simulate", simulate, args)
-        goal = _summarised(summary, data)
+        with full_precision():
+            goal = _summarised(summary, data)
         statistics = _flat(goal)
         if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():
             raise ValueError(

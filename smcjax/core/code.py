@@ -103,7 +103,8 @@ class _Reader:
                     return fixed(value)
                 if isinstance(atom, Literal):
                     return self._datum(atom.val if value is None else value)
-                names[atom] = self._datum(values[atom] if value is None else value)
+                placed = isinstance(values[atom], jax.Array) and values[atom].ndim
+                names[atom] = self._datum(values[atom] if value is None or placed else value)
             return names[atom]
 
         inputs, steps = define(jaxpr.invars), []

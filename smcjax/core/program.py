@@ -69,6 +69,10 @@ class Program:
             code, data = separated(jax.make_jaxpr(flat)(*inputs.types), seen)
         return cls(data, code, inputs, forms[0])
 
+    def takes(self, *inputs: PyTree) -> bool:
+        """Whether they have the structure and the shapes that it was traced for."""
+        return Form.split(inputs)[0].outline == self.inputs.outline
+
     def __call__(self, *inputs: PyTree, part: str | None = None) -> PyTree:
         """The outputs, or if they are a dictionary and `part` is given, that entry alone."""
         pairs = zip(Form.split(inputs)[1], self.inputs.types, strict=True)

@@ -24,6 +24,9 @@ class Fixed:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return fixed, (self.value,)  # hashes differ between processes
+
     def __repr__(self) -> str:
         return repr(self.value)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.program import full_precision
 from smcjax.core.pytree import PyTree
 from smcjax.core.shards import UNSHARDED, Shards
 from smcjax.core.weights import weighted_mean
@@ -23,7 +24,8 @@ def values_of(
         return particles
     if not callable(fn):
         raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
-    return shards.chunked_map(fn, particles, chunk_size=chunk_size, axes=(0, 0))
+    with full_precision():
+        return shards.chunked_map(fn, particles, chunk_size=chunk_size, axes=(0, 0))
 
 
 @jax.jit

@@ -58,7 +58,7 @@ def with_arrays(tree: Any) -> Any:
 
 def as_jax(value: Any) -> jax.Array:
     """An array of JAX's. Integers that are too large for it become real, and do not wrap around."""
-    return jnp.asarray(_real(value))
+    return jnp.array(_real(value)) if isinstance(value, np.ndarray) else jnp.asarray(_real(value))
 
 
 def rounded(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import jax
@@ -61,6 +61,9 @@ class Bound(Function):
 
         return traced_with(trace, (self.args, self.kwargs))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.function, self.args, self.kwargs)
+
     def parts(self) -> tuple[Any, ...]:
         """The function and its arguments, with tables and lists of numbers as arrays."""
         return self.function, *with_arrays((self.args, self.kwargs))
@@ -114,6 +117,25 @@ class Traced(Function):
     def origin(self) -> Bound | None:
         """What it was traced from, until it passes through a transformation."""
         return None
+
+    @classmethod
+    def of(cls, origin: Bound, programs: Iterable[Program]) -> Self:
+        """Hold programs that were traced from this function."""
+        node = cls(tuple(programs))
+        vars(node).update(origin=origin)
+        return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.origin is None:
+            raise TypeError("A traced model cannot be pickled; pickle the smcjax.Model instead.")
+        return _traced_again, (self.origin, [program.inputs for program in self.programs])
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+def _traced_again(origin: Bound, forms: list[Form]) -> Traced:
+    return Traced.of(origin, map(origin.program, forms))
 
 
 def bind(name: str, function: Any, args: Any) -> Bound:

@@ -27,12 +27,8 @@ class Definition:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    @classmethod
-    def _of(cls, source: PyTree) -> Self:
-        """Define a model by a pytree that holds users' functions."""
-        model = object.__new__(cls)
-        vars(model).update(_source=source)
-        return model
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_source": self._source}  # a copy is traced afresh
 
     @staticmethod
     def _rehearse(source: Any) -> None:
@@ -42,7 +38,7 @@ class Definition:
     @functools.cached_property
     def _source(self) -> Any:
         leaves, identity = vars(self)["_parts"]
-        return jax.tree.unflatten(identity.value, leaves) if leaves else identity.value
+        return jax.tree.unflatten(identity.value, leaves)
 
     @functools.cached_property
     def _by_settings(self) -> dict[Hashable, Any]:
@@ -63,6 +59,8 @@ class Definition:
 
     @classmethod
     def _unflatten(cls, identity: Fixed, leaves: Any) -> Self:
+        if isinstance(identity.value, cls):
+            return identity.value
         model = object.__new__(cls)
         vars(model).update(_parts=(list(leaves), identity))
         return model
@@ -82,7 +80,7 @@ class Definition:
 
     def _without_leaves(self) -> tuple[list[Any], Fixed]:
         constants, structure = jax.tree.flatten(self._traced())
-        return [], Fixed(self._source, (structure, key_of(constants)))
+        return [], Fixed(self, (structure, key_of(constants)))
 
 
 def _agree(first: PyTree, second: PyTree) -> bool:

@@ -41,11 +41,10 @@ def traced(tree: T, rehearse: Callable[[T], Any], name: Hashable = None) -> T:
     if calls is None:
         calls = _rehearsed(holding, rehearse, bounds)
         _remember(kind, calls)
-    functions = []
-    for index, bound in enumerate(bounds):
-        functions.append(Traced(tuple(x for call, x in calls.items() if call[0] == index)))
-        vars(functions[-1]).update(origin=bound)
-    return holding(functions)
+    return holding(
+        Traced.of(bound, (x for call, x in calls.items() if call[0] == index))
+        for index, bound in enumerate(bounds)
+    )
 
 
 def entry_point(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

@@ -16,6 +16,7 @@ from smcjax.models.definition import Definition
 from smcjax.models.tracing import entry_point
 from smcjax.models.updates import conform
 from smcjax.ssm import _laws as laws
+from smcjax.ssm._own_laws import restored
 from smcjax.ssm._series import prepend, time_indices
 
 
@@ -156,7 +157,7 @@ def named(**functions: Any) -> Partial:
 
 
 def _dispatch(functions: dict[str, Any], name: str, inputs: tuple[Any, ...], *args: Any) -> Any:
-    return functions[name](*inputs, *args)
+    return functions[name](*restored(inputs), *args)
 
 
 def _distribution(

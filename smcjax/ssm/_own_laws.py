@@ -1,12 +1,14 @@
 """Carry a distribution out of the traced function that made it."""
 
 import copy
+import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.util import lazy_property
 
 from smcjax.core.keys import call_with_key
 from smcjax.core.program import Form, Program, is_data
@@ -22,15 +24,21 @@ _COUNTED = (dist.MultinomialProbs, dist.MultinomialLogits, dist.DirichletMultino
 
 def portable(factor: Any, like: PyTree = None) -> Any:
     """The distribution as a pytree. `like` is a value, for one that need not be able to draw."""
-    if isinstance(factor, OwnLaw):
-        return factor
     pin_validation(factor)
-    leaves = jax.tree.leaves(factor, _needs_tracing)
-    if isinstance(factor, dist.Distribution) and all(map(_is_plain, leaves)):
+    if isinstance(factor, dist.Distribution) and _is_plain(factor):
         return factor
-    if type(factor) is dist.Independent:
+    if type(factor) is dist.Independent and like is not None:
         return portable(factor.base_dist, like)  # every density is summed over its axes
     return OwnLaw.of(factor, like)
+
+
+def restored(tree: PyTree) -> PyTree:
+    """With each distribution in its own class again, for a function of the user's."""
+
+    def is_own(node: Any) -> bool:
+        return isinstance(node, OwnLaw)
+
+    return jax.tree.map(lambda x: x._restored() if is_own(x) else x, tree, is_leaf=is_own)
 
 
 def kind_of(factor: Any) -> type:
@@ -57,24 +65,37 @@ class OwnLaw:
         if like is not None and (density := _traced(factor, "log_prob", like)):
             programs["log_prob"] = density
         fields = factor._asdict() if hasattr(factor, "_asdict") else getattr(factor, "__dict__", {})
-        attributes = {
-            name: x
-            for name, x in fields.items()
-            if all(map(_is_plain, jax.tree.leaves(x, _needs_tracing)))
-        }
-        return cls(programs, attributes, Fixed(factor, type(factor).__qualname__))
+        held = {name: portable(x) for name, x in fields.items() if isinstance(x, dist.Distribution)}
+        plain = {name: x for name, x in fields.items() if _is_plain(x)}
+        return cls(programs, plain | held, Fixed(factor, type(factor).__qualname__))
 
     def __getattr__(self, name: str) -> Any:
-        if name in _METHODS and name in self._programs:
-            return self._programs[name]
-        if name in _METHODS or name.startswith("__") or "_original" not in vars(self):
+        if name.startswith("__") or "_original" not in vars(self):
             raise AttributeError(name)
-        original = self._original.value
+        if name not in _METHODS:
+            return getattr(self._restored(), name)
+        if name not in self._programs:
+            raise AttributeError(name)
+        return functools.partial(self._call, name)
+
+    def _call(self, name: str, *args: Any, **kwargs: Any) -> PyTree:
+        """Only a user's function asks for other shapes, and that is itself being traced."""
+        if not kwargs and self._programs[name].takes(*args):
+            return self._programs[name](*args)
+        return getattr(self._rebuilt(), name)(*args, **kwargs)
+
+    def _rebuilt(self) -> Any:
+        original, attributes = self._original.value, restored(self._attributes)
         if hasattr(original, "_replace"):
-            return getattr(original._replace(**self._attributes), name)
+            return original._replace(**attributes)
         rebuilt = copy.copy(original)
-        getattr(rebuilt, "__dict__", {}).update(self._attributes)
-        return getattr(rebuilt, name)
+        getattr(rebuilt, "__dict__", {}).update(attributes)
+        return rebuilt
+
+    def _restored(self) -> Any:
+        rebuilt = self._rebuilt()
+        getattr(rebuilt, "__dict__", {}).update({x: getattr(self, x) for x in self._programs})
+        return rebuilt
 
 
 def _traced(factor: Any, name: str, example: PyTree) -> Program | None:
@@ -99,8 +120,11 @@ def _needs_tracing(node: Any) -> bool:
     if not isinstance(node, dist.Distribution):
         return False
     carried = {*node.gather_pytree_data_fields(), *node.gather_pytree_aux_fields()}
-    return any(name not in carried and not hasattr(type(node), name) for name in vars(node))
+    carried.add("reparametrized_params")  # which nothing here reads
+    lost = (getattr(type(node), name, None) for name in vars(node) if name not in carried)
+    return not all(isinstance(x, lazy_property) for x in lost)
 
 
-def _is_plain(leaf: Any) -> bool:
-    return is_data(leaf) or isinstance(leaf, int | str)
+def _is_plain(tree: PyTree) -> bool:
+    leaves = jax.tree.leaves(tree, _needs_tracing)
+    return all(is_data(leaf) or isinstance(leaf, int | str) for leaf in leaves)

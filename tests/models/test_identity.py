@@ -1,9 +1,11 @@
 """A model is what the user's code computes when it is built, however that code finds its values."""
 
+import copy
 import dataclasses
 import functools
 import gc
 import importlib
+import pickle
 import sys
 import types
 from pathlib import Path
@@ -142,6 +144,23 @@ def test_changing_the_leaves_changes_the_data_and_the_prior_alone():
     model = smcjax.Model(dist.Normal(0.0, 5.0), near, (1.5,))
     assert sorted(jax.tree.leaves(model)) == [0.0, 1.5, 5.0]
     assert mean_of(jax.tree.map(lambda x: 2 * x, model)) == pytest.approx(3, abs=0.03)
+
+
+def test_a_model_keeps_its_values_in_the_users_jit_too():
+    density = jax.jit(lambda model: model._joint.log_densities(jnp.ones(()))[1])
+    move_to(1.0)
+    model = MODELS["global"]()
+    move_to(3.0)
+    assert density(model) == 0 and density(MODELS["global"]()) == -200
+    move_to(1.0)
+    assert density(MODELS["global"]()) == 0
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_models_and_samplers_can_be_copied(copied):
+    model = smcjax.Model(WIDE, near, (2.0,))
+    assert mean_of(copied(model)) == mean_of(model)
+    assert copied(smcjax.Sampler(model, 4000, **WALK)).run(KEY).mean() == mean_of(model)
 
 
 def test_a_model_follows_the_precision_of_its_run():
