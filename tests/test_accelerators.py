@@ -44,6 +44,11 @@ def smoothed(key):
     return ssm.smooth(key, ssm.particle_filter(key, series(), Y, history=True))
 
 
+def coupled(key):
+    sampler = smcjax.Sampler(regression(), 400, max_stages=20, kernel=smcjax.kernels.mala())
+    return smcjax.unbiased_mean(key, sampler.frozen(sampler.run(key), num_stages=20), 10)
+
+
 RUNS = {
     "default": lambda key: smcjax.sample(key, regression()),
     "abc": lambda key: abc.sample(key, simulator(), 1.0),
@@ -58,6 +63,17 @@ RUNS = {
     ),
     "orthant": lambda key: smcjax.orthant_probability(key, np.eye(3) + 1),
     "levels": lambda key: smcjax.sample(key, regression(), path=smcjax.paths.levels(-20.0)),
+    "data": lambda key: smcjax.sample(
+        key, regression(), path=smcjax.paths.data_tempering(), move=smcjax.moves.resample_move()
+    ),
+    "unadjusted": lambda key: smcjax.sample(key, regression(), move=smcjax.moves.unadjusted_hmc()),
+    "discrete": lambda key: smcjax.sample(
+        key, smcjax.Model(dist.Poisson(np.ones(3)), lambda n: -(X @ n))
+    ),
+    "coupled": coupled,
+    "abc chains": lambda key: abc.mcmc(
+        key, simulator(), 1.0, kernel=abc.r_hit(multiple_proposals=True)
+    ),
     "population": lambda key: abc.population_monte_carlo(key, simulator(), 1.0),
     "replicas": lambda key: ssm.sample_paths(key, series(), Y, num_replicas=3),
     "smc2": lambda key: ssm.smc2(key, fitted_series()),
@@ -94,7 +110,7 @@ def test_the_program_is_one_that_the_device_can_run_well(pretend, name, kind, bi
     with jax.enable_x64(bits == 64):
         text = lowered(RUNS[name], kind)
     assert products(text) and all("[HIGHEST, HIGHEST]" in line for line in products(text))
-    lacking = ["callback", "lapack", "next_after", "complex<f64>", "f16"]
+    lacking = ["callback", "lapack", "next_after", "complex<f64>", "f16", "stablehlo.send"]
     assert not [
         word
         for word in lacking + ["f64"] * (bits == 32)

@@ -35,13 +35,12 @@ class Shards:
         if mesh is None:
             return cls()
         check_instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
-        if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+        if _is_explicit(jax.sharding.get_abstract_mesh()):
             raise ValueError(
                 "mesh cannot be used within jax.set_mesh of explicit axes, since XLA must choose "
                 "the shardings. Call this outside it, or set jax.sharding.Mesh(devices, names)."
             )
-        automatic = (AxisType.Auto,) * len(mesh.axis_names)
-        return cls(mesh.size, Mesh(mesh.devices, mesh.axis_names, axis_types=automatic))
+        return cls(mesh.size, _automatic(mesh))
 
     def each(
         self,
@@ -189,3 +188,21 @@ UNSHARDED = Shards()
 def _join(blocks: Array, axis: int) -> Array:
     axis %= blocks.ndim - 1
     return jax.lax.collapse(jnp.moveaxis(blocks, 0, axis), axis, axis + 2)
+
+
+def automatically_sharded(array: Array) -> Array:
+    """The array where it is, but with no explicit sharding that a traced program would fix."""
+    own = array.sharding
+    wanted = _is_explicit(jax.sharding.get_abstract_mesh())
+    if wanted or not isinstance(own, NamedSharding) or not _is_explicit(own.mesh):
+        return array
+    assert isinstance(own.mesh, Mesh)
+    return jax.device_put(array, NamedSharding(_automatic(own.mesh), own.spec))
+
+
+def _is_explicit(mesh: Any) -> bool:
+    return AxisType.Explicit in mesh.axis_types
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))

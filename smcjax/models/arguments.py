@@ -13,6 +13,7 @@ import numpy as np
 
 from smcjax.core.checks import is_traced, warn
 from smcjax.core.program import Program
+from smcjax.core.shards import automatically_sharded
 from smcjax.models.sites import pin_validation
 
 _COARSE = 0.01  # rounding, as a share of the usual step from one entry to the next
@@ -105,6 +106,8 @@ def _kept(value: Any) -> Any:
     pin_validation(value)
     if isinstance(value, np.ma.MaskedArray):
         _as_array(value)
+    if isinstance(value, jax.Array) and not is_traced(value):
+        return automatically_sharded(value)
     if not isinstance(value, np.ndarray):
         return copy.copy(value) if _is_table(value) else value
     value = value.copy()

@@ -1,7 +1,8 @@
 """The calls whose files are kept in version*/, as the code of each format wrote them.
 
 `python -m tests.io.released FOLDER` writes them with the code at hand. Files that are kept are
-never written again.
+never written again. The checkpoints of ABC named `_later` were saved after every stage, where the
+others hold only the first population.
 """
 
 import json

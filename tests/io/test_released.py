@@ -52,13 +52,14 @@ def test_results_can_be_built_on():
     "name",
     [
         x if x == "default" else pytest.param(x, marks=pytest.mark.slow)
-        for x in released.CHECKPOINTS
+        for x in [*released.CHECKPOINTS, "abc_later", "population_later"]
     ],
 )
 def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, tmp_path):
-    file, unbroken = FOLDER / f"{name}.checkpoint.zip", RECORD["unbroken"][name]
+    file, name = FOLDER / f"{name}.checkpoint.zip", name.removesuffix("_later")
+    unbroken = RECORD["unbroken"][name]
     result = released.CHECKPOINTS[name][0](checkpoint=shutil.copy(file, tmp_path))
-    done, stored = unbroken["stopped_after"], np.load(file)["state.history.log_evidence"]
+    done, stored = (np.load(file)[f"state.{x}"] for x in ("num_stages", "history.log_evidence"))
     np.testing.assert_array_equal(result.history.log_evidence[:done], stored[:done])
     assert result.ok and abs(result.num_stages - unbroken["num_stages"]) <= 1
     # Another compiler rounds differently, and one changed acceptance then parts the two runs.

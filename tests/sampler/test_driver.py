@@ -11,11 +11,10 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax
-from smcjax import SamplingWarning, Status, abc, kernels, moves, paths, ssm
+from smcjax import SamplingWarning, Status
 from smcjax.io import progress
 from tests.io.resumable import DATA, run
-from tests.ssm.series_models import READINGS, random_walk, turning
-from tests.support import KEY, PLAIN, gaussian, gaussian_copies
+from tests.support import KEY, PLAIN, gaussian_copies
 
 
 def test_the_bar_shows_when_asked_or_watched_and_changes_nothing(capsys, monkeypatch):
@@ -81,55 +80,6 @@ def test_evaluations_are_limited_under_vmap_and_in_refinement():
 def test_a_population_that_cannot_fit():
     with pytest.raises(MemoryError, match=r"needs at least 80,024\.0 GB"):
         smcjax.sample(KEY, gaussian_copies(10_000)[0], 10**9)
-
-
-def simulator():
-    return abc.Model(dist.Normal(), lambda key, x: x + jax.random.normal(key, (2,)), np.ones(2))
-
-
-def parameters():
-    return ssm.parameter_model(dist.Normal(), lambda x: random_walk(), DATA)
-
-
-def frozen(key):
-    sampler = smcjax.Sampler(gaussian(), 400, max_stages=20, kernel=kernels.mala())
-    return smcjax.unbiased_mean(key, sampler.frozen(sampler.run(key)), 10)
-
-
-def static(**options):
-    return functools.partial(smcjax.sample, model=gaussian_copies(3)[0], **options)
-
-
-SAMPLERS = {
-    "default": static(),
-    "copula": static(
-        kernel=kernels.copula(), recycle=smcjax.estimators.recycling(), start="laplace"
-    ),
-    "data": static(path=paths.data_tempering(), move=moves.resample_move(), kernel=kernels.mala()),
-    "levels": static(path=paths.levels(-3.0), kernel=kernels.random_walk()),
-    "unadjusted": static(move=moves.unadjusted_hmc()),
-    "discrete": lambda key: smcjax.sample(key, smcjax.Model(dist.Poisson(3.0), lambda n: -1.0 * n)),
-    "frozen and coupled": frozen,
-    "orthant": lambda key: smcjax.orthant_probability(key, np.eye(3) + 1),
-    "abc": lambda key: abc.mcmc(key, simulator(), 0.1, kernel=abc.r_hit(multiple_proposals=True)),
-    "population": lambda key: abc.population_monte_carlo(key, simulator(), 0.1),
-    "smoother": lambda key: ssm.smooth(
-        key, ssm.particle_filter(key, turning(), READINGS, history=True)
-    ),
-    "replicas": lambda key: ssm.sample_paths(key, turning(), READINGS, num_replicas=3, num_plain=2),
-    "smc2": lambda key: ssm.smc2(key, parameters()),
-    "pmmh": lambda key: ssm.pmmh(key, parameters()),
-    "particle gibbs": lambda key: ssm.particle_gibbs(key, parameters()),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SAMPLERS)
-def test_accelerators_get_no_callback_and_no_64_bit_real(name):
-    program = jax.jit(lambda key: jax.tree.leaves(SAMPLERS[name](key)))
-    text = jax.export.export(program, platforms=["cuda", "tpu"])(KEY).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"[<x]f64>|custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
 def test_compiling_side_by_side_compiles_nothing_twice():
