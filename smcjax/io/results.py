@@ -18,7 +18,7 @@ from smcjax.models.bound import Function
 from smcjax.models.joint import Layout
 from smcjax.models.likelihood import Likelihood
 
-_MAX_DEPTH = 100
+_MAX_DEPTH, _MAX_CLASSES, _MAX_FIELDS = 100, 100, 1000
 
 
 def save(file: FilePath, result: Outcome) -> None:
@@ -136,7 +136,7 @@ def _decode(
             return _built(classes[name], each(fields))
         case {"named": name, "fields": fields}:
             values = each(fields)
-            return _named_tuple(name, tuple(values))(**values)
+            return _users_class(name, tuple(values), classes)(**values)
         case {"dict": pairs}:
             return each(pairs)
         case {"list": items}:
@@ -158,7 +158,16 @@ def _built(kind: Any, fields: dict[str, Any]) -> Any:
     return node
 
 
-@functools.lru_cache(maxsize=256)
+def _users_class(name: str, fields: tuple[str, ...], classes: dict[Any, Any]) -> Any:
+    """A class takes far more time and memory to make than to name, so a file may have only some."""
+    made = classes.setdefault(None, set())
+    made.add((name, fields))
+    if len(made) > _MAX_CLASSES or len(fields) > _MAX_FIELDS:
+        raise ValueError("it has too many kinds of named tuple, or too many fields in one")
+    return _named_tuple(name, fields)
+
+
+@functools.lru_cache(maxsize=_MAX_CLASSES)
 def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
     return collections.namedtuple(name, fields)
 

@@ -73,22 +73,31 @@ def rounded(value: Any) -> Any:
 
 
 class _Indexable(np.ndarray):
-    """It keeps its width for NumPy's arithmetic, and also takes a traced index."""
+    """It keeps its width for NumPy's arithmetic, and is narrowed only where JAX needs it."""
 
     def __getitem__(self, index: Any) -> Any:
         if not any(map(is_traced, jax.tree.leaves(index))):
             return super().__getitem__(index)
-        plain = np.asarray(self)
-        if plain.size > 1 and plain.dtype.kind in "fi":
-            error = np.max(np.nan_to_num(abs(rounded(_real(plain)) - plain)))
-            steps = abs(np.diff(plain, axis=0))
-            if (steps > 0).any() and error > _COARSE * np.median(steps[steps > 0]):
-                warn(
-                    f"An argument with entries as large as {np.nanmax(abs(plain)):.3g} is read at "
-                    f"a traced index, so it is rounded by up to {error:.2g}, which blurs the steps "
-                    "between them. Subtract its first entry beforehand, or turn on jax_enable_x64."
-                )
-        return as_jax(plain)[index]
+        return _narrowed(self)[index]
+
+    @property
+    def at(self) -> Any:
+        return _narrowed(self).at
+
+
+def _narrowed(value: Any) -> jax.Array:
+    plain = np.asarray(value)
+    if plain.size > 1 and plain.dtype.kind in "fi":
+        reals = _real(plain)
+        error = np.max(np.nan_to_num(abs(rounded(reals) - reals)))
+        steps = abs(np.diff(plain, axis=0))
+        if (steps > 0).any() and error > _COARSE * np.median(steps[steps > 0]):
+            warn(
+                f"An argument with entries as large as {np.nanmax(abs(plain)):.3g} is used as a "
+                f"JAX array, so it is rounded by up to {error:.2g}, which blurs the steps between "
+                "them. Subtract its first entry beforehand, or turn on jax_enable_x64."
+            )
+    return as_jax(plain)
 
 
 def _each(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -124,12 +133,15 @@ def _indexable(arguments: Any) -> Any:
 
 
 def _wide_arrays(arguments: Any) -> Any:
-    return jax.tree.map(_as_indexable, with_arrays(arguments))
+    def converted(value: Any) -> Any:
+        return np.float64(value) if type(value) is float else _as_indexable(value)
+
+    return jax.tree.map(converted, with_arrays(arguments))
 
 
 def _jax_arrays(arguments: Any) -> Any:
     def converted(value: Any) -> Any:
-        return as_jax(value) if _is_numeric(value) or isinstance(value, float) else value
+        return _narrowed(value) if _is_numeric(value) or isinstance(value, float) else value
 
     return jax.tree.map(converted, with_arrays(arguments))
 
@@ -170,8 +182,9 @@ def _with_reals(trace: Callable[..., Program], arguments: Callable[[], Any]) -> 
 
 def _too_large(value: Any) -> list[np.ndarray]:
     """The integers of an array or of a table's columns that JAX cannot hold."""
-    if hasattr(value, "columns") and _is_table(value):
-        return [x for name in value.columns for x in _too_large(value[name])]
+    if _is_table(value) and not hasattr(value, "dtype"):
+        columns = value.items() if hasattr(value, "items") else ()
+        return [x for _, column in columns for x in _too_large(column)]
     if not (_is_table(value) or isinstance(value, np.ndarray | np.generic)):
         return []
     array = np.asarray(value)
@@ -184,8 +197,8 @@ def _too_large(value: Any) -> list[np.ndarray]:
 def _real(value: Any) -> Any:
     if not _too_large(value):
         return value
-    if hasattr(value, "columns"):
-        return value.astype({name: float for name in value.columns if _too_large(value[name])})
+    if not hasattr(value, "dtype"):
+        return value.assign(**{x: own.astype(float) for x, own in value.items() if _too_large(own)})
     return value.astype(float)
 
 

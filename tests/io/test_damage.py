@@ -102,6 +102,7 @@ def _with_tree(text):
         _with_tree('{"list": [' * 10_000 + "]}" * 10_000),
         _with_tree('{"list": [' * 200 + "]}" * 200),
         _with_tree(json.dumps({"list": [{"array": "result/weights"}] * 1000})),
+        _with_tree(json.dumps({"list": [{"named": f"N{i}", "fields": []} for i in range(5000)]})),
         {"result/weights.npy": bytes(5 * 10**7), "compression": zipfile.ZIP_DEFLATED},
     ],
 )

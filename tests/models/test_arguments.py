@@ -62,7 +62,10 @@ def test_each_argument_arrives_as_it_was_passed():
         (lambda x, y: x * (y - 1), ([1, 2, 4],), 4),
         (lambda x, y, t: y[x.astype(int)] * (t[1] - t[0]), (np.array([1, 2.0]), TIMES), 20),
         (lambda x, y: y.at[0].set(x), (np.array([5.0, 2.0]),), 3),
-        (lambda x, y: x * y.sum(), (2.0,), 2),
+        (lambda x, y, t: y.at[0].set(x) * (t[1] - t[0]), (np.zeros(1), TIMES), 10),
+        (lambda x, y, t: x * y.sum() * (t[1] - t[0]), (2.0, TIMES), 20),
+        (lambda x, own: x * own["x"].values, (pd.concat([FRAME, FRAME.group], axis=1),), 7),
+        (lambda x, own: x * own["x"].values, (FRAME[["x"]].to_xarray(),), 7),
     ],
 )
 def test_the_function_computes_what_it_would_outside(function, args, value):
