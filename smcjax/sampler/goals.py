@@ -15,6 +15,7 @@ from smcjax.phases._fit import FEW_DIMENSIONS
 
 MAX_DRAWS = 2**19  # from the reference, in a stage
 _SLIGHTLY_SHORT = 2.0  # chains within this factor of their length are lengthened, with no new fit
+_SLOW = 0.25  # chains with less than four times the length that they need
 _ONE_COMPONENT, _GOOD_OVERLAP = 0.95, 0.97  # the first is the weight of the heaviest
 _PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that a sound but rough answer is worth
 _ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
@@ -65,8 +66,9 @@ class Goals:
         rough = self.refines & ~(verdict.bridged & (verdict.log_evidence_se <= max_se))
         # A mixture of chains that had not mixed can leave gaps, which chains are slow to show.
         mixed = jnp.max(target.reference.log_weights) < math.log(_ONE_COMPONENT)
-        mixed &= verdict.suspects.size <= FEW_DIMENSIONS
-        rough |= first_round & mixed & (verdict.overlap < _GOOD_OVERLAP)
+        # Slow chains also keep, in their means, the mark of what the reference missed.
+        gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
+        rough |= first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough &= spent < _PATIENCE_WITHOUT_DOUBT * patience
         # If longer chains do not help at once, the fit is at fault.
         short = (doubts == Flag.POOR_MIXING) & (verdict.shortfall < _SLIGHTLY_SHORT)
