@@ -77,7 +77,7 @@ def slow_unless(quick, names):
     return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("name", slow_unless(["simple", "1-hit", "2-hit, many"], KERNELS))
+@pytest.mark.parametrize("name", slow_unless(["simple", "1-hit"], KERNELS))
 def test_exact_draws_stay_exact_at_little_surplus(name):
     p_value, chains = evolve_normal(KERNELS[name](WALK), 60 if name == "simple" else 8)
     assert p_value > 1e-3

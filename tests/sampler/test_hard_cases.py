@@ -181,6 +181,7 @@ def test_a_run_cut_short_is_not_ok():
     assert "Raise max_stages" in str(error)
 
 
+@pytest.mark.slow
 def test_one_bad_member_of_a_batch(options):
     def run(scale, nan_below):
         return smcjax.sample(KEY, gaussian(scale=scale, nan_below=nan_below), 4000, **options)
