@@ -120,7 +120,7 @@ def nuts(
 
 def _own_moments(key: jax.Array, sampler: smcjax.Sampler) -> jax.Array:
     result = sampler.run(key)
-    return _moments(result._ending.particles.position.T, result.weights)
+    return _moments(result._final.particles.position.T, result.weights)
 
 
 def _nuts_moments(key: jax.Array, model: Flat) -> jax.Array:

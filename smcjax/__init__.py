@@ -1,24 +1,16 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
 from smcjax import abc, densities, estimators, kernels, moves, paths, phases, plots, ssm
-from smcjax.core.status import Flag, Status
-from smcjax.core.version import VERSION as __version__  # noqa: F401
-from smcjax.io.results import load, save
-from smcjax.models.estimated import from_estimator
-from smcjax.models.host import on_host
-from smcjax.models.model import Model
-from smcjax.models.numpyro_bridge import from_numpyro
-from smcjax.models.prior import Prior
-from smcjax.orthant.probability import orthant_probability
-from smcjax.sampler.api import Sampler, sample
-from smcjax.sampler.batching import batched
-from smcjax.sampler.comparison import compare
-from smcjax.sampler.coupling import UnbiasedMean, unbiased_mean
-from smcjax.sampler.driver import Interrupted
-from smcjax.sampler.pooling import pool
-from smcjax.sampler.reporting import SamplingError, SamplingWarning
-from smcjax.sampler.result import Result
-from smcjax.sampler.state import History, SMCState
+from smcjax.api import Sampler, batched, sample
+from smcjax.backend import VERSION
+from smcjax.core import Flag, Status
+from smcjax.models import Model, Prior, from_estimator, from_numpyro, on_host
+from smcjax.orthant import orthant_probability
+from smcjax.results import History, Result, SamplingError, SamplingWarning, compare, pool
+from smcjax.running import Interrupted
+from smcjax.sampler import SMCState
+from smcjax.storage import load, save
+from smcjax.unbiased import UnbiasedMean, unbiased_mean
 
 __all__ = [
     "Flag",
@@ -54,3 +46,4 @@ __all__ = [
     "ssm",
     "unbiased_mean",
 ]
+__version__ = VERSION

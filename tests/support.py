@@ -4,6 +4,7 @@ import contextlib
 import functools
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,13 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax
-from smcjax.core.population import Particles, Population
-from smcjax.models.joint import Layout, Site
+from smcjax.core import Particles, Population
+from smcjax.kernels import Kernel, Stage
+from smcjax.models import Layout, Site
+from smcjax.moves import Transition
+from smcjax.paths import Tempered
+from smcjax.sampler import SMC
+from smcjax.ssm._scan import Scan
 
 KEY = jax.random.key(0)
 PLAIN = {"kernel": smcjax.kernels.hmc(), "refine": False}  # compiles twice as fast as the default
@@ -117,6 +123,27 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def nothing_new():
+    """Neither loop is traced again, and XLA compiles nothing."""
+    with pytest.MonkeyPatch.context() as patch, compilations() as seen:
+        patch.setattr(SMC, "step", staticmethod(chex.assert_max_traces(SMC.step, n=0)))
+        patch.setattr(Scan, "advance", chex.assert_max_traces(Scan.advance, n=0))
+        yield
+    assert not seen
+
+
+def transition_of(function):
+    """A transition whose kernel is `function(key, chains)`."""
+
+    @jax.tree_util.register_static
+    class Given(Kernel):
+        def step(self, key, chains, stage):
+            return function(key, chains)
+
+    return Transition(Given(), None, Stage(None, Tempered(jnp.ones(()))))
 
 
 def both_moves(num_chains=50):

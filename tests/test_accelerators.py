@@ -11,7 +11,8 @@ import pytest
 
 import smcjax
 from smcjax import abc, ssm
-from smcjax.core import memory, platform
+from smcjax.backend import _memory as memory
+from smcjax.backend import _platform as platform
 from tests.support import KEY, WALK, mesh_of
 
 X = np.linspace(-1, 1, 60).reshape(20, 3)

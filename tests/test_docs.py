@@ -19,7 +19,7 @@ README, *MANUAL = PAGES = [
 def blocks(page, language):
     found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     # The reference's examples are those of the docstrings, which test_public_api.py runs.
-    known = {"pycon"} if page.name == "api.md" else {"python", "sh"}
+    known = {"pycon"} if page.name == "api.md" else {"python", "sh", "text"}
     assert {kind for kind, _ in found} <= known
     return [code for kind, code in found if kind == language]
 

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import smcjax
-from smcjax.estimators._batches import Batches
-from smcjax.estimators._recycling import Recycled
-from smcjax.estimators._refinement import Refinement
+from smcjax.estimators import Recycled, Refinement
+from smcjax.results import Batches
 from smcjax.ssm._scan import Generation
 
 # Users meet these classes only as attributes of a result.

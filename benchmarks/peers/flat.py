@@ -11,10 +11,9 @@ from numpyro.distributions import biject_to
 from numpyro.infer import util
 
 import smcjax
-from smcjax.core.population import Point
-from smcjax.core.pytree import pytree, static
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import layout_of
+from smcjax.backend import pytree, static
+from smcjax.core import Point
+from smcjax.models import FlatModel, layout_of
 
 
 class Flat(Protocol):

@@ -4,11 +4,11 @@ Reference: Lee, "On the choice of MCMC kernels for approximate Bayesian computat
 samplers".
 """
 
-from smcjax.abc._api import mcmc, population_monte_carlo, rejection, sample
-from smcjax.abc._kernels import one_hit, r_hit, simple
-from smcjax.abc._model import Model
-from smcjax.abc._proposals import custom_proposal, random_walk
-from smcjax.abc._result import Result
+from ._api import mcmc, population_monte_carlo, rejection, sample
+from ._kernels import one_hit, r_hit, simple
+from ._model import Model
+from ._proposals import custom_proposal, random_walk
+from ._result import Result
 
 __all__ = [
     "Model",

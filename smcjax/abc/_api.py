@@ -6,20 +6,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from smcjax import moves
-from smcjax.abc._kernels import HitKernel
-from smcjax.abc._model import Model
-from smcjax.abc._options import make_plan
-from smcjax.abc._population import PopulationMonteCarlo
-from smcjax.abc._result import Result
-from smcjax.abc._runs import run, run_chains
-from smcjax.abc._tolerances import Tolerances
-from smcjax.core.checks import check_count, check_key
-from smcjax.io.locations import FilePath
-from smcjax.models.host import users_errors
-from smcjax.moves._protocol import Move
-from smcjax.sampler.driver import Watch
-from smcjax.sampler.reporting import reported
+from .. import moves
+from ..backend import check
+from ..models import users_errors
+from ..moves import Move
+from ..results import reported
+from ..running import HostOptions
+from ..storage import FilePath
+from ._kernels import HitKernel
+from ._model import Model
+from ._population import PopulationMonteCarlo
+from ._result import Result
+from ._runs import make_plan, run, run_chains
+from ._tolerances import Tolerances
 
 Epsilon = float | Sequence[float | Array] | np.ndarray | Array
 
@@ -72,20 +71,11 @@ def sample(
 
     Reference: Lee, Algorithm 2.
     """
+    job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
     plan = make_plan(
-        Tolerances,
-        model,
-        epsilon,
-        num_particles,
-        kernel=kernel,
-        move=move,
-        ess_fraction=ess_fraction,
-        max_simulations=max_simulations,
-        max_stages=max_stages,
-        chunk_size=chunk_size,
-        mesh=mesh,
+        Tolerances, *job, kernel=kernel, move=move, ess_fraction=ess_fraction, max_stages=max_stages
     )
-    return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
+    return reported(run(plan, check.key(key), HostOptions.of(checkpoint, progress, max_seconds)))
 
 
 def population_monte_carlo(
@@ -118,18 +108,9 @@ def population_monte_carlo(
 
     Reference: Lee, Algorithm 3.
     """
-    plan = make_plan(
-        PopulationMonteCarlo,
-        model,
-        epsilon,
-        num_particles,
-        ess_fraction=ess_fraction,
-        max_simulations=max_simulations,
-        max_stages=max_stages,
-        chunk_size=chunk_size,
-        mesh=mesh,
-    )
-    return reported(run(plan, check_key(key), Watch.of(checkpoint, progress, max_seconds)))
+    job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
+    plan = make_plan(PopulationMonteCarlo, *job, ess_fraction=ess_fraction, max_stages=max_stages)
+    return reported(run(plan, check.key(key), HostOptions.of(checkpoint, progress, max_seconds)))
 
 
 def rejection(
@@ -155,15 +136,8 @@ def rejection(
     """
     if np.ndim(epsilon):
         raise TypeError("rejection takes one tolerance; for a schedule, use smcjax.abc.sample.")
-    return population_monte_carlo(
-        key,
-        model,
-        [epsilon],
-        num_particles,
-        max_simulations=max_simulations,
-        chunk_size=chunk_size,
-        mesh=mesh,
-    )
+    job = model, [epsilon], num_particles, max_simulations, chunk_size, mesh
+    return reported(run(make_plan(PopulationMonteCarlo, *job), check.key(key), HostOptions()))
 
 
 def mcmc(
@@ -198,23 +172,9 @@ def mcmc(
         >>> result.particles.reshape(1000, 50).shape
         (1000, 50)
     """
-    size = check_count("num_draws", num_draws, minimum=2) * check_count("num_chains", num_chains)
-    approach, chains = (
-        make_plan(
-            Tolerances,
-            model,
-            epsilon,
-            count,
-            kernel=own,
-            move=move,
-            max_simulations=max_simulations,
-            chunk_size=chunk_size,
-            mesh=None,
-        )
-        for count, own, move in (
-            (max(_APPROACH_PARTICLES, num_chains), None, None),
-            (size, kernel, moves.waste_free(num_chains)),
-        )
-    )
+    size = check.count("num_draws", num_draws, minimum=2) * check.count("num_chains", num_chains)
+    limits, move = (max_simulations, chunk_size, None), moves.waste_free(num_chains)
+    approach = make_plan(Tolerances, model, epsilon, max(_APPROACH_PARTICLES, num_chains), *limits)
+    chains = make_plan(Tolerances, model, epsilon, size, *limits, kernel=kernel, move=move)
     with users_errors():
-        return reported(run_chains(approach, chains, check_key(key)))
+        return reported(run_chains(approach, chains, check.key(key)))

@@ -1,24 +1,20 @@
 """Markov kernels for the ABC posterior: Algorithms 1, 4, 5 and 6 of Lee."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.abc._pool import UNLIMITED, Hits, Source, Trials, first_hits, several_hits
-from smcjax.abc._proposals import Fitted, Proposal
-from smcjax.abc._simulation import SimulatedModel
-from smcjax.core.checks import check_count, check_flag, check_instance
-from smcjax.core.noise import keys_at, random_uniforms
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.densities._protocol import Density
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import Counts
-from smcjax.models.joint import Layout
-from smcjax.paths._levels import Level
+from ..backend import PyTree, check, keys_at, pytree, random_uniforms, static
+from ..core import Particles, Population
+from ..kernels import Chains, Kernel, Stage
+from ..models import Counts, Layout
+from ..paths import Level
+from ._pool import UNLIMITED, Hits, Supply, Trials, first_hits, several_hits
+from ._proposals import FittedProposal, Proposal
+from ._simulation import SimulatedModel
 
 _SIMPLE_PATIENCE = 20  # how many times more steps it may take than a kernel that waits for a hit
 
@@ -64,8 +60,8 @@ def r_hit(
 
     Reference: Lee, Algorithms 5 and 6.
     """
-    kind = ManyProposals if check_flag("multiple_proposals", multiple_proposals) else OneProposal
-    return kind(_checked(proposal), check_count("r", r, minimum=2))
+    kind = ManyProposals if check.flag("multiple_proposals", multiple_proposals) else OneProposal
+    return kind(_checked(proposal), check.count("r", r, minimum=2))
 
 
 class _Update(NamedTuple):
@@ -92,7 +88,7 @@ class _Update(NamedTuple):
         allowed = log_ratio > -jnp.inf
         return proposed.where(allowed, origins), jnp.where(allowed, log_ratio, -jnp.inf)
 
-    def seek(self, index: int, source: Source, wanted: int, limits: Array, counts: Counts) -> Hits:
+    def seek(self, index: int, source: Supply, wanted: int, limits: Array, counts: Counts) -> Hits:
         """One of the two searches of an r-hit kernel, with limits that may be any reals."""
         bounded = jnp.minimum(limits, 2.0**31 - 128).astype(jnp.int32)
         key = self.keys[1 + index]
@@ -100,13 +96,11 @@ class _Update(NamedTuple):
 
 
 @pytree
-class HitKernel:
+class HitKernel(Kernel):
     """A kernel for `smcjax.abc`."""
 
     proposal: Proposal
 
-    needs_gradient = False
-    reversible = True
     moves_discrete = True
 
     def chain_length(self, layout: Layout) -> int:
@@ -118,10 +112,8 @@ class HitKernel:
     def tune(self, tuning: Any, population: Population) -> PyTree:
         return self.proposal.tune(tuning, population)
 
-    def proposals(self, tuning: Any) -> tuple[Density, ...]:
-        return ()
-
-    def step(self, key: Array, chains: Chains, model: Any, target: Any) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
+        model, target = stage.model, stage.target
         if not isinstance(model, SimulatedModel) or not isinstance(target, Level):
             raise TypeError("A kernel of smcjax.abc needs a simulator; use smcjax.abc.sample.")
 
@@ -139,7 +131,7 @@ class HitKernel:
         start, keys = (chains.particles, chains.counts), keys_at(key, jnp.arange(count))
         (particles, counts), acceptance = jax.lax.scan(update, start, keys)
         stepped = chains.stepped(particles, jnp.mean(acceptance), chains.tuning, Counts.zero())
-        return dataclasses.replace(stepped, counts=counts)
+        return replace(stepped, counts=counts)
 
     def update(self, work: _Update, counts: Counts) -> tuple[Particles, Array, Counts]:
         """The new particles, which of them accepted, and `counts` with the cost added."""
@@ -174,7 +166,7 @@ class OneProposal(HitKernel):
     r: int = static()
 
     def update(self, work: _Update, counts: Counts) -> tuple[Particles, Array, Counts]:
-        def at(particles: Particles) -> Source:
+        def at(particles: Particles) -> Supply:
             return lambda key, tasks, indices: Trials(particles.take(tasks).point)
 
         proposed, log_ratio = work.propose(work.keys[0], work.current, work.choices)
@@ -191,7 +183,7 @@ class ManyProposals(HitKernel):
     r: int = static()
 
     def update(self, work: _Update, counts: Counts) -> tuple[Particles, Array, Counts]:
-        def around(particles: Particles) -> Source:
+        def around(particles: Particles) -> Supply:
             def source(key: Array, tasks: Array, indices: Array) -> Trials:
                 proposed, log_ratio = work.propose(key, particles.take(tasks), work.choices[tasks])
                 return Trials(proposed.point, log_ratio > -jnp.inf, (proposed, log_ratio))
@@ -210,11 +202,11 @@ class ManyProposals(HitKernel):
 
 
 def _scored(particles: Particles, hits: Hits) -> Particles:
-    return dataclasses.replace(particles, log_likelihood=hits.scores)
+    return replace(particles, log_likelihood=hits.scores)
 
 
 def _checked(proposal: Proposal | None) -> Proposal:
     if proposal is None:
-        return Fitted(one_coordinate=False, independent=True)
-    check_instance("proposal", proposal, Proposal, "smcjax.abc.random_walk(scale)")
+        return FittedProposal(one_coordinate=False, independent=True)
+    check.instance("proposal", proposal, Proposal, "smcjax.abc.random_walk(scale)")
     return proposal

@@ -7,17 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import calling, is_traced, warn
-from smcjax.core.program import Form, Program, full_precision
-from smcjax.core.pytree import PyTree, cached_by_shape, holds_nan, pytree
-from smcjax.models import prior as priors
-from smcjax.models.arguments import as_jax, with_arrays
-from smcjax.models.bound import Function, bind, random_call
-from smcjax.models.definition import Definition
-from smcjax.models.host import USE_ON_HOST, OnHost, bind_on_host
-from smcjax.models.joint import latent_shapes, layout_of
-from smcjax.models.model import Explicit
-from smcjax.models.updates import check_scalar
+from ..backend import PyTree, cached_by_shape, calling, check, holds_nan, is_traced, pytree, warn
+from ..models import (
+    USE_ON_HOST,
+    Definition,
+    Explicit,
+    Function,
+    OnHost,
+    as_jax,
+    bind,
+    bind_on_host,
+    latent_shapes,
+    layout_of,
+    priors,
+    random_call,
+    with_arrays,
+)
+from ..programs import Form, Program, full_precision
 
 _ROUNDING_UNITS = 2  # of machine precision
 
@@ -136,7 +142,7 @@ class Simulator(Explicit):
     def distance(self, summary: PyTree) -> Array:
         """How far a summary lies from the observed."""
         if self.measure is not None:
-            return check_scalar("distance", self.measure(summary, self.observed))
+            return check.scalar("distance", self.measure(summary, self.observed))
         if self.scales is None:
             return jnp.abs(self.differences(summary)[0])
         return jnp.linalg.norm(self.differences(summary) / self.scales)

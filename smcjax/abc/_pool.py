@@ -14,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.abc._simulation import SimulatedModel
-from smcjax.core.noise import keys_at
-from smcjax.core.platform import pool_width
-from smcjax.core.population import Point
-from smcjax.core.pytree import PyTree, select
-from smcjax.models.flat import Counts
+from ..backend import PyTree, keys_at, pool_width, select
+from ..core import Point
+from ..models import Counts
+from ._simulation import SimulatedModel
 
 UNLIMITED = np.int32(2**31 - 1)
 
@@ -33,7 +31,7 @@ class Trials(NamedTuple):
 
 
 # (key, each lane's task, the index of its trial within the task) -> the trials
-Source = Callable[[Array, Array, Array], Trials]
+Supply = Callable[[Array, Array, Array], Trials]
 
 
 class Hits(NamedTuple):
@@ -58,7 +56,7 @@ class _Round(NamedTuple):
 
 
 def first_hits(
-    key: Array, source: Source, limits: Array, model: SimulatedModel, level: Array, counts: Counts
+    key: Array, source: Supply, limits: Array, model: SimulatedModel, level: Array, counts: Counts
 ) -> Hits:
     """Run each task until a score reaches `level`, or for its limit of trials, which may be 0.
 
@@ -119,7 +117,7 @@ def first_hits(
 
 def several_hits(
     key: Array,
-    source: Source,
+    source: Supply,
     wanted: int,
     limits: Array,
     model: SimulatedModel,

@@ -1,6 +1,6 @@
 """Population Monte Carlo: each stage draws near the last one's particles until it hits."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -8,21 +8,34 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smcjax.abc._pool import Trials
-from smcjax.abc._tolerances import Tolerances, from_prior, reject
-from smcjax.core.chunks import chunked_map
-from smcjax.core.linalg import product
-from smcjax.core.noise import normal_quantile, random_uniforms
-from smcjax.core.population import Point, Population
-from smcjax.core.pytree import pytree, select, static
-from smcjax.core.resampling import cumulate, search_cdf
-from smcjax.core.shards import UNSHARDED
-from smcjax.core.status import Status
-from smcjax.core.weights import accurate_mean, deviations, weighted_mean
-from smcjax.densities._preconditioner import Preconditioner
-from smcjax.kernels._discrete import integer_limits
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Advance
+from ..backend import (
+    UNSHARDED,
+    chunked_map,
+    normal_quantile,
+    product,
+    pytree,
+    random_uniforms,
+    select,
+    static,
+    when,
+)
+from ..core import (
+    Point,
+    Population,
+    Status,
+    accurate_mean,
+    cumulate,
+    deviations,
+    search_cdf,
+    weighted_mean,
+)
+from ..densities import Preconditioner
+from ..kernels import integer_limits
+from ..models import Layout
+from ..paths import Advance, PathWrapper
+from ..sampler import Plan, State, Wrapper, restarted
+from ._pool import Trials
+from ._tolerances import Tolerances, from_prior, reject
 
 _PAIRS_AT_ONCE = 2**18
 _MIN_INTEGER_SCALE = 0.5  # so that an integer on which all agree can still change
@@ -32,10 +45,11 @@ _MIN_INTEGER_SCALE = 0.5  # so that an integer on which all agree can still chan
 class PopulationMonteCarlo(Tolerances):
     """Algorithm 3 of Lee. With one tolerance it is rejection ABC."""
 
-    redraws = True
+    def needs_move(self, *reweighted: Any) -> bool:
+        return False
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: Any, goal: Array | None
+        self, key: Array, target: Any, population: Population, model: Any, goal: Any = None
     ) -> Advance:
         following, stalled = self.choose(target, population, model)
         old, first = population.particles, target.stage == 0
@@ -43,7 +57,7 @@ class PopulationMonteCarlo(Tolerances):
         source, mixture = Partial(from_prior), None
         if self.schedule is None or self.schedule.size > 1:
             # Every new particle is weighed against every old one, so each device needs them all.
-            whole = dataclasses.replace(model.shards.whole(population), shards=UNSHARDED)
+            whole = replace(model.shards.whole(population), shards=UNSHARDED)
             mixture = KernelMixture.around(whole, model.layout)
             source = Partial(_from_mixture, mixture, first)
 
@@ -52,15 +66,32 @@ class PopulationMonteCarlo(Tolerances):
         )
         log_weights = jnp.zeros_like(new.log_prior)
         if mixture is not None:
-            log_weights = jax.lax.cond(
-                first | stalled | counts.cut_short,
-                lambda: log_weights,
-                lambda: (
-                    new.log_prior - model.shards.map(KernelMixture.log_prob, new.point, mixture)
-                ),
-            )
-        failure = stalled, Status.STALLED
-        return Advance(following, new, log_weights + log_rate, counts, failure, variance)
+
+            def weigh(_: Array) -> Array:
+                return new.log_prior - model.shards.map(KernelMixture.log_prob, new.point, mixture)
+
+            log_weights = when(~(first | stalled | counts.cut_short), weigh, log_weights)
+        faults = [(stalled, Status.STALLED)]
+        return Advance(following, new, log_weights + log_rate, counts, faults, variance)
+
+
+@pytree
+class Redrawing(Wrapper):
+    """Each stage is a new importance sample, which inherits no weight, evidence or error."""
+
+    def step(self, plan: Plan, state: State) -> State:
+        fresh = restarted(plan, state, state.population.particles)
+        return self.inner.step(replace(plan, path=_Around(plan.path, state.population)), fresh)
+
+
+@pytree
+class _Around(PathWrapper):
+    weighted: Population
+
+    def advance(
+        self, key: Array, target: Any, population: Any, model: Any, goal: Any = None
+    ) -> Advance:
+        return self.inner.advance(key, target, self.weighted, model, goal)
 
 
 @pytree

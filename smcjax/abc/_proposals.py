@@ -1,25 +1,18 @@
 """The proposal g of the ABC kernels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import densities, kernels
-from smcjax.core.checks import check_flag, is_traced
-from smcjax.core.noise import nearly_normal, random_uniforms
-from smcjax.core.population import Point, Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.densities._preconditioner import Preconditioner
-from smcjax.densities._protocol import Density, Family
-from smcjax.kernels import _discrete as discrete
-from smcjax.kernels._user import Metropolis, Untuned
-from smcjax.models.arguments import with_arrays
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.models.updates import apply_update
+from .. import densities, kernels
+from ..backend import PyTree, check, is_traced, nearly_normal, pytree, random_uniforms, static
+from ..core import Point, Population
+from ..densities import Density, Family, Preconditioner
+from ..kernels import Discrete, Frequencies, Metropolis, propose_integers
+from ..models import FlatModel, Layout, apply_update, with_arrays
 
 _INDEPENDENT_SHARE = 0.75  # of the default's proposals for real parameters
 _PARTICLES_PER_DIMENSION = 100  # of a Student t
@@ -28,19 +21,18 @@ _MAX_COMPONENTS = 4
 _DEGREES_OF_FREEDOM = 8
 
 
-@runtime_checkable
-class Proposal(Protocol):
+class Proposal:
     """A way to propose new points for many chains."""
 
-    @property
-    def one_coordinate(self) -> bool:
-        """Whether a step of the kernel is to make as many updates as there are coordinates."""
+    one_coordinate: bool = False  # whether a step makes as many updates as there are coordinates
 
     def init(self, layout: Layout, num_particles: int) -> PyTree:
         """The tuning before any particle is seen."""
+        return None
 
     def tune(self, tuning: Any, population: Population) -> PyTree:
         """Fit the tuning to a weighted population."""
+        return tuning
 
     def draw(
         self, key: Array, choices: Array, points: Point, tuning: Any, model: FlatModel
@@ -49,6 +41,7 @@ class Proposal(Protocol):
 
         A uniform in `choices` picks the kind of update, and is the same for all draws within it.
         """
+        raise NotImplementedError
 
 
 def random_walk(scale: PyTree = None, *, one_coordinate: bool = False) -> Proposal:
@@ -61,9 +54,9 @@ def random_walk(scale: PyTree = None, *, one_coordinate: bool = False) -> Propos
         one_coordinate: Update one coordinate, picked at random, at a time. A step of the kernel
             is then as many updates as there are coordinates, as in section 3.2 of Lee.
     """
-    one_coordinate = check_flag("one_coordinate", one_coordinate)
+    one_coordinate = check.flag("one_coordinate", one_coordinate)
     if scale is None:
-        return Fitted(one_coordinate, independent=False)
+        return FittedProposal(one_coordinate, independent=False)
     scale = jax.tree.map(lambda x: jnp.asarray(x, float), with_arrays(scale))
     for leaf in jax.tree.leaves(scale):
         if not is_traced(leaf) and not jnp.all((leaf > 0) & (leaf < jnp.inf)):
@@ -80,17 +73,17 @@ def custom_proposal(
     """Your own `proposal` for an ABC kernel. The arguments are `smcjax.kernels.metropolis`'s."""
     metropolis = kernels.metropolis(propose, log_ratio, args=args)
     assert isinstance(metropolis, Metropolis)
-    return Custom(metropolis)
+    return CustomProposal(metropolis)
 
 
 class _Fit(NamedTuple):
     spread: Preconditioner | None
     density: Density | None
-    integers: discrete.Frequencies | None
+    integers: Frequencies | None
 
 
 @pytree
-class Fitted:
+class FittedProposal(Proposal):
     """A random walk, or draws from a fitted density; or for integers, their default updates."""
 
     one_coordinate: bool = static()
@@ -104,7 +97,7 @@ class Fitted:
         return _Fit(
             Preconditioner.identity(kind, dimension, num_particles) if dimension else None,
             family.init(layout, num_particles) if family else None,
-            discrete.Discrete().init(layout, num_particles) if layout.discrete_sites else None,
+            Discrete().init(layout, num_particles) if layout.discrete_sites else None,
         )
 
     def tune(self, tuning: _Fit, population: Population) -> _Fit:
@@ -112,7 +105,7 @@ class Fitted:
         return _Fit(
             spread and spread.refit(population),
             density and density.refit(population),
-            integers and discrete.Discrete().tune(integers, population),
+            integers and Discrete().tune(integers, population),
         )
 
     def draw(
@@ -129,7 +122,7 @@ class Fitted:
         if values is not None and tuning.integers is not None:
             # A chain uses these or the reals' uniforms, so they may be the same.
             uniforms = random_uniforms(key, (5, choices.size))
-            new, changed, _ = discrete.propose_integers(values, uniforms, tuning.integers, layout)
+            new, changed, _ = propose_integers(values, uniforms, tuning.integers, layout)
             values = jnp.where(real, values, new)
             log_ratio = jnp.where(real | changed, log_ratio, -jnp.inf)
         return Point(position, values), log_ratio
@@ -153,7 +146,7 @@ class Fitted:
 
 
 @pytree
-class GivenWalk(Untuned):
+class GivenWalk(Proposal):
     scale: PyTree
     one_coordinate: bool = static()
 
@@ -192,10 +185,8 @@ class GivenWalk(Untuned):
 
 
 @pytree
-class Custom(Untuned):
+class CustomProposal(Proposal):
     metropolis: Metropolis
-
-    one_coordinate = False
 
     def draw(
         self, key: Array, choices: Array, points: Point, tuning: None, model: FlatModel

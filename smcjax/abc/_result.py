@@ -6,14 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.outcome import FLAG_ADVICE, STATUS_ADVICE
-from smcjax.core.population import Point
-from smcjax.core.pytree import pytree
-from smcjax.core.status import Flag, Status
-from smcjax.core.weights import effective_sample_size
-from smcjax.estimators._expectation import for_each_run
-from smcjax.io.inference_data import Groups
-from smcjax.sampler import exporting, result
+from ..backend import pytree
+from ..core import Flag, Point, Status, effective_sample_size
+from ..estimators import for_each_run
+from ..results import FLAG_ADVICE, STATUS_ADVICE, Groups, exporting, total
+from ..results import Result as SamplerResult
 
 _KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
 _STATUS_ADVICE = STATUS_ADVICE | {
@@ -51,7 +48,7 @@ _FLAG_ADVICE = FLAG_ADVICE | {
 
 
 @pytree
-class Result(result.Result):
+class Result(SamplerResult):
     """A `smcjax.Result` for the ABC posterior at the tolerance reached.
 
     `log_evidence` is the log probability that a simulation from the prior lies within that
@@ -80,12 +77,12 @@ class Result(result.Result):
     @property
     def num_simulations_needed(self) -> Any:
         """Those that the algorithm would have run, had it run one at a time."""
-        return self.num_simulations - result.total(self._surplus)
+        return self.num_simulations - total(self._surplus)
 
     @property
     def distinct_ess(self) -> Array:
         """The effective sample size of the weights, after merging particles that are equal."""
-        return for_each_run(lambda r: _distinct_ess(r._ending.particles.point, r.weights), self)
+        return for_each_run(lambda r: _distinct_ess(r._final.particles.point, r.weights), self)
 
     def _groups(self, *options: Any) -> Groups:
         groups = super()._groups(*options)

@@ -1,34 +1,43 @@
-"""ABC runs as whole programs."""
+"""ABC runs as plans for the shared loop, and as whole programs."""
 
-import dataclasses
+import numbers
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from smcjax.abc._result import Result
-from smcjax.abc._simulation import PILOT_SIZE, SimulatedModel
-from smcjax.core.checks import is_traced, warn
-from smcjax.core.compiling import Compiled, compiled
-from smcjax.core.pytree import select
-from smcjax.core.resampling import systematic
-from smcjax.core.status import Status
-from smcjax.models.host import users_errors
-from smcjax.sampler import loop
-from smcjax.sampler.closing import read_result
-from smcjax.sampler.driver import Watch, drive
-from smcjax.sampler.opening import starting_over
-from smcjax.sampler.plan import Plan
-from smcjax.sampler.state import SMCState
+from ..api import estimator_for, numbers_per_particle
+from ..backend import Shards, check, check_fits, is_traced, select, warn
+from ..core import Status, systematic
+from ..models import layout_of, users_errors
+from ..moves import Move, UntilForgotten, standard_move
+from ..programs import Compiled, compiled
+from ..running import HostOptions, drive, last_state, next_state, read_result
+from ..sampler import SMC, Plan, State, restarted
+from ..starts import Start
+from ._budget import Budget
+from ._kernels import HitKernel, one_hit
+from ._model import Model
+from ._population import PopulationMonteCarlo, Redrawing
+from ._result import Result
+from ._simulation import PILOT_SIZE, SimulatedModel
+from ._tolerances import Tolerances
 
 _ROUNDING = 1e-6  # of a log Z that is 0
+_MAX_STAGES = 1000
+# Two copies of a particle then keep a correlation of 0.09, which costs less than further steps.
+_FORGOTTEN = 0.3
 
 
-def run(plan: Plan, key: Array, watch: Watch) -> Result:
+def run(plan: Plan, key: Array, host: HostOptions) -> Result:
     """Follow the tolerances."""
     with users_errors():
         plan, pilot = _scaled(plan)
-    result = drive(plan, key, watch, _read_after_pilot if pilot else _read)
+    result = drive(plan, key, host, _read_after_pilot if pilot else _read)
     finished = not is_traced(result.status) and int(result.status) == Status.SUCCESS
     if finished and abs(float(result.log_evidence)) < _ROUNDING:
         warn(
@@ -42,28 +51,24 @@ def run(plan: Plan, key: Array, watch: Watch) -> Result:
 def run_chains(approach: Plan, plan: Plan, key: Array) -> Result:
     """Reach the tolerance by one plan, and take one waste-free move there by the other."""
     approach, pilot = _scaled(approach)
-    plan = dataclasses.replace(plan, model=approach.model)
-    arrived = loop.last_state(approach, key)
+    plan = replace(plan, model=approach.model)
+    arrived = last_state(approach, key)
     state = _resized(plan, arrived, min(approach.num_particles, plan.num_particles))
     running = arrived.status == Status.SUCCESS
-    state = dataclasses.replace(state, status=jnp.where(running, Status.RUNNING, state.status))
-    return _read(plan, select(running, loop.advance(plan, state), state), pilot)
+    state = replace(state, status=jnp.where(running, Status.RUNNING, state.status))
+    return _read(plan, select(running, next_state(plan, state), state), pilot)
 
 
-def _resized(plan: Plan, state: SMCState, num_distinct: int) -> SMCState:
+def _resized(plan: Plan, state: State, num_distinct: int) -> State:
     """Resample to the plan's population, with the copies of a particle along one chain."""
-    key, draw_key = jax.random.split(state._key)
-    population = state._population
+    key, draw_key = jax.random.split(state.key)
+    population = state.population
     drawn = systematic(draw_key, population.weights, plan.num_particles)
     particles = population.particles.take(drawn.reshape(plan.num_chains, -1).T.ravel())
-    fresh = starting_over(plan, state, particles)
-    return dataclasses.replace(
-        state,
-        _key=key,
-        _population=fresh._population,
-        _tuning=plan.kernel.init(plan.model.layout, num_distinct),
-        _errors=fresh._errors.widened(state._errors.log_evidence_se**2),
-    )
+    fresh = restarted(plan, state, particles)
+    tuning = plan.kernel.init(plan.model.layout, num_distinct)
+    errors = fresh.errors.widened(state.errors.log_evidence_se**2)
+    return replace(state, key=key, population=fresh.population, tuning=tuning, errors=errors)
 
 
 _spreads = Compiled(SimulatedModel.spreads)
@@ -75,20 +80,107 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    joint = dataclasses.replace(model.joint, scales=_spreads(model.on_one_device()))
-    model = dataclasses.replace(model, joint=joint, piloted=True)
-    return dataclasses.replace(plan, model=model), PILOT_SIZE
+    joint = replace(model.joint, scales=_spreads(model.on_one_device()))
+    model = replace(model, joint=joint, piloted=True)
+    return replace(plan, model=model), PILOT_SIZE
 
 
 @compiled()
-def _read_after_pilot(plan: Plan, state: SMCState) -> Result:
+def _read_after_pilot(plan: Plan, state: State) -> Result:
     return _read(plan, state, PILOT_SIZE)
 
 
 @compiled()
-def _read(plan: Plan, state: SMCState, pilot: int = 0) -> Result:
+def _read(plan: Plan, state: State, pilot: int = 0) -> Result:
     assert isinstance(plan.model, SimulatedModel)
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
     fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], jnp.int32(pilot))
-    distances = abs(state._population.particles.log_likelihood)
-    return Result(**fields, epsilon=state._target.temperature, distances=distances, scales=scales)
+    distances = abs(state.population.particles.log_likelihood)
+    return Result(**fields, epsilon=state.target.temperature, distances=distances, scales=scales)
+
+
+def make_plan(
+    kind: type[Tolerances],
+    model: Model,
+    epsilon: Any,
+    num_particles: int,
+    max_simulations: Any,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    *,
+    kernel: HitKernel | None = None,
+    move: Move | None = None,
+    ess_fraction: float = 0.5,
+    max_stages: int | None = None,
+) -> Plan:
+    """The plan of a run along this kind of path."""
+    check.instance("model", model, Model, "smcjax.abc.Model(...)")
+    num_particles = check.count("num_particles", num_particles, minimum=2)
+    layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
+    check_fits(num_particles, numbers_per_particle(layout), shards)
+    flat = SimulatedModel.of(model._joint, chunk_size, shards)
+    schedule = levels if levels.ndim else None
+    path = kind(jnp.max(levels), check.fraction("ess_fraction", ess_fraction), schedule)
+
+    kernel = one_hit() if kernel is None else kernel
+    check.instance("kernel", kernel, HitKernel, "smcjax.abc.one_hit()")
+    chain_length = kernel.chain_length(layout)
+    if move is None:
+        move = standard_move(
+            chain_length, UntilForgotten(_FORGOTTEN), "systematic", ess_fraction=1.0
+        )
+    check.instance("move", move, Move, "smcjax.moves.waste_free()")
+    if move.kernel is not None:
+        raise ValueError("This move needs a likelihood; use waste_free or resample_move.")
+    num_chains = move.count_chains(num_particles, chain_length, shards.count)
+    if max_stages is None:
+        max_stages = _MAX_STAGES + (0 if schedule is None else schedule.size)
+    pilot = PILOT_SIZE if model._joint.needs_scales else 0
+    budget = _budget(max_simulations, least=num_particles + pilot) - pilot
+    return Plan(
+        model=flat,
+        path=path,
+        move=move,
+        kernel=kernel,
+        estimator=estimator_for(kernel, num_chains < num_particles, None),
+        start=Start(),
+        algorithm=Budget(Redrawing(SMC()) if kind is PopulationMonteCarlo else SMC(), budget),
+        num_particles=num_particles,
+        num_chains=num_chains,
+        max_stages=check.count("max_stages", max_stages),
+    )
+
+
+def _levels(epsilon: Any) -> Array:
+    """Minus the tolerance or the schedule, kept finite so that a failed simulation never hits."""
+    try:
+        values = jnp.asarray(epsilon, float)
+    except (TypeError, ValueError):
+        values = None
+    if values is None or isinstance(epsilon, str | bool) or values.ndim > 1 or not values.size:
+        raise TypeError(f"epsilon must be a number or a sequence of numbers, not {epsilon!r}.")
+    if not is_traced(values):
+        known = np.atleast_1d(values)
+        if not np.all(known >= 0):
+            raise ValueError(
+                f"epsilon is a distance, so it cannot be negative or NaN, as {known.min():g} is."
+            )
+        if (rises := np.flatnonzero(known[1:] > known[:-1])).size:
+            low, high = known[rises[0] : rises[0] + 2]
+            raise ValueError(
+                f"epsilon rises from {low:g} to {high:g}; a schedule must be decreasing."
+            )
+    return -jnp.minimum(values, jnp.finfo(values.dtype).max)
+
+
+def _budget(value: Any, least: int) -> Array:
+    if not is_traced(value):
+        if not isinstance(value, numbers.Real | Array) or getattr(value, "shape", ()) != ():
+            raise TypeError(f"max_simulations must be a single number, not {value!r}.")
+        value = float(value)
+        if not value >= least:
+            raise ValueError(
+                f"max_simulations={value:g} does not cover the first population, which takes "
+                f"{least}. Raise it, or ask for fewer particles or draws."
+            )
+    return jnp.asarray(value, float)

@@ -1,18 +1,22 @@
-"""A simulator as kernels see it. A particle carries minus its distance as its log-likelihood."""
+"""A simulator as kernels see it.
 
-import dataclasses
+A particle carries minus its distance as its log-likelihood. Tolerances are then levels, and the
+simulated data need not be kept.
+"""
+
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.abc._model import Simulator
-from smcjax.core.noise import keys_at
-from smcjax.core.population import Particles, Point
-from smcjax.core.pytree import pytree, static
-from smcjax.models.flat import Counts, FlatModel
+from ..backend import keys_at, pytree, static
+from ..core import Particles, Point
+from ..models import Counts, FlatModel
+from ._model import Simulator
 
 PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
 _PILOT_SEED = 0x5CA1E5  # not the run's, so that a tolerance means the same in every run
@@ -24,16 +28,27 @@ _ROUNDING = 1e-5  # by which a user's distance may fall below zero
 class SimulatedModel(FlatModel):
     joint: Simulator
     piloted: bool = static(default=False)  # whether simulations gave its scales
+    allowance: Array | None = None  # the simulations that a budget leaves to this part of a stage
 
     @property
     def as_given(self) -> Simulator:
-        return dataclasses.replace(self.joint, scales=None) if self.piloted else self.joint
+        return replace(self.joint, scales=None) if self.piloted else self.joint
+
+    def on_one_device(self) -> Self:
+        allowance = None if self.allowance is None else self.allowance // self.shards.count
+        return replace(super().on_one_device(), allowance=allowance)
+
+    def after(self, cost: Counts) -> Self:
+        if self.allowance is None:
+            return self
+        failed = cost.cut_short | (cost.infinities > 0)
+        return replace(self, allowance=jnp.where(failed, 0, self.allowance - cost.evaluations))
 
     def populate(self, key: Array, count: int) -> tuple[Particles, Counts]:
         draw_key, simulation_key = jax.random.split(key)
         points = self.draw(draw_key, count)
         scores, counts = self.simulate(simulation_key, points)
-        return dataclasses.replace(self.unsimulated(points), log_likelihood=scores), counts
+        return replace(self.unsimulated(points), log_likelihood=scores), counts
 
     def unsimulated(self, points: Point) -> Particles:
         """Particles that know their log prior alone."""

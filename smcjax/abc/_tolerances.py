@@ -1,6 +1,6 @@
 """The path of ABC: the prior, cut to where the simulated data lie within a falling tolerance."""
 
-import dataclasses
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smcjax.abc._pool import UNLIMITED, Trials, first_hits
-from smcjax.abc._simulation import SimulatedModel
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, select
-from smcjax.core.status import Status
-from smcjax.models.flat import Counts
-from smcjax.models.joint import Layout
-from smcjax.paths._levels import Level, Levels
-from smcjax.paths._protocol import Advance
+from ..backend import pytree, select
+from ..core import Particles, Population, Status
+from ..models import Counts, Layout
+from ..paths import Advance, Level, Levels
+from ._pool import UNLIMITED, Trials, first_hits
+from ._simulation import SimulatedModel
 
 # A run has stalled after this many stages in a row that each went less than this share of the way,
 # for each unit of weight that they dropped.
@@ -60,7 +57,7 @@ class Tolerances(Levels):
     schedule: Array | None  # of levels
 
     may_end_anywhere = True
-    measure = "tolerance"
+    name = "tolerances"
 
     def start(self) -> Tolerance:
         epsilon = jnp.array(jnp.inf, float)
@@ -77,10 +74,11 @@ class Tolerances(Levels):
         return target.stage / self.schedule.size
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: Any, goal: Array | None
+        self, key: Array, target: Any, population: Population, model: Any, goal: Any = None
     ) -> Advance:
         following, stalled = self.choose(target, population, model)
-        particles, log_share, variance, counts = population.particles, jnp.zeros(()), None, None
+        particles, counts = population.particles, Counts.zero()
+        log_share = variance = jnp.zeros(())
         if self.schedule is not None:
             missed = (target.stage == 0) & (particles.log_likelihood < following.level)
             redrawn = reject(key, Partial(from_prior), particles, missed, model, following.level)
@@ -88,11 +86,12 @@ class Tolerances(Levels):
             log_share, variance = redrawn.log_hit_rate, redrawn.variance
         inside = particles.log_likelihood >= following.level
         stalled |= ~jnp.any(inside & (population.log_weights > -jnp.inf))
-        if counts is not None:
-            stalled &= ~counts.cut_short
+        stalled &= ~counts.cut_short
         log_increments = jnp.where(inside, log_share, -jnp.inf)
-        failure = stalled, Status.STALLED
-        return Advance(following, particles, log_increments, counts, failure, variance)
+        counts = counts.with_waste(cut_short=stalled)  # so that the move simulates nothing
+        return Advance(
+            following, particles, log_increments, counts, [(stalled, Status.STALLED)], variance
+        )
 
     def choose(
         self, target: Tolerance, population: Population, model: SimulatedModel
@@ -138,14 +137,14 @@ def reject(
 ) -> Rejection:
     """Replace the particles that missed, each of which has had `tried` trials, by hits.
 
-    The source takes a device's model, and then the arguments of a `Source`.
+    The source takes a device's model, and then the arguments of a `Supply`.
     """
     shards, shared = model.shards, (key, source, model.on_one_device(), level)
 
     def search(key: Array, source: Partial, model: Any, level: Array, limits: Array) -> Any:
         key = shards.own_key(key)
         hits = first_hits(key, partial(source, model), limits, model, level, Counts.zero())
-        found = dataclasses.replace(model.unsimulated(hits.record), log_likelihood=hits.scores)
+        found = replace(model.unsimulated(hits.record), log_likelihood=hits.scores)
         return (found, hits.trials), hits.counts
 
     (found, trials), counts = shards.each(search, jnp.where(missed, UNLIMITED, 0), *shared)

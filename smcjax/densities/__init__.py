@@ -1,8 +1,12 @@
 """Families of densities to fit to weighted particles, for `smcjax.kernels.independent`."""
 
-from smcjax.densities._copula import copula
-from smcjax.densities._defensive import defensive
-from smcjax.densities._elliptical import gaussian, student_t
-from smcjax.densities._mixture import mixture
+from ._chart import Chart, finite
+from ._copula import copula
+from ._defensive import defensive
+from ._elliptical import Radial, gaussian, student_t
+from ._mixture import Components, mixture
+from ._preconditioner import KINDS, Preconditioner
+from ._protocol import Density, Family
+from ._reference import Reference, choose
 
 __all__ = ["copula", "defensive", "gaussian", "mixture", "student_t"]

@@ -1,6 +1,6 @@
 """Coordinates in which a posterior is closer to normal: funnels undone, margins made symmetric."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.pytree import pytree, select
-from smcjax.core.weights import weighted_mean
-from smcjax.densities._warps import Funnel, MarginWarp
-from smcjax.models.flat import FlatModel
-from smcjax.models.hierarchy import Frame, Observation, dependent_sites, prior_frame
+from ..backend import pytree, select
+from ..core import weighted_mean
+from ..models import FlatModel, Frame, Observation, dependent_sites, prior_frame
+from ._warps import Funnel, MarginWarp
 
 _ITERATIONS = 6
 
@@ -89,14 +88,14 @@ class Chart:
             funnel = Funnel.fitted(finite(values), heights + log_volume, weights)
             funnel = select(settling, funnel, Funnel.none(model.dimension))
             values, own = funnel.straighten(finite(values))
-            chart, log_volume = dataclasses.replace(chart, funnel=funnel), log_volume + own
+            chart, log_volume = replace(chart, funnel=funnel), log_volume + own
         if gradient is None:
             return chart, values, log_volume, None
         scores = chart.scores(model, values, gradient)
         margins = MarginWarp.fitted(values, scores, weights)
         values, own = margins.straighten(values)
         scores = type(self)(margins=margins).scores(model, values, scores)
-        return dataclasses.replace(chart, margins=margins), values, log_volume + own, scores
+        return replace(chart, margins=margins), values, log_volume + own, scores
 
     @property
     def _warps(self) -> list[Funnel | MarginWarp]:

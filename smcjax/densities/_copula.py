@@ -7,21 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, repeated, static
-from smcjax.core.weights import accurate_mean, weighted_mean
-from smcjax.densities._marginals import (
-    Margins,
-    fit_beta,
-    knot_scores,
-    logit_beta_quantiles,
-    mixture_quantiles,
-)
-from smcjax.densities._mixture import Mixture, MixtureFamily, mixture
-from smcjax.densities._protocol import Family
-from smcjax.densities._radial import Radial
-from smcjax.models.joint import Layout
+from ..backend import check, pytree, repeated, static
+from ..core import Population, accurate_mean, weighted_mean
+from ..models import Layout
+from ._elliptical import Radial
+from ._marginals import Margins, fit_beta, knot_scores, logit_beta_quantiles, mixture_quantiles
+from ._mixture import Mixture, MixtureFamily, mixture
+from ._protocol import Family
 
 # Above this a + b, the beta CDF is too coarse in 32 bits, and a mixture fits the logit as well.
 _MAX_CONCENTRATION = 1000.0
@@ -49,8 +41,8 @@ def copula(
     assert isinstance(dependence, MixtureFamily)
     return CopulaFamily(
         dependence,
-        check_count("num_marginal_components", num_marginal_components),
-        check_choice("bounded_marginals", bounded_marginals, ("beta", "mixture")) == "beta",
+        check.count("num_marginal_components", num_marginal_components),
+        check.choice("bounded_marginals", bounded_marginals, ("beta", "mixture")) == "beta",
     )
 
 

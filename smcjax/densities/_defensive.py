@@ -1,17 +1,16 @@
 """Defensive mixtures, which guard a density's tails."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_fraction, check_instance
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree
-from smcjax.densities._elliptical import student_t
-from smcjax.densities._protocol import Density, Family
-from smcjax.models.joint import Layout
+from ..backend import check, pytree
+from ..core import Population
+from ..models import Layout
+from ._elliptical import student_t
+from ._protocol import Density, Family
 
 
 def defensive(density: Family, weight: float = 0.05) -> Family:
@@ -23,8 +22,8 @@ def defensive(density: Family, weight: float = 0.05) -> Family:
 
     Reference: South, Pettitt and Drovandi, section 5, after Hesterberg.
     """
-    check_instance("density", density, Family, "smcjax.densities.mixture()")
-    return DefensiveFamily(density, check_fraction("weight", weight))
+    check.instance("density", density, Family, "smcjax.densities.mixture()")
+    return DefensiveFamily(density, check.fraction("weight", weight))
 
 
 @pytree
@@ -49,7 +48,7 @@ class Defensive:
 
     def refit(self, population: Population) -> Self:
         main, guard = self.main.refit(population), self.guard.refit(population)
-        return dataclasses.replace(self, main=main, guard=guard)
+        return replace(self, main=main, guard=guard)
 
     def draw(self, uniforms: Array) -> Array:
         main, guard = (d.draw(uniforms[-d.noise_size :]) for d in (self.main, self.guard))

@@ -11,9 +11,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import cholesky, eigh, inverse_factor, product
-from smcjax.core.pytree import pytree, select
-from smcjax.core.weights import average, effective_sample_size
+from ..backend import cholesky, eigh, inverse_factor, product, pytree, select
+from ..core import average, effective_sample_size
 
 _MAX_DENSE_DIMENSION = 1024
 _RIDGE = 1e-4  # keeps the factorisations safe in 32 bits
@@ -61,13 +60,9 @@ class Ellipsoid:
         else:
             scores *= size
             forward, backward, log_volume, strides = _from_scores(white, scores, weights, count)
-        fitted = type(self)(
-            heaviest + shift,
-            apply(base.factor, size * forward),
-            apply(backward, base.inverse / size),
-            base.log_volume + log_volume + jnp.sum(jnp.log(size)),
-            strides,
-        )
+        factor, inverse = apply(base.factor, size * forward), apply(backward, base.inverse / size)
+        log_volume = base.log_volume + log_volume + jnp.sum(jnp.log(size))
+        fitted = type(self)(heaviest + shift, factor, inverse, log_volume, strides)
         usable = jnp.isfinite(jnp.sum(fitted.factor + fitted.inverse + strides) + fitted.log_volume)
         kept = type(self)(heaviest, self.factor, self.inverse, self.log_volume, self.strides)
         return select(usable, fitted, kept)
@@ -164,9 +159,5 @@ def _from_scores(
     trust = count / (count + 2 * dimension**2)
     scale = stein ** ((1 - trust) / 2)
     stretched = forward * scale if forward.shape[1] == 1 else forward * scale.T
-    return (
-        stretched,
-        backward / scale,
-        log_volume + jnp.sum(jnp.log(scale)),
-        jnp.sqrt(metric) / scale,
-    )
+    log_volume += jnp.sum(jnp.log(scale))
+    return stretched, backward / scale, log_volume, jnp.sqrt(metric) / scale

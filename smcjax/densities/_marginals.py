@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, digamma, log_ndtr, polygamma
 
-from smcjax.core.pytree import pytree
-from smcjax.core.roots import find_root
-from smcjax.core.weights import weighted_mean
+from ..backend import pytree
+from ..core import find_root, weighted_mean
 
 _LEVELS = 7  # of the binary search through the table
 _REACH = 6.0  # of the table, in scores
@@ -44,12 +43,8 @@ class Margins:
     @classmethod
     def of(cls, centre: Array, scale: Array, quantiles: Array) -> Self:
         """Make standardised quantiles increase strictly, and put them in place."""
-        ramp = (
-            _MIN_GAP
-            * (1 + jnp.abs(quantiles).max(axis=1, keepdims=True))
-            * knot_scores()
-            / _SPACING
-        )
+        gap = _MIN_GAP * (1 + jnp.abs(quantiles).max(axis=1, keepdims=True))
+        ramp = gap * knot_scores() / _SPACING
         return cls(centre, scale * (jax.lax.cummax(quantiles - ramp, axis=1) + ramp))
 
     def from_scores(self, scores: Array) -> Array:

@@ -6,14 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count
-from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, select, static
-from smcjax.core.weights import effective_sample_size, tally
-from smcjax.densities._protocol import Family
-from smcjax.densities._radial import Radial
-from smcjax.models.joint import Layout
+from ..backend import check, cholesky, inverse_factor, product, pytree, select, solve_lower, static
+from ..core import Population, effective_sample_size, tally
+from ..models import Layout
+from ._elliptical import Radial
+from ._protocol import Family
 
 _FIRST_ITERATIONS = 30
 _LATER_ITERATIONS = 8  # each fit starts from the last, and successive targets are alike
@@ -31,8 +28,8 @@ def mixture(num_components: int = 6, *, degrees_of_freedom: int | None = None) -
         degrees_of_freedom: A whole number for Student t components. By default they are Gaussian.
     """
     if degrees_of_freedom is not None:
-        degrees_of_freedom = check_count("degrees_of_freedom", degrees_of_freedom)
-    return MixtureFamily(check_count("num_components", num_components), degrees_of_freedom)
+        degrees_of_freedom = check.count("degrees_of_freedom", degrees_of_freedom)
+    return MixtureFamily(check.count("num_components", num_components), degrees_of_freedom)
 
 
 @pytree

@@ -5,10 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import cholesky, inverse_factor, product, solve_lower
-from smcjax.core.population import SAMPLE_SIZE, Population
-from smcjax.core.pytree import pytree
-from smcjax.core.weights import average, deviations
+from ..backend import cholesky, inverse_factor, product, pytree, solve_lower
+from ..core import SAMPLE_SIZE, Population, average, deviations
 
 KINDS = ("auto", "dense", "diagonal")
 

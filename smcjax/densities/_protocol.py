@@ -4,8 +4,8 @@ from typing import Protocol, Self, runtime_checkable
 
 from jax import Array
 
-from smcjax.core.population import Population
-from smcjax.models.joint import Layout
+from ..core import Population
+from ..models import Layout
 
 
 class Density(Protocol):
@@ -19,7 +19,7 @@ class Density(Protocol):
         """Fit a weighted population, starting from the present fit."""
 
     def draw(self, uniforms: Array) -> Array:
-        """Map each column of uniforms, random or quasi-random, to a draw."""
+        """Map each column of uniforms to a draw, so random and quasi-random draws share code."""
 
     def log_prob(self, position: Array) -> Array:
         """The log density of those draws."""

@@ -1,22 +1,19 @@
 """A normalised density close to a posterior: a mixture of Student t's in a chart's coordinates."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import is_traced
-from smcjax.core.linalg import product
-from smcjax.core.noise import random_uniforms
-from smcjax.core.population import Point
-from smcjax.core.pytree import pytree, repeated
-from smcjax.densities._chart import Chart
-from smcjax.densities._ellipsoid import Ellipsoid, apply, transposed
-from smcjax.densities._radial import Radial
-from smcjax.models.flat import FlatModel
+from ..backend import is_traced, product, pytree, random_uniforms, repeated
+from ..core import Point
+from ..models import FlatModel
+from ._chart import Chart
+from ._ellipsoid import Ellipsoid, apply, transposed
+from ._elliptical import Radial
 
 _MIN_DEGREES_OF_FREEDOM = 8
 _MAX_GATHERED_DIMENSION = 12  # up to which each point takes a copy of its component's matrix
@@ -88,13 +85,9 @@ class Reference:
 
             return each
 
-        return Local(
-            parts.centre[labels, :, 0].T,
-            parts.strides[labels, :, 0].T,
-            linear(parts.factor, apply),
-            linear(parts.inverse, apply),
-            linear(parts.factor, transposed),
-        )
+        centre, strides = parts.centre[labels, :, 0].T, parts.strides[labels, :, 0].T
+        colour, whiten = linear(parts.factor, apply), linear(parts.inverse, apply)
+        return Local(centre, strides, colour, whiten, linear(parts.factor, transposed))
 
     def sample(self, model: FlatModel, uniforms: Array) -> tuple[Array, Array]:
         """A position for each column of `1 + radial.noise_size` uniforms, and its log density."""
@@ -107,10 +100,10 @@ class Reference:
         """The same with a fixed count, since JAX cannot differentiate a loop of unknown length."""
         count = None if self.count is None or is_traced(self.count) else int(self.count)
         parts = jax.tree.map(lambda x: x[:count], (self.components, self.log_weights))
-        return dataclasses.replace(self, components=parts[0], log_weights=parts[1], count=None)
+        return replace(self, components=parts[0], log_weights=parts[1], count=None)
 
     def draw(self, key: Array, model: FlatModel) -> Point:
-        """One point, as a `Start` gives it."""
+        """One point, as a `StartDensity` gives it."""
         uniforms = random_uniforms(key, (1 + self.radial.noise_size, 1))
         return Point(self.sample(model, uniforms)[0][:, 0])
 

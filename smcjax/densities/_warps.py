@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import select
-from smcjax.core.weights import weighted_mean
+from ..backend import select
+from ..core import weighted_mean
 
 _MIN_FUNNEL = 1.5  # the rise in log density over a standard deviation of a funnel's axis
 _MAX_FLARE, _MAX_LOG_WIDTH = 1.5, 12.0  # the first is over such a standard deviation

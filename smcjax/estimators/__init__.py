@@ -1,7 +1,13 @@
 """Estimators of Monte Carlo variance from a single run, and estimators that recycle a run."""
 
-from smcjax.estimators._chains import geyer, tukey_hanning
-from smcjax.estimators._genealogy import genealogy
-from smcjax.estimators._recycling import recycling
+from . import _diagnostics as diagnostics
+from ._archive import Archive
+from ._chains import geyer, tukey_hanning
+from ._errors import Errors
+from ._expectation import expectation, for_each_run, values_of
+from ._genealogy import Lineage, genealogy
+from ._protocol import VarianceEstimator
+from ._recycling import ProposalSource, Recycled, Recycling, recycling
+from ._refinement import Refinement, can_refine, pareto_k, refine, verdict
 
 __all__ = ["genealogy", "geyer", "recycling", "tukey_hanning"]

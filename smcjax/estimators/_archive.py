@@ -1,23 +1,17 @@
-"""Draws from a sequence of normalised densities, and two ways to pool them for the posterior."""
+"""Draws from a sequence of normalised densities, and two ways to pool them for the posterior.
 
-import dataclasses
-from typing import Any, Protocol, Self
+A source is the density of one stage's draws, and gives its normalised `log_density(particles)`.
+"""
+
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.platform import default_chunk_size
-from smcjax.core.population import Particles
-from smcjax.core.pytree import pytree, repeated
-from smcjax.core.weights import log_importance
-
-
-class Source(Protocol):
-    """The density from which one stage's draws came."""
-
-    def log_density(self, particles: Particles) -> Array:
-        """Its normalised logarithm."""
+from ..backend import default_chunk_size, pytree, repeated
+from ..core import Particles, log_importance
 
 
 @pytree
@@ -79,9 +73,7 @@ class Archive:
     buffer: Buffer | None
 
     @classmethod
-    def starting_with(
-        cls, draws: Particles, source: Source, max_stages: int, capacity: int
-    ) -> Self:
+    def starting_with(cls, draws: Particles, source: Any, max_stages: int, capacity: int) -> Self:
         """Begin with a run's first draws. `source` gives the shape of the later sources."""
         nothing = jnp.zeros(max_stages + 1)
         totals, buffer = Totals(nothing, nothing - jnp.inf, nothing, nothing), None
@@ -89,23 +81,18 @@ class Archive:
             # Few stages add under a tenth as many draws as there are particles.
             slots = min(max_stages + 1, 10 * capacity // draws.log_prior.size)
             zeros = jnp.zeros(capacity)
-            buffer = Buffer(
-                Particles(jnp.zeros((len(draws.position), capacity)), zeros, zeros),
-                log_weights=zeros - jnp.inf,
-                log_shares=zeros,
-                stages=jnp.full(capacity, -1, jnp.int32),
-                sources=repeated(slots, source),
-                written=jnp.int32(0),
-            )
+            draws_kept = Particles(jnp.zeros((len(draws.position), capacity)), zeros, zeros)
+            unused, sources = jnp.full(capacity, -1, jnp.int32), repeated(slots, source)
+            buffer = Buffer(draws_kept, zeros - jnp.inf, zeros, unused, sources, jnp.int32(0))
         return cls(jnp.int32(0), totals, buffer).add(draws, draws.log_prior)
 
-    def next_stage(self, source: Source) -> Self:
+    def next_stage(self, source: Any) -> Self:
         """Take the draws that follow to come from this source."""
         stage, buffer = self.stage + 1, self.buffer
         if buffer is not None:
             slot = stage % buffer.num_sources
             sources = jax.tree.map(lambda x, new: x.at[slot].set(new), buffer.sources, source)
-            buffer = dataclasses.replace(buffer, sources=sources)
+            buffer = replace(buffer, sources=sources)
         return type(self)(stage, self.totals, buffer)
 
     def add(self, draws: Particles, log_density: Array, log_shares: Array | float = 0.0) -> Self:

@@ -1,16 +1,14 @@
 """M-chain estimators: read a waste-free population as M stationary Markov chains."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.autocovariance import autocovariances, initial_monotone_sum, tukey_hanning_sum
-from smcjax.core.pytree import pytree, static
-from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.core.weights import deviations
-from smcjax.estimators._protocol import VarianceEstimator
+from ..backend import UNSHARDED, Shards, pytree, static
+from ..core import autocovariance, deviations
+from ._protocol import VarianceEstimator
 
 
 def geyer() -> VarianceEstimator:
@@ -47,7 +45,7 @@ class ChainVariance:
                 f"variance_estimator={self.method}() reads the chains of the waste-free move; "
                 "with resample_move use smcjax.estimators.genealogy()."
             )
-        return dataclasses.replace(self, num_chains=num_chains, shards=shards)
+        return replace(self, num_chains=num_chains, shards=shards)
 
     def descend(self, ancestors: Array) -> Self:
         return self
@@ -68,11 +66,11 @@ class ChainVariance:
     def _of_one_device(self, terms: Array) -> Array:
         num_chains = self.num_chains // self.shards.count
         # Terms near 1 keep their squares clear of underflow.
-        covariances = autocovariances(terms.size * terms.reshape(-1, num_chains))
+        covariances = autocovariance.autocovariances(terms.size * terms.reshape(-1, num_chains))
         if self.method == "geyer":
-            total = initial_monotone_sum(covariances)
+            total = autocovariance.initial_monotone_sum(covariances)
         else:
-            total = tukey_hanning_sum(covariances, self.num_chains)
+            total = autocovariance.tukey_hanning_sum(covariances, self.num_chains)
         # Noise can make either sum negative when the chains are short.
         floor = covariances[0] / jnp.log10(max(terms.size, 10))
         return jnp.maximum(total, floor) / terms.size

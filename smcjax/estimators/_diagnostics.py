@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.population import SAMPLE_SIZE, Particles, Population
-from smcjax.core.pytree import PyTree, leaf_names
-from smcjax.core.weights import (
+from ..backend import PyTree, leaf_names
+from ..core import (
+    SAMPLE_SIZE,
+    Particles,
+    Population,
     accurate_mean,
     average,
     deviations,
@@ -16,8 +18,8 @@ from smcjax.core.weights import (
     tally,
     weighted_mean,
 )
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..models import Layout
+from ..paths import Target
 
 # A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
 # correlation of tau / P with its ancestor, and the M-chain estimators need P above 5 tau or so.

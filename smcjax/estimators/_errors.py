@@ -5,18 +5,16 @@ that stay in separate modes never do, and errors then pile up over the stages. T
 the prior draws sees that, as long as enough of them have descendants.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import pytree
-from smcjax.core.rounding import unit_of
-from smcjax.core.shards import Shards
-from smcjax.estimators._genealogy import Lineage
-from smcjax.estimators._protocol import Tracker, VarianceEstimator
-from smcjax.moves._renewal import Renewal
+from ..backend import Shards, pytree, unit_of
+from ..moves import Rejuvenation
+from ._genealogy import Lineage
+from ._protocol import Tracker, VarianceEstimator
 
 # The effective number of families that can stand in for mixing. They must also outnumber the
 # dimension, since a kernel fitted to a few families biases the run.
@@ -31,8 +29,8 @@ class Errors:
 
     tracker: Tracker
     roots: Lineage
-    remembers: Array  # whether the last move failed to mix, and the roots account for that
-    blind: Array  # whether it failed to mix, and they do not
+    by_roots: Array  # whether the last move failed to mix, and the roots account for that
+    unmixed: Array  # whether it failed to mix, and they do not
     # Each holds three variances of the log evidence: by the estimator; what the roots add to that
     # after a move that failed to mix; and what it would be if every move mixed perfectly.
     settled: Array
@@ -62,29 +60,29 @@ class Errors:
         equal = jnp.full_like(weights, jnp.mean(weights))
         variance = self.tracker.log_ratio_variance(equal, weights)
         excess = self.roots.log_ratio_variance(equal, weights) - variance
-        parts = [variance, jnp.where(self.remembers, excess, 0), jnp.sum((weights - equal) ** 2)]
-        return dataclasses.replace(self, pending=jnp.stack(parts))
+        parts = [variance, jnp.where(self.by_roots, excess, 0), jnp.sum((weights - equal) ** 2)]
+        return replace(self, pending=jnp.stack(parts))
 
-    def widened(self, variance: Array) -> Self:
+    def widened(self, variance: Array | float) -> Self:
         """Add an error in the log evidence that the weights do not show."""
-        return dataclasses.replace(self, settled=self.settled + variance * jnp.array([1, 0, 1]))
+        return replace(self, settled=self.settled + variance * jnp.array([1, 0, 1]))
 
-    def moved(self, renewal: Renewal, stuck: Array, dimension: int) -> Self:
+    def moved(self, move: Rejuvenation, stuck: Array, dimension: int) -> Self:
         """Follow a move, which was `stuck` if the particles stayed close to their ancestors."""
-        roots = self.roots.descend(renewal.ancestors)
+        roots = self.roots.descend(move.ancestors)
         needed = max(_MIN_FAMILIES, _MIN_FAMILIES_PER_DIMENSION * dimension)
-        remembers = stuck & (roots.effective_families(renewal.population.weights) >= needed)
-        closed = jnp.where(renewal.resampled, self.pending, 0)
-        tracker = self.tracker.descend(renewal.ancestors)
+        by_roots = stuck & (roots.effective_families(move.population.weights) >= needed)
+        closed = jnp.where(move.resampled, self.pending, 0)
+        tracker = self.tracker.descend(move.ancestors)
         variances = self.settled + closed, self.pending - closed
-        return type(self)(tracker, roots, remembers, stuck & ~remembers, *variances)
+        return type(self)(tracker, roots, by_roots, stuck & ~by_roots, *variances)
 
     def continued_from(self, earlier: Self) -> Self:
         """The errors of an earlier run on the same particles, with this run's estimator."""
         tracker, roots = self.tracker, self.roots.continued_from(earlier.roots)
         if isinstance(tracker, Lineage) and isinstance(earlier.tracker, Lineage):
             tracker = tracker.continued_from(earlier.tracker)
-        return dataclasses.replace(earlier, tracker=tracker, roots=roots)
+        return replace(earlier, tracker=tracker, roots=roots)
 
     @property
     def log_evidence_se(self) -> Array:
@@ -97,7 +95,7 @@ class Errors:
         unit = unit_of(jnp.where(weights > 0, values, 0))
         values = values / unit
         variance = self.tracker.mean_variance(weights, values)
-        by_roots = self.roots.mean_variance(weights, values)
+        of_roots = self.roots.mean_variance(weights, values)
         relative_noise = jnp.sqrt(2 / self.roots.effective_families(weights))
-        exceeds = by_roots > variance * (1 + _SIGNIFICANCE * relative_noise)
-        return unit * jnp.sqrt(jnp.where(exceeds, by_roots, variance))
+        exceeds = of_roots > variance * (1 + _SIGNIFICANCE * relative_noise)
+        return unit * jnp.sqrt(jnp.where(exceeds, of_roots, variance))

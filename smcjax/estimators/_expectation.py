@@ -7,17 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.program import full_precision
-from smcjax.core.pytree import PyTree
-from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.core.weights import weighted_mean
+from ..backend import UNSHARDED, PyTree, Shards
+from ..core import weighted_mean
+from ..programs import full_precision
 
 
 def values_of(
-    fn: Callable[[PyTree], PyTree] | None,
-    particles: PyTree,
-    chunk_size: int,
-    shards: Shards = UNSHARDED,
+    fn: Callable[..., PyTree] | None, particles: PyTree, chunk_size: int, shards: Shards = UNSHARDED
 ) -> PyTree:
     """`fn` at each particle, or the particles themselves."""
     if fn is None:

@@ -1,16 +1,14 @@
 """Genealogy estimators: treat the descendants of different ancestors as independent."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count
-from smcjax.core.pytree import pytree, static
-from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.core.weights import deviations, effective_sample_size, tally
-from smcjax.estimators._protocol import VarianceEstimator
+from ..backend import UNSHARDED, Shards, check, pytree, static
+from ..core import deviations, effective_sample_size, tally
+from ._protocol import VarianceEstimator
 
 _MIN_FAMILIES = 10
 
@@ -28,7 +26,7 @@ def genealogy(lag: int | None = None) -> VarianceEstimator:
     References: the estimators of Chan and Lai, of Lee and Whiteley and, with a lag, of Olsson and
     Douc, as given by Dau and Chopin, "Waste-free sequential Monte Carlo".
     """
-    return Genealogy(None if lag is None else check_count("lag", lag))
+    return Genealogy(None if lag is None else check.count("lag", lag))
 
 
 @pytree
@@ -59,14 +57,14 @@ class Lineage:
     def continued_from(self, earlier: Self) -> Self:
         """The ancestry of an earlier run on the same particles, if it had the same lag."""
         same = (self.lagged, len(self.ancestry)) == (earlier.lagged, len(earlier.ancestry))
-        return dataclasses.replace(self, ancestry=earlier.ancestry) if same else self
+        return replace(self, ancestry=earlier.ancestry) if same else self
 
     def descend(self, ancestors: Array) -> Self:
         ancestry = self.shards.take(self.ancestry, ancestors)
         if self.lagged:
             ancestry = jnp.vstack([ancestry[1:], ancestors])
         chains = jnp.repeat(ancestry[:, None], self.ancestry.shape[1] // ancestors.size, axis=1)
-        return dataclasses.replace(self, ancestry=self.shards.from_chains(chains))
+        return replace(self, ancestry=self.shards.from_chains(chains))
 
     def count_families(self) -> Array:
         """The number of ancestors with a descendant left."""

@@ -4,7 +4,7 @@ from typing import Protocol, Self, runtime_checkable
 
 from jax import Array
 
-from smcjax.core.shards import Shards
+from ..backend import Shards
 
 
 @runtime_checkable

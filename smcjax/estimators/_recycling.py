@@ -1,19 +1,19 @@
 """Estimators that reuse the particles, or the candidates, of every stage."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.densities._protocol import Density
-from smcjax.estimators._archive import Archive
-from smcjax.estimators._expectation import expectation, for_each_run, values_of
-from smcjax.models.flat import FlatModel
-from smcjax.paths._protocol import Target
+from ..backend import PyTree, check, pytree, static
+from ..core import Particles, Population
+from ..densities import Density
+from ..models import FlatModel
+from ..paths import Target
+from ._archive import Archive
+from ._expectation import expectation, for_each_run, values_of
 
 
 def recycling(*, max_particles: int = 0, max_candidates: int = 0) -> "Recycling":
@@ -31,8 +31,8 @@ def recycling(*, max_particles: int = 0, max_candidates: int = 0) -> "Recycling"
     Markov chain Monte Carlo proposals", sections 2.2 and 3.2.
     """
     return Recycling(
-        check_count("max_particles", max_particles, minimum=0),
-        check_count("max_candidates", max_candidates, minimum=0),
+        check.count("max_particles", max_particles, minimum=0),
+        check.count("max_candidates", max_candidates, minimum=0),
     )
 
 
@@ -90,11 +90,11 @@ class Recycling:
         self, draws: Particles, target: Target, proposals: tuple[Density, ...], max_stages: int
     ) -> "Recycler":
         """Record a run's first draws."""
-        power = _Power(target, jnp.zeros(()))
+        power = TargetSource(target, jnp.zeros(()))
         particles = Archive.starting_with(draws, power, max_stages, self.max_particles)
         if not proposals:
             return Recycler(particles, None)
-        source = _Proposal(proposals[0])
+        source = ProposalSource(proposals[0])
         candidates = Archive.starting_with(draws, source, max_stages, self.max_candidates)
         return Recycler(particles, candidates)
 
@@ -106,18 +106,12 @@ class Recycler:
     particles: Archive
     candidates: Archive | None
 
-    def recorder_for(self, proposals: tuple[Density, ...]) -> Archive | None:
-        """Where the next move is to put its candidates."""
-        return self.candidates and self.candidates.next_stage(_Proposal(proposals[0]))
-
-    def after_move(
-        self, recorder: Any, population: Population, target: Target, log_evidence: Array
-    ) -> Self:
-        """Take the recorder back, and add the moved particles."""
-        source, moved = _Power(target, log_evidence), population.particles
+    def after_move(self, population: Population, target: Target, log_evidence: Array) -> Self:
+        """Add the moved particles."""
+        source, moved = TargetSource(target, log_evidence), population.particles
         log_shares = population.log_weights + jnp.log(population.size)
         archive = self.particles.next_stage(source)
-        return type(self)(archive.add(moved, source.log_density(moved), log_shares), recorder)
+        return replace(self, particles=archive.add(moved, source.log_density(moved), log_shares))
 
     @property
     def overflowed(self) -> Array:
@@ -143,7 +137,7 @@ class Recycler:
 
 
 @pytree
-class _Power:
+class TargetSource:
     target: Target
     log_evidence: Array
 
@@ -152,7 +146,7 @@ class _Power:
 
 
 @pytree
-class _Proposal:
+class ProposalSource:
     density: Density
 
     def log_density(self, particles: Particles) -> Array:

@@ -6,26 +6,22 @@ posterior particles, the mass that the cap and the gaps in q leave out. Meng and
 Z times the ratio of the two sample sizes, and the SMC estimate of Z is close enough for that.
 """
 
-import dataclasses
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import keys_at, sobol_uniforms
-from smcjax.core.platform import computed_once, default_chunk_size
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree
-from smcjax.core.weights import at_heaviest, effective_sample_size, log_importance, weighted_mean
-from smcjax.densities._protocol import Density
-from smcjax.estimators._errors import Errors
-from smcjax.estimators._pareto import pareto_k
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import computed_once, default_chunk_size, keys_at, pytree, sobol_uniforms
+from ..core import Population, at_heaviest, effective_sample_size, log_importance, weighted_mean
+from ..densities import Density
+from ..kernels import Stage
+from ..models import Counts, FlatModel, Layout
+from ..paths import Target
+from ._errors import Errors
 
 _DRAWS_PER_CHAIN = 4  # what a chain is taken to be worth, at most, in choosing c
 _RESOLUTION = 4.0  # a region that should hold this many particles could escape them all
@@ -38,6 +34,7 @@ _FINITE_VARIANCE_K = 0.5
 _MAX_PARETO_K = 0.7
 _MIN_OVERLAP = 0.5
 _MAX_DISAGREEMENT = 5.0  # in standard errors
+_GRID_SIZE = 40
 
 
 @pytree
@@ -120,19 +117,14 @@ def refine(
     )
     floor = jnp.hypot(_RESOLUTION / size, jnp.finfo(weights.dtype).eps * magnitude)
 
-    plain = model.without_gradient()
-    draws = _draw(key, plain, target, density, population, log_evidence, cap, budget, floor / 2)
+    plain = Stage(model.without_gradient(), target)
+    draws = _draw(key, plain, density, population, (log_evidence, cap, budget, floor / 2))
     shape = pareto_k(draws.log_weights.ravel(), _TAIL_SIZE)
     # Heavy tails mean that the posterior goes on past the draws, perhaps where no chain has been.
     unseen = jnp.clip((shape - _FINITE_VARIANCE_K) / (_MAX_PARETO_K - _FINITE_VARIANCE_K), 0, 1)
     parts = draws.relative_se, overlap_se / overlap, floor, unseen / population.num_chains
-    refinement = Refinement(
-        log_evidence=log_evidence + jnp.log(draws.mean / overlap),
-        log_evidence_se=jnp.linalg.norm(jnp.stack(parts)),
-        pareto_k=shape,
-        overlap=overlap,
-        num_evaluations=draws.counts.evaluations,
-    )
+    refined, error = log_evidence + jnp.log(draws.mean / overlap), jnp.linalg.norm(jnp.stack(parts))
+    refinement = Refinement(refined, error, shape, overlap, draws.counts.evaluations)
     return refinement, draws.counts
 
 
@@ -151,20 +143,13 @@ class _Draws(NamedTuple):
 
 
 def _draw(
-    key: Array,
-    model: FlatModel,
-    target: Target,
-    density: Density,
-    population: Population,
-    log_evidence: Array,
-    cap: Array,
-    budget: Array,
-    goal: Array,
+    key: Array, stage: Stage, density: Density, population: Population, scales: tuple[Array, ...]
 ) -> _Draws:
     """Draw randomised Sobol sets until the budget is spent or the relative error meets `goal`."""
+    model, target, (log_evidence, cap, budget, goal) = stage.model, stage.target, scales
     batch = min(2 ** int(math.log2(max(population.size // 8, 32))), default_chunk_size())
     batch += -batch % population.shards.count
-    particles = dataclasses.replace(population.particles, memory=None)
+    particles = replace(population.particles, memory=None)
     typical = jax.tree.map(lambda x: at_heaviest(population.log_weights, x), particles)
 
     def wanted(draws: _Draws) -> Array:
@@ -179,14 +164,29 @@ def _draw(
         log_weights = computed_once(log_importance(log_target, density.log_prob(position)))
         value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))
         mean = draws.mean + (value - draws.mean) / (draws.num_batches + 1)
-        return _Draws(
-            draws.num_batches + 1,
-            mean,
-            draws.squares + (value - draws.mean) * (value - mean),
-            draws.log_weights.at[draws.num_batches % _TAIL_SAMPLE_BATCHES].set(log_weights),
-            draws.counts + cost,
-        )
+        squares = draws.squares + (value - draws.mean) * (value - mean)
+        latest = draws.log_weights.at[draws.num_batches % _TAIL_SAMPLE_BATCHES].set(log_weights)
+        return _Draws(draws.num_batches + 1, mean, squares, latest, draws.counts + cost)
 
     zero, no_weights = jnp.zeros(()), jnp.full((_TAIL_SAMPLE_BATCHES, batch), -jnp.inf, float)
     start = _Draws(jnp.int32(0), zero, zero, no_weights, Counts.zero())
     return jax.lax.while_loop(wanted, extend, start)
+
+
+def pareto_k(log_weights: Array, tail_size: int) -> Array:
+    """The shape of a generalised Pareto law fitted to the largest weights.
+
+    Weights have 1 / k finite moments. The fit is Zhang and Stephens' posterior mean over a grid.
+    It is -inf if the largest weights are all equal, and inf if one dwarfs the rest.
+    """
+    # XLA would merge the slices below into this selection, and then sort every weight.
+    top = computed_once(jax.lax.top_k(log_weights, tail_size + 1)[0])
+    excess = jnp.exp(top[:-1] - top[0]) - jnp.exp(top[-1] - top[0])
+    quartile = jnp.maximum(excess[3 * tail_size // 4], 1e-30)
+    spacing = 1 - jnp.sqrt(_GRID_SIZE / (jnp.arange(_GRID_SIZE) + 0.5))
+    rates = 1 / excess[0] + spacing / (3 * quartile)
+    shapes = jnp.mean(jnp.log1p(-rates[:, None] * excess), axis=1)
+    profile = tail_size * (jnp.log(-rates / shapes) - shapes - 1)
+    rate = jnp.sum(jax.nn.softmax(jnp.where(jnp.isnan(profile), -jnp.inf, profile)) * rates)
+    shape = jnp.nan_to_num(jnp.mean(jnp.log1p(-rate * excess)), nan=jnp.inf, posinf=jnp.inf)
+    return jnp.where(excess[0] == 0, -jnp.inf, shape)

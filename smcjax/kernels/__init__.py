@@ -1,14 +1,20 @@
 """Kernels: one Markov step that leaves the current target invariant."""
 
-from smcjax.kernels._compose import cycle, mixture
-from smcjax.kernels._hmc import hmc
-from smcjax.kernels._independent import copula, independent
-from smcjax.kernels._mala import mala
-from smcjax.kernels._random_walk import random_walk
-from smcjax.kernels._user import gibbs, metropolis
+from ._compose import cycle, mixture
+from ._discrete import Discrete, Frequencies, integer_limits, propose_integers
+from ._guided import GuidedKernel
+from ._hmc import hmc
+from ._independent import copula, independent
+from ._mala import mala
+from ._protocol import Chains, Kernel, Stage, acceptance_probability
+from ._random_walk import random_walk
+from ._transport import Transport
+from ._unadjusted import Unadjusted
+from ._user import Gibbs, Metropolis, custom, gibbs, metropolis
 
 __all__ = [
     "copula",
+    "custom",
     "cycle",
     "gibbs",
     "hmc",

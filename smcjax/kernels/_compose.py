@@ -1,8 +1,8 @@
 """Kernels made of other kernels."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,17 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_instance, check_positive
-from smcjax.core.keys import split
-from smcjax.core.noise import keys_at
-from smcjax.core.population import SAMPLE_SIZE, Population
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.weights import mean_deviation
-from smcjax.densities._protocol import Density
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import PyTree, check, pytree, split
+from ..core import SAMPLE_SIZE, Population, mean_deviation
+from ..densities import Density
+from ..models import Layout
+from ._protocol import Chains, Kernel, Stage
 
 _EVEN_SHARE = 0.4  # of the steps are shared evenly, since a kernel may matter in a small region
 
@@ -43,20 +37,20 @@ def mixture(*kernels: Kernel, weights: Sequence[float] | None = None) -> Kernel:
             raise ValueError(
                 f"weights must hold one number for each of the {len(kernels)} kernels."
             )
-        weights = tuple(check_positive("weights", weight) for weight in weights)
-    return Mixture(_check_kernels(kernels), weights)
+        weights = tuple(check.positive("weights", weight) for weight in weights)
+    return RandomScan(_check_kernels(kernels), weights)
 
 
 @pytree
-class _Composite:
+class _Composite(Kernel):
     kernels: tuple[Kernel, ...]
 
     @property
-    def needs_gradient(self) -> bool:
+    def needs_gradient(self) -> bool:  # type: ignore[override]
         return any(kernel.needs_gradient for kernel in self.kernels)
 
     @property
-    def moves_discrete(self) -> bool:
+    def moves_discrete(self) -> bool:  # type: ignore[override]
         return any(kernel.moves_discrete for kernel in self.kernels)
 
     def chain_length(self, layout: Layout) -> int:
@@ -71,29 +65,26 @@ class _Composite:
     def proposals(self, tuning: Any) -> tuple[Density, ...]:
         return sum((k.proposals(own) for k, own in zip(self.kernels, tuning, strict=True)), ())
 
-    def step_with(
-        self, index: int, key: Array, chains: Chains, model: FlatModel, target: Target
-    ) -> Chains:
+    def step_with(self, index: int, key: Array, chains: Chains, stage: Stage) -> Chains:
         """Step one of the kernels, on chains that hold the tuning of all."""
-        tunings, shared = list(chains.tuning), chains.shared_key
-        own = None if shared is None else keys_at(shared, jnp.int32(index))
-        alone = dataclasses.replace(chains, tuning=tunings[index], shared_key=own)
-        moved = self.kernels[index].step(key, alone, model, target)
+        tunings = list(chains.tuning)
+        alone = replace(chains, tuning=tunings[index])
+        moved = self.kernels[index].step(key, alone, stage.branched(jnp.int32(index)))
         tunings[index] = moved.tuning
-        return dataclasses.replace(moved, tuning=tuple(tunings), shared_key=shared)
+        return replace(moved, tuning=tuple(tunings))
 
 
 @pytree
 class Cycle(_Composite):
     reversible = False
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         num_steps, total, rejection = chains.num_steps, chains.total_acceptance, jnp.ones(())
         for index, step_key in enumerate(split(key, len(self.kernels))):
-            chains = dataclasses.replace(chains, num_steps=num_steps, total_acceptance=0 * total)
-            chains = self.step_with(index, step_key, chains, model, target)
+            chains = replace(chains, num_steps=num_steps, total_acceptance=0 * total)
+            chains = self.step_with(index, step_key, chains, stage)
             rejection *= 1 - chains.total_acceptance
-        return dataclasses.replace(chains, total_acceptance=total + 1 - rejection)
+        return replace(chains, total_acceptance=total + 1 - rejection)
 
 
 @pytree
@@ -108,11 +99,11 @@ class Choice:
 
 
 @pytree
-class Mixture(_Composite):
+class RandomScan(_Composite):
     weights: Sequence[float] | None
 
     @property
-    def reversible(self) -> bool:
+    def reversible(self) -> bool:  # type: ignore[override]
         return all(kernel.reversible for kernel in self.kernels)
 
     def init(self, layout: Layout, num_particles: int) -> Choice:
@@ -135,51 +126,43 @@ class Mixture(_Composite):
     def proposals(self, tuning: Choice) -> tuple[Density, ...]:
         return super().proposals(tuning.tunings)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         odds, trial = chains.tuning.probabilities, chains.num_steps == 0
         choice_key, *keys = split(key, 1 + len(self.kernels))
-        chosen = jnp.sum(chains.shared_uniform(choice_key) > jnp.cumsum(odds)[:-1])
-        if not chains.first_step_is_trial:
-            return self._scored_step(chosen, keys, chains, model, target)
+        chosen = jnp.sum(stage.shared_uniform(choice_key) > jnp.cumsum(odds)[:-1])
+        if not stage.trial:
+            return self._scored_step(chosen, keys, chains, stage)
 
         # A trial tries every kernel, so that its acceptance is the mixture's and not one's.
         def include(index: Array, before: Chains) -> Chains:
-            fresh = dataclasses.replace(
-                before, num_steps=chains.num_steps, total_acceptance=jnp.zeros(())
-            )
-            after = self._scored_step(index, keys, fresh, model, target)
+            fresh = replace(before, num_steps=chains.num_steps, total_acceptance=jnp.zeros(()))
+            after = self._scored_step(index, keys, fresh, stage)
             gained = jnp.where(trial, odds[index], 1) * after.total_acceptance
-            return dataclasses.replace(after, total_acceptance=before.total_acceptance + gained)
+            return replace(after, total_acceptance=before.total_acceptance + gained)
 
         first, last = jnp.where(trial, 0, chosen), jnp.where(trial, odds.size - 1, chosen)
         return jax.lax.fori_loop(first, last + 1, include, chains)
 
     def _scored_step(
-        self, chosen: Array, keys: list[Array], chains: Chains, model: FlatModel, target: Target
+        self, chosen: Array, keys: list[Array], chains: Chains, stage: Stage
     ) -> Chains:
         choice = chains.tuning
-        steps = [
-            functools.partial(self.step_with, index, key, model=model, target=target)
-            for index, key in enumerate(keys)
-        ]
-        moved = jax.lax.switch(chosen, steps, dataclasses.replace(chains, tuning=choice.tunings))
+        steps = [functools.partial(self.step_with, *each, stage=stage) for each in enumerate(keys)]
+        # All chains take the same kernel, so that only that one runs.
+        moved = jax.lax.switch(chosen, steps, replace(chains, tuning=choice.tunings))
         old, new = chains.particles, moved.particles
         jump = jnp.sum(((new.position - old.position) / choice.scale) ** 2)
         if old.discrete is not None:
             jump += jnp.sum(new.discrete != old.discrete)
         cost = (moved.counts.evaluations - chains.counts.evaluations).astype(float)
-        choice = dataclasses.replace(
-            choice,
-            tunings=moved.tuning,
-            jumps=choice.jumps.at[chosen].add(jump),
-            evaluations=choice.evaluations.at[chosen].add(cost),
-        )
-        return dataclasses.replace(moved, tuning=choice)
+        jumps, costs = choice.jumps.at[chosen].add(jump), choice.evaluations.at[chosen].add(cost)
+        choice = replace(choice, tunings=moved.tuning, jumps=jumps, evaluations=costs)
+        return replace(moved, tuning=choice)
 
 
 def _check_kernels(kernels: tuple[Kernel, ...]) -> tuple[Kernel, ...]:
     if not kernels:
         raise ValueError("kernels is empty; pass at least one.")
     for kernel in kernels:
-        check_instance("each kernel", kernel, Kernel, "smcjax.kernels.hmc()")
+        check.instance("each kernel", kernel, Kernel, "smcjax.kernels.hmc()")
     return kernels

@@ -1,21 +1,17 @@
 """The default kernel for integer parameters, which knows only what the particles show of them."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.noise import keys_at, random_uniforms
-from smcjax.core.population import Point, Population
-from smcjax.core.pytree import pytree
-from smcjax.core.weights import mean_deviation
-from smcjax.densities._protocol import Density
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout, Site
-from smcjax.paths._protocol import Target
+from ..backend import keys_at, pytree, random_uniforms
+from ..core import Point, Population, mean_deviation
+from ..models import FlatModel, Layout, Site
+from ..paths import Target
+from ._protocol import Chains, Kernel, Stage
 
 _REDRAW, _WALK, _SWAP, _TRANSFER = range(4)
 _EVEN_SHARE = 0.3  # of the proposals are shared evenly among those kinds
@@ -37,7 +33,7 @@ class Frequencies:
 
 
 @pytree
-class Discrete:
+class Discrete(Kernel):
     """A step is about one Metropolis update for each integer, at random coordinates.
 
     An update redraws the coordinate within the range seen so far, adds a jump of log-uniform size,
@@ -45,12 +41,7 @@ class Discrete:
     keep permutations and sums. All four are symmetric.
     """
 
-    needs_gradient = False
-    reversible = True
     moves_discrete = True
-
-    def chain_length(self, layout: Layout) -> int:
-        return 50
 
     def init(self, layout: Layout, num_particles: int) -> Frequencies:
         lowest, highest = integer_limits(layout)
@@ -71,17 +62,11 @@ class Discrete:
             accepted=jnp.zeros_like(rates),
         )
 
-    def proposals(self, tuning: Frequencies) -> tuple[Density, ...]:
-        return ()
-
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
-        count = max(chains.tuning.low.size, _MIN_UPDATES)
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
+        model, target, count = stage.model, stage.target, max(chains.tuning.low.size, _MIN_UPDATES)
         sweep = Chains.start(chains.particles.without_gradients(), chains.tuning)
-        sweep, _ = jax.lax.scan(
-            lambda sweep, key: (_update(key, sweep, model.without_gradient(), target), None),
-            sweep,
-            keys_at(key, jnp.arange(count)),
-        )
+        plain, keys = model.without_gradient(), keys_at(key, jnp.arange(count))
+        sweep, _ = jax.lax.scan(lambda x, key: (_update(key, x, plain, target), None), sweep, keys)
         particles, counts = sweep.particles, sweep.counts
         if model.with_gradient:  # once here, and not at every proposal
             particles, cost = model.evaluate(particles.point, particles)
@@ -99,7 +84,7 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
     log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
     kinds = kind == jnp.arange(tuning.tried.size)[:, None]
     accepted = jnp.sum(kinds & (jnp.log(uniforms[5]) < log_ratio), axis=1)
-    tuning = dataclasses.replace(
+    tuning = replace(
         tuning, tried=tuning.tried + jnp.sum(kinds, axis=1), accepted=tuning.accepted + accepted
     )
     return chains.metropolis(proposal, log_ratio, uniforms[5], tuning, cost)

@@ -6,23 +6,19 @@ metric, so modes and stretches of a ridge each get their own. Without gradients 
 supplies the force, and one leapfrog step is a Crank-Nicolson proposal.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import keys_at, normal_quantile, random_uniforms
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, select, static
-from smcjax.densities._chart import finite
-from smcjax.densities._protocol import Density
-from smcjax.densities._reference import choose
-from smcjax.kernels._protocol import Chains, acceptance_probability
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._guided import GuidedTarget
+from ..backend import keys_at, normal_quantile, pytree, random_uniforms, select, static
+from ..core import Particles, Population
+from ..densities import choose, finite
+from ..models import Counts, FlatModel, Layout
+from ..paths import GuidedTarget
+from ._protocol import Chains, Kernel, Stage, acceptance_probability
 
 _REFRESH, _TRAJECTORY, _JUMP = range(3)  # the transitions of a step
 _FIRST_STEP_SIZE = 0.4
@@ -64,7 +60,7 @@ class _Trip(NamedTuple):
 
 
 @pytree
-class GuidedKernel:
+class GuidedKernel(Kernel):
     """Its tuning is the log step size of each of a device's chains.
 
     While finding, each chain adapts its own, since they may lie in very different places. While
@@ -75,7 +71,6 @@ class GuidedKernel:
     num_chains: int = static()  # on a device
 
     reversible = False
-    moves_discrete = False
 
     def chain_length(self, layout: Layout) -> int:
         return 100
@@ -87,11 +82,9 @@ class GuidedKernel:
         # The metric may be new, so what the last one needed is only half believed.
         return jnp.full_like(tuning, (jnp.mean(tuning) + jnp.log(_FIRST_STEP_SIZE)) / 2)
 
-    def proposals(self, tuning: Any) -> tuple[Density, ...]:
-        return ()
-
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Any) -> Chains:
-        reference, particles = target.reference, chains.particles
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
+        target: Any = stage.target
+        model, reference, particles = stage.model, target.reference, chains.particles
         coordinates, log_volume = reference.chart.coordinates(model, particles.position)
         scores = None
         if self.needs_gradient:
@@ -103,7 +96,7 @@ class GuidedKernel:
         walk = _Walk(place, log_terms, chains.tuning, jnp.zeros(()), Counts.zero())
 
         def transition(kind: Array, walk: _Walk) -> _Walk:
-            return self._transition(keys_at(key, kind), kind, walk, chains, model, target)
+            return self._transition(keys_at(key, kind), kind, walk, chains, stage)
 
         # One loop runs them all, so that the model is compiled once.
         stale = target.stale & (chains.num_steps == 0) & self.needs_gradient
@@ -113,14 +106,9 @@ class GuidedKernel:
         return chains.stepped(walk.place.particles, walk.acceptance, walk.log_steps, walk.cost)
 
     def _transition(
-        self,
-        key: Array,
-        kind: Array,
-        walk: _Walk,
-        chains: Chains,
-        model: FlatModel,
-        target: GuidedTarget,
+        self, key: Array, kind: Array, walk: _Walk, chains: Chains, stage: Stage
     ) -> _Walk:
+        target: Any = stage.target
         reference, old = target.reference, walk.place
         radial, jumps, flies = reference.radial, kind == _JUMP, kind == _TRAJECTORY
         uniforms = random_uniforms(key, (4 + radial.noise_size, self.num_chains))
@@ -131,18 +119,16 @@ class GuidedKernel:
         usual = uniforms[1] >= _SHARE_OF_SMALL_STEPS
         shrunk = jnp.log(_SMALLEST_STEP) * jnp.maximum(1 - uniforms[1] / _SHARE_OF_SMALL_STEPS, 0)
         step_sizes = jnp.where(flies, jnp.exp(walk.log_steps + shrunk), 0)
-        share = chains.shared_uniform(key, skip=uniforms.size)
+        share = stage.shared_uniform(key, skip=uniforms.size)
         length = jnp.where(flies, self._length(share, labels, walk, target), 1)
         leap = jnp.where(jumps, noise * radial.stretch(uniforms[4:]), 0)
-        trip = _fly(old, labels, noise, leap, jumps, step_sizes, length, model, target)
+        trip = _fly(old, labels, noise, leap, jumps, step_sizes, length, stage)
 
         new, log_terms = trip.place, reference.log_terms(trip.place.coordinates)
 
         def weighed(place: _Place, log_terms: Array, momentum: Array) -> tuple[_Place, Array]:
             log_reference = jax.nn.logsumexp(log_terms, axis=0)
-            particles = dataclasses.replace(
-                place.particles, memory=log_reference - place.log_volume
-            )
+            particles = replace(place.particles, memory=log_reference - place.log_volume)
             own = jnp.sum(log_terms, axis=0, where=jnp.arange(len(log_terms))[:, None] == labels)
             rest = jnp.where(jumps, 0, own - jnp.sum(momentum**2, axis=0) / 2) - log_reference
             height = target.log_density(particles), place.log_volume + rest
@@ -153,8 +139,8 @@ class GuidedKernel:
         log_ratio = jnp.sum(after - before, axis=0)
         refreshed = (kind == _REFRESH) & jnp.isfinite(log_ratio)
         # With no fence yet, a divergence could land where rounding makes the density enormous.
-        sound = target.weighing | ~trip.diverged
-        accepted = (sound & (jnp.log(uniforms[2]) < log_ratio)) | refreshed
+        allowed = target.weighing | ~trip.diverged
+        accepted = (allowed & (jnp.log(uniforms[2]) < log_ratio)) | refreshed
         log_steps = self._adapted(walk.log_steps, trip.error, usual, chains, target)
         acceptance = jnp.mean(acceptance_probability(log_ratio))
         return _Walk(
@@ -205,14 +191,13 @@ def _fly(
     jumps: Array,
     step_sizes: Array,
     length: Array,
-    model: FlatModel,
-    target: GuidedTarget,
+    stage: Any,
 ) -> _Trip:
     """Leapfrog steps from the start. A jump is a step of size 0 from the centre plus the leap.
 
     With sin(h) for the drift and tan(h / 2) for the kicks, steps are exact on a standard normal.
     """
-    reference = target.reference
+    model, target, reference = stage.model, stage.target, stage.target.reference
     local, radial = reference.local(labels), reference.radial
     origin = jnp.where(jumps, local.centre, start.coordinates)
     white = local.whiten(origin - local.centre)
@@ -262,11 +247,8 @@ def _evaluated(
     else:
         position, log_volume = locate(coordinates)
     particles, cost, _ = target.fence.evaluate(model, position, origin)
-    particles, scores = dataclasses.replace(particles, memory=origin.memory), None
+    particles, scores = replace(particles, memory=origin.memory), None
     if model.with_gradient:
-        scores = finite(
-            pull_back(
-                (target.gradient(particles), jnp.full_like(log_volume, target.prior_exponent))
-            )[0]
-        )
+        slopes = target.gradient(particles), jnp.full_like(log_volume, target.prior_exponent)
+        scores = finite(pull_back(slopes)[0])
     return _Place(particles, coordinates, log_volume, scores), cost

@@ -1,23 +1,18 @@
 """Hamiltonian Monte Carlo."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count
-from smcjax.core.noise import normals_and_uniforms
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, static
-from smcjax.kernels._leapfrog import Phase
-from smcjax.kernels._local import LocalKernel, Tuning
-from smcjax.kernels._protocol import Chains, Kernel, acceptance_probability
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import check, normals_and_uniforms, pytree, static
+from ..core import Population
+from ..models import Counts, Layout
+from ._local import LocalKernel, Phase, Tuning
+from ._protocol import Chains, Kernel, Stage, acceptance_probability
 
 _GAUSSIAN_TIME = 2.33  # maximises (1 - cos t) / t, a standard normal's squared jump per unit time
 
@@ -38,9 +33,9 @@ def hmc(
         max_leapfrog_steps: The cap on that default.
         preconditioner: "dense", "diagonal", or "auto" for what the population can support.
     """
-    limit = check_count("max_leapfrog_steps", max_leapfrog_steps)
+    limit = check.count("max_leapfrog_steps", max_leapfrog_steps)
     if num_leapfrog_steps is not None:
-        limit = check_count("num_leapfrog_steps", num_leapfrog_steps)
+        limit = check.count("num_leapfrog_steps", num_leapfrog_steps)
     return Hmc(step_size, preconditioner, limit, fixed_length=num_leapfrog_steps is not None)
 
 
@@ -84,23 +79,20 @@ class Hmc(LocalKernel):
 
     needs_gradient = True
 
-    def chain_length(self, layout: Layout) -> int:
-        return 50
-
     def gaussian_step_size(self, dimension: int) -> float:
         return dimension ** (-1 / 6)
 
     def init(self, layout: Layout, num_particles: int) -> Tuning:
         tuning = super().init(layout, num_particles)
         length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(layout.dimension))
-        return dataclasses.replace(tuning, trajectory=Trajectory.untried(length, self.limit))
+        return replace(tuning, trajectory=Trajectory.untried(length, self.limit))
 
     def tune(self, tuning: Any, population: Population) -> Tuning:
         trajectory = tuning.trajectory.improved()
-        return dataclasses.replace(super().tune(tuning, population), trajectory=trajectory)
+        return replace(super().tune(tuning, population), trajectory=trajectory)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
-        current, tuning = chains.particles, chains.tuning
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
+        current, tuning, model, target = chains.particles, chains.tuning, stage.model, stage.target
         shape = current.position.shape
         momentum, uniforms = normals_and_uniforms(key, shape, shape[-1])
         start = Phase.at(current, momentum, target, tuning)
@@ -116,7 +108,7 @@ class Hmc(LocalKernel):
             return _Flight(phase, displacement, log_ratio, first, trajectory, flight.cost + cost)
 
         # All chains share one random length: none waits for another, and none stays in resonance.
-        share = chains.shared_uniform(key, skip=momentum.size + uniforms.size)
+        share = stage.shared_uniform(key, skip=momentum.size + uniforms.size)
         random_length = jnp.ceil(share * tuning.trajectory.length).astype(jnp.int32)
         length = self.limit if self.fixed_length else random_length
         zero = jnp.zeros(shape[-1])
@@ -125,6 +117,6 @@ class Hmc(LocalKernel):
 
         # Whole trajectories are also rejected at walls, which no step size would cure.
         tuning = self.adapt(chains, flight.first_log_ratio, goal=0.9)
-        tuning = dataclasses.replace(tuning, trajectory=flight.trajectory)
+        tuning = replace(tuning, trajectory=flight.trajectory)
         proposal = flight.phase.particles
         return chains.metropolis(proposal, flight.log_ratio, uniforms, tuning, flight.cost)

@@ -1,22 +1,18 @@
 """Metropolis-Hastings with a proposal that does not depend on the particle."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import densities
-from smcjax.core.checks import check_flag, check_fraction, check_instance
-from smcjax.core.noise import random_uniforms, sobol_uniforms
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree, static
-from smcjax.densities._protocol import Density, Family
-from smcjax.kernels._protocol import Chains, Kernel, real_dimension
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from .. import densities
+from ..backend import check, pytree, random_uniforms, sobol_uniforms, static, when
+from ..core import Population
+from ..densities import Density, Family
+from ..models import Layout
+from ._protocol import Chains, Kernel, Stage, real_dimension
 
 
 def independent(density: Family, *, quasi_random: bool = False) -> Kernel:
@@ -31,8 +27,8 @@ def independent(density: Family, *, quasi_random: bool = False) -> Kernel:
     Reference: South, Pettitt and Drovandi, "Sequential Monte Carlo samplers with independent
     Markov chain Monte Carlo proposals", Algorithm 2 and section 5.
     """
-    check_instance("density", density, Family, "smcjax.densities.student_t()")
-    return Independent(density, check_flag("quasi_random", quasi_random))
+    check.instance("density", density, Family, "smcjax.densities.student_t()")
+    return Independent(density, check.flag("quasi_random", quasi_random))
 
 
 def copula(
@@ -48,21 +44,14 @@ def copula(
     """
     density = densities.copula(num_components, **options)
     if isinstance(defensive, Array) or defensive != 0:
-        density = densities.defensive(density, check_fraction("defensive", defensive))
+        density = densities.defensive(density, check.fraction("defensive", defensive))
     return independent(density, quasi_random=quasi_random)
 
 
 @pytree
-class Independent:
+class Independent(Kernel):
     family: Family
     quasi_random: bool = static()
-
-    needs_gradient = False
-    reversible = True
-    moves_discrete = False
-
-    def chain_length(self, layout: Layout) -> int:
-        return 50
 
     def init(self, layout: Layout, num_particles: int) -> Density:
         real_dimension(layout)
@@ -74,7 +63,7 @@ class Independent:
     def proposals(self, tuning: Density) -> tuple[Density, ...]:
         return (tuning,)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         current, density = chains.particles, chains.tuning
         shape = density.noise_size + 1, current.log_prior.size
         uniforms = random_uniforms(key, shape)
@@ -84,24 +73,19 @@ class Independent:
                 jax.random.fold_in(key, uniforms.size), (shape[0] - 1, shape[1])
             )
             uniforms = uniforms.at[:-1].set(points[:, jnp.argsort(uniforms[0])])
-        proposal, cost = model.evaluate(density.draw(uniforms[:-1]), current, key)
+        proposal, cost = stage.model.evaluate(density.draw(uniforms[:-1]), current, key)
         both = jnp.hstack([current.position, proposal.position])
         current_density, proposal_density = jnp.split(density.log_prob(both), 2)
-        old = target.log_density(current) - current_density
-        new = target.log_density(proposal) - proposal_density
+        old = stage.target.log_density(current) - current_density
+        new = stage.target.log_density(proposal) - proposal_density
 
-        if chains.recorder is not None:
-            recorder = chains.recorder.add(proposal, proposal_density)
-            chains = dataclasses.replace(chains, recorder=recorder)
+        chains = chains.offered(proposal, proposal_density)
         moved = chains.metropolis(proposal, new - old, uniforms[-1], density, cost)
-        if not chains.first_step_is_trial:
+        if not stage.trial:
             return moved
-        total = jax.lax.cond(
-            chains.num_steps == 0,
-            lambda: pairwise_acceptance(old, new),
-            lambda: moved.total_acceptance,
-        )
-        return dataclasses.replace(moved, total_acceptance=total)
+        first = chains.num_steps == 0
+        total = when(first, lambda _: pairwise_acceptance(old, new), moved.total_acceptance)
+        return replace(moved, total_acceptance=total)
 
 
 def pairwise_acceptance(old: Array, new: Array) -> Array:

@@ -1,18 +1,17 @@
-"""What random walk, MALA and HMC share: a preconditioner and a step size."""
+"""What random walk, MALA and HMC share: a preconditioner, a step size and the leapfrog step."""
 
-import dataclasses
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_positive
-from smcjax.core.population import Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.densities._preconditioner import KINDS, Preconditioner
-from smcjax.densities._protocol import Density
-from smcjax.kernels._protocol import Chains, acceptance_probability, real_dimension
-from smcjax.models.joint import Layout
+from ..backend import PyTree, check, pytree, static
+from ..core import Particles, Population
+from ..densities import KINDS, Preconditioner
+from ..models import Counts, FlatModel, Layout
+from ..paths import Target
+from ._protocol import Chains, Kernel, acceptance_probability, real_dimension
 
 _GAIN = 1.5  # near the reciprocal slope of acceptance against log step size
 _DAMPING_CHAINS = 16  # with this few chains, the gain is halved
@@ -28,20 +27,16 @@ class Tuning:
 
 
 @pytree
-class LocalKernel:
+class LocalKernel(Kernel):
     """A kernel that proposes a step of some size in the whitened space."""
 
     step_size: float | Array | None  # None: adapt it
     preconditioner: str = static()
 
-    needs_gradient: ClassVar[bool]
-    reversible = True
-    moves_discrete = False
-
     def __post_init__(self) -> None:
-        check_choice("preconditioner", self.preconditioner, KINDS)
+        check.choice("preconditioner", self.preconditioner, KINDS)
         if self.step_size is not None:
-            vars(self).update(step_size=check_positive("step_size", self.step_size))
+            vars(self).update(step_size=check.positive("step_size", self.step_size))
 
     def gaussian_step_size(self, dimension: int) -> float:
         """The right step size for a standard normal target, where adaptation starts."""
@@ -54,10 +49,7 @@ class LocalKernel:
         return Tuning(preconditioner, jnp.asarray(step_size, jnp.result_type(float)))
 
     def tune(self, tuning: Any, population: Population) -> Tuning:
-        return dataclasses.replace(tuning, preconditioner=tuning.preconditioner.refit(population))
-
-    def proposals(self, tuning: Any) -> tuple[Density, ...]:
-        return ()
+        return replace(tuning, preconditioner=tuning.preconditioner.refit(population))
 
     def gain(self, chains: Chains) -> Array:
         """The share of a correction to the step size that is made. It decays within each stage.
@@ -75,4 +67,39 @@ class LocalKernel:
         gain = _GAIN * self.gain(chains)
         acceptance = jnp.mean(acceptance_probability(log_ratio))
         step_size = chains.tuning.step_size * jnp.exp(gain * (acceptance - goal))
-        return dataclasses.replace(chains.tuning, step_size=step_size)
+        return replace(chains.tuning, step_size=step_size)
+
+
+@pytree
+class Phase:
+    """Particles with whitened momenta, and the whitened gradient that pulls on them."""
+
+    particles: Particles
+    momentum: Array
+    force: Array
+
+    @classmethod
+    def at(cls, particles: Particles, momentum: Array, target: Target, tuning: Tuning) -> Self:
+        """Set particles in motion."""
+        force = tuning.preconditioner.whiten_gradient(target.gradient(particles))
+        return cls(particles, momentum, force)
+
+    def velocity(self, tuning: Tuning) -> Array:
+        """The momentum half a step on, at which the next step moves."""
+        return self.momentum + tuning.step_size / 2 * self.force
+
+    def leapfrog(
+        self, origin: Particles, model: FlatModel, target: Target, tuning: Tuning
+    ) -> tuple[Self, Counts]:
+        """One step of a trajectory that began at `origin`, for one evaluation a particle."""
+        velocity = self.velocity(tuning)
+        shift = tuning.step_size * tuning.preconditioner.colour(velocity)
+        particles, cost = model.evaluate(self.particles.position + shift, origin)
+        halfway = self.at(particles, velocity, target, tuning)
+        return type(self)(particles, halfway.velocity(tuning), halfway.force), cost
+
+    def log_ratio_from(self, start: Self, target: Target) -> Array:
+        """The log Metropolis ratio for ending here: the energy lost."""
+        potential = target.log_density(start.particles) - target.log_density(self.particles)
+        kinetic = jnp.sum(self.momentum**2 - start.momentum**2, axis=0) / 2
+        return -(potential + kinetic)

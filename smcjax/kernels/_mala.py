@@ -2,14 +2,10 @@
 
 from jax import Array
 
-from smcjax.core.noise import normals_and_uniforms
-from smcjax.core.pytree import pytree
-from smcjax.kernels._leapfrog import Phase
-from smcjax.kernels._local import LocalKernel
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import normals_and_uniforms, pytree
+from ..models import Layout
+from ._local import LocalKernel, Phase
+from ._protocol import Chains, Kernel, Stage
 
 
 def mala(*, step_size: float | None = None, preconditioner: str = "auto") -> Kernel:
@@ -34,12 +30,12 @@ class Mala(LocalKernel):
     def gaussian_step_size(self, dimension: int) -> float:
         return 1.65 / dimension ** (1 / 6)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         current, tuning = chains.particles, chains.tuning
         shape = current.position.shape
         momentum, uniforms = normals_and_uniforms(key, shape, shape[-1])
-        start = Phase.at(current, momentum, target, tuning)
-        end, cost = start.leapfrog(current, model, target, tuning)
-        log_ratio = end.log_ratio_from(start, target)
+        start = Phase.at(current, momentum, stage.target, tuning)
+        end, cost = start.leapfrog(current, stage.model, stage.target, tuning)
+        log_ratio = end.log_ratio_from(start, stage.target)
         tuning = self.adapt(chains, log_ratio, goal=0.574)
         return chains.metropolis(end.particles, log_ratio, uniforms, tuning, cost)

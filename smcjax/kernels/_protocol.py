@@ -1,94 +1,92 @@
 """What moves ask of a kernel."""
 
-import dataclasses
-from typing import Any, Protocol, Self, runtime_checkable
+from dataclasses import replace
+from typing import Any, Self
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import random_uniforms
-from smcjax.core.platform import computed_once
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.densities._protocol import Density
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
-
-
-class Recorder(Protocol):
-    """Where an independent kernel leaves its candidates, for recycling."""
-
-    def add(self, draws: Particles, log_density: Array) -> Self:
-        """Take candidates, with the log density of their proposal."""
+from ..backend import PyTree, computed_once, keys_at, pytree, random_uniforms, static
+from ..core import Particles, Population
+from ..densities import Density
+from ..models import Counts, FlatModel, Layout
+from ..paths import Target
 
 
 @pytree
-class Flow:
-    """What chains carry if their kernel changes the weights."""
+class Stage:
+    """What a kernel is to leave invariant, and the circumstances of its step."""
 
-    log_weights: Array  # gained since they began
-    momentum: Array
-    countdown: Array  # leapfrog steps to the next refreshment
-    num_divergences: Array
-    previous: Target  # of the stage before
+    model: FlatModel
+    target: Target
+    previous: Target | None = None  # the target of the stage before
+    shared_key: Array | None = None  # if other devices or frozen runs take this step too
+    frozen: bool = static(default=False)  # whether the step must not depend on the other chains
+    trial: bool = static(default=False)  # whether the first step's acceptance sets their number
 
-    @classmethod
-    def start(cls, particles: Particles, previous: Target) -> Self:
-        """No weight gained yet."""
-        log_weights, momentum = map(jnp.zeros_like, (particles.log_prior, particles.position))
-        return cls(log_weights, momentum, jnp.int32(0), jnp.int32(0), previous)
+    def shared_uniform(self, key: Array, skip: int = 0) -> Array:
+        """A draw for a choice that all chains share.
+
+        Devices and frozen runs share it too, so that under `vmap` no run waits for another, or
+        takes both sides of a branch.
+        """
+        return random_uniforms(key if self.shared_key is None else self.shared_key, (), skip)
+
+    def branched(self, index: Array) -> Self:
+        """The stage with shared draws of its own, for one step or one kernel of several."""
+        if self.shared_key is None:
+            return self
+        return replace(self, shared_key=keys_at(self.shared_key, index))
 
 
 @pytree
 class Chains:
-    """Markov chains in progress: where they are, the kernel's tuning, and running totals."""
+    """Markov chains in progress. A kernel that carries more between steps has a subclass."""
 
     particles: Particles
     tuning: PyTree
     counts: Counts
     num_steps: Array
     total_acceptance: Array
-    recorder: Recorder | None = None
-    flow: Flow | None = None
-    shared_key: Array | None = None  # in a step, if other devices or frozen runs take it too
-    frozen: bool = static(default=False)  # whether the step must not depend on the other chains
-    first_step_is_trial: bool = static(default=False)  # its acceptance is worth estimating well
 
     @classmethod
-    def start(cls, particles: Particles, tuning: PyTree, recorder: Recorder | None = None) -> Self:
-        """Chains that have not stepped yet."""
-        return cls(particles, tuning, Counts.zero(), jnp.int32(0), jnp.zeros(()), recorder)
+    def start(cls, particles: Particles, tuning: PyTree, *own: Any) -> Self:
+        """Chains that have not stepped yet, with any fields that a subclass adds."""
+        return cls(particles, tuning, Counts.zero(), jnp.int32(0), jnp.zeros(()), *own)
+
+    @property
+    def log_increments(self) -> Array | None:
+        """The log weight that each has gained, if the kernel changes the weights."""
+        return None
+
+    @property
+    def num_divergences(self) -> Array:
+        """The trajectories that have lost their weight."""
+        return jnp.int32(0)
 
     @property
     def acceptance(self) -> Array:
         """The mean acceptance probability so far."""
         return self.total_acceptance / self.num_steps
 
-    def shared_uniform(self, key: Array, skip: int = 0) -> Array:
-        """A draw for a choice that all chains share.
-
-        Devices and frozen runs share it too, so that they all do the same work.
-        """
-        return random_uniforms(key if self.shared_key is None else self.shared_key, (), skip)
+    def offered(self, candidates: Particles, log_density: Array) -> Self:
+        """Note independent candidates, with the log density of their proposal."""
+        return self
 
     def stepped(
         self, particles: Particles, acceptance: Array, tuning: PyTree, cost: Counts
     ) -> Self:
         """Finish a step that ended at these particles."""
-        return dataclasses.replace(
-            self,
-            particles=particles,
-            tuning=tuning,
-            counts=self.counts + cost,
-            num_steps=self.num_steps + 1,
-            total_acceptance=self.total_acceptance + acceptance,
-        )
+        moved = replace(self, particles=particles, tuning=tuning, counts=self.counts + cost)
+        total = self.total_acceptance + acceptance
+        return replace(moved, num_steps=self.num_steps + 1, total_acceptance=total)
 
     def metropolis(
         self, proposal: Particles, log_ratio: Array, uniforms: Array, tuning: PyTree, cost: Counts
     ) -> Self:
         """Finish a step: move each chain to its proposal with probability min(1, ratio)."""
+        chex.assert_shape(log_ratio, self.particles.log_prior.shape)
         log_ratio = computed_once(log_ratio)
         accepted = jnp.log(uniforms) < log_ratio
         acceptance = jnp.mean(acceptance_probability(log_ratio))
@@ -110,33 +108,37 @@ def real_dimension(layout: Layout) -> int:
     return layout.dimension
 
 
-@runtime_checkable
-class Kernel(Protocol):
+class Kernel:
     """A Markov kernel that steps many chains at once and tunes itself."""
 
-    @property
-    def needs_gradient(self) -> bool:
-        """Whether particles must carry gradients."""
-
-    @property
-    def reversible(self) -> bool:
-        """Whether it obeys detailed balance, which Geyer's estimator needs."""
-
-    @property
-    def moves_discrete(self) -> bool:
-        """Whether it can change integer parameters."""
+    needs_gradient: bool = False  # whether particles must carry gradients
+    reversible: bool = True  # whether it obeys detailed balance, which Geyer's estimator needs
+    moves_discrete: bool = False  # whether it can change integer parameters
 
     def chain_length(self, layout: Layout) -> int:
         """A chain length that spans several autocorrelation times on a typical target."""
+        return 50
 
     def init(self, layout: Layout, num_particles: int) -> PyTree:
         """The tuning before any particle is seen."""
+        return None
 
     def tune(self, tuning: Any, population: Population) -> PyTree:
         """Fit the tuning to a population weighted for the new target."""
+        return tuning
 
     def proposals(self, tuning: Any) -> tuple[Density, ...]:
         """The densities from which it draws independent candidates."""
+        return ()
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
+        """Start a chain at each particle."""
+        return Chains.start(particles, tuning)
+
+    def step(self, key: Array, chains: Any, stage: Stage) -> Chains:
         """Advance every chain once."""
+        raise NotImplementedError
+
+    def end(self, chains: Any) -> PyTree:
+        """The tuning that finished chains pass on to the next stage."""
+        return chains.tuning

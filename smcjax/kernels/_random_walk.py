@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import nearly_normal, random_uniforms
-from smcjax.core.pytree import pytree
-from smcjax.kernels._local import LocalKernel
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import nearly_normal, pytree, random_uniforms
+from ..models import Layout
+from ._local import LocalKernel
+from ._protocol import Chains, Kernel, Stage
 
 
 def random_walk(*, step_size: float | None = None, preconditioner: str = "auto") -> Kernel:
@@ -31,29 +28,29 @@ def random_walk(*, step_size: float | None = None, preconditioner: str = "auto")
 
 @pytree
 class RandomWalk(LocalKernel):
-    needs_gradient = False
-
     def chain_length(self, layout: Layout) -> int:
         return 25 * (layout.dimension + 1)
 
     def gaussian_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
+    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         current, tuning = chains.particles, chains.tuning
         dimension, num_chains = current.position.shape
 
-        def draw() -> Array:
+        def draw() -> Array:  # drawing for many steps at once gains 5 to 13%, but needs a buffer
             return nearly_normal(random_uniforms(key, (dimension, num_chains)))
 
         # Under `vmap` XLA would fuse the draw with a transpose, where it is ten times as slow. A
         # branch that is always taken keeps them apart, which an optimisation barrier does not.
         unused = functools.partial(jnp.zeros_like, current.position)
-        noise = jax.lax.cond(chains.num_steps >= 0, draw, unused) if chains.frozen else draw()
+        noise = jax.lax.cond(chains.num_steps >= 0, draw, unused) if stage.frozen else draw()
         uniforms = random_uniforms(key, (num_chains,), skip=noise.size)
         position = current.position + tuning.step_size * tuning.preconditioner.colour(noise)
-        proposal, cost = model.evaluate(position, current, key)
-        log_ratio = target.log_density(proposal) - target.log_density(current)
-        if not model.estimated:  # noise rejects even the least step, which would shrink for ever
+        proposal, cost = stage.model.evaluate(position, current, key)
+        log_ratio = stage.target.log_density(proposal) - stage.target.log_density(current)
+        if (
+            not stage.model.estimated
+        ):  # noise rejects even the least step, which would shrink for ever
             tuning = self.adapt(chains, log_ratio, goal=0.234 + 0.206 / dimension)
         return chains.metropolis(proposal, log_ratio, uniforms, tuning, cost)

@@ -1,56 +1,62 @@
 """A user's forward kernel, weighted by a backward one."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.kernels._protocol import Chains
-from smcjax.kernels._user import Untuned
-from smcjax.models.bound import Function
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.models.updates import apply_update, check_pair, check_scalar, conform, sound_weights
-from smcjax.paths._protocol import Target
+from ..backend import PyTree, check, pytree
+from ..core import Particles
+from ..models import Function, Layout, apply_update, conform, screened_weights
+from ._protocol import Chains, Kernel, Stage
 
 
 @pytree
-class Transport(Untuned):
+class WeightedChains(Chains):
+    """Chains whose kernel changes the weights."""
+
+    log_weights: Array  # gained since they began
+
+    @property
+    def log_increments(self) -> Array:
+        return self.log_weights
+
+
+@pytree
+class Transport(Kernel):
     """Its particles still follow the previous target, so its weight is the whole of a stage's."""
 
     forward: Function
     backward: Function
 
     reversible = False
+    moves_discrete = True
 
     def chain_length(self, layout: Layout) -> int:
         return 1
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
-        current, flow = chains.particles, chains.flow
-        assert flow is not None
-        settings = flow.previous.setting(model.layout), target.setting(model.layout)
+    def begin(self, particles: Particles, tuning: None, stage: Stage) -> Chains:
+        return WeightedChains.start(particles, None, jnp.zeros_like(particles.log_prior))
+
+    def step(self, key: Array, chains: WeightedChains, stage: Stage) -> Chains:
+        current, model = chains.particles, stage.model
+        previous, target = stage.previous, stage.target
+        assert previous is not None
+        settings = previous.setting(model.layout), target.setting(model.layout)
 
         def jump(key: Array, old: PyTree) -> tuple[PyTree, Array]:
-            new, forth = check_pair("forward", "log density", self.forward(key, old, *settings))
+            new, forth = check.pair("forward", "log density", self.forward(key, old, *settings))
             new = conform("forward", new, old)
-            return new, check_scalar("backward", self.backward(new, old, *settings)) - forth
+            return new, check.scalar("backward", self.backward(new, old, *settings)) - forth
 
         points, log_ratio, log_volume = apply_update("forward", jump, key, current.point, model)
         moved, cost = model.evaluate(points, current)
         # At temperature zero, a zero likelihood leaves the prior.
-        before = flow.previous.log_density(current)
-        before, after = (
-            jnp.where(jnp.isnan(before), current.log_prior, before),
-            target.log_density(moved),
-        )
+        before = previous.log_density(current)
+        before = jnp.where(jnp.isnan(before), current.log_prior, before)
+        after = target.log_density(moved)
         alive = (before > -jnp.inf) & (after > -jnp.inf)
-        log_weights, faults = sound_weights(after - before + log_ratio - log_volume, alive)
-        chains = chains.stepped(
-            moved.where(alive, current),
-            jnp.mean(alive, dtype=float),
-            None,
-            cost + faults.faults_only(),
-        )
-        return dataclasses.replace(chains, flow=dataclasses.replace(flow, log_weights=log_weights))
+        log_weights, faults = screened_weights(after - before + log_ratio - log_volume, alive)
+        particles, share = moved.where(alive, current), jnp.mean(alive, dtype=float)
+        chains = chains.stepped(particles, share, None, cost + faults.faults_only())
+        return replace(chains, log_weights=log_weights)

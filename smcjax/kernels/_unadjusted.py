@@ -1,25 +1,22 @@
 """Hamiltonian dynamics whose error goes into the weights, where HMC would accept or reject."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import normal_quantile, random_uniforms
-from smcjax.core.pytree import pytree, static
-from smcjax.core.weights import weighted_mean
-from smcjax.kernels._leapfrog import Phase
-from smcjax.kernels._local import LocalKernel, Tuning
-from smcjax.kernels._protocol import Chains, Flow, acceptance_probability
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Target
+from ..backend import normal_quantile, pytree, random_uniforms, static
+from ..core import Particles, weighted_mean
+from ..models import Counts, Layout
+from ._local import LocalKernel, Phase, Tuning
+from ._protocol import Chains, Stage, acceptance_probability
+from ._transport import WeightedChains
 
 _DIVERGENCE = 20.0  # a rise in energy; zeroing such weights loses at most exp(-20) of the mass
-_RUNAWAY = 1000.0  # a squared momentum, in each dimension, that no sound trajectory reaches
+_RUNAWAY = 1000.0  # a squared momentum, in each dimension, that no stable trajectory reaches
 _ERROR_GOAL = 0.05  # the mean squared log weight of a trajectory
 _ERROR_LIMIT = 4 * _ERROR_GOAL
 _MAX_ATTEMPTS = 12
@@ -27,6 +24,17 @@ _MIN_RESCALING, _MAX_RESCALING = 0.25, 1.5
 _MAX_STEP_SIZE = 1.0
 _TIME = math.pi / 2  # in which a standard normal forgets its position
 _JITTER = 0.25  # of that time, either way
+
+
+@pytree
+class _MovingChains(WeightedChains):
+    momentum: Array
+    countdown: Array  # leapfrog steps to the next refreshment
+    diverged: Array
+
+    @property
+    def num_divergences(self) -> Array:
+        return self.diverged
 
 
 class _Attempt(NamedTuple):
@@ -62,12 +70,15 @@ class Unadjusted(LocalKernel):
     def gaussian_step_size(self, dimension: int) -> float:
         return min((16 * _ERROR_GOAL / dimension) ** (1 / 4), _MAX_STEP_SIZE)
 
-    def step(self, key: Array, chains: Chains, model: FlatModel, target: Target) -> Chains:
-        current, flow = chains.particles, chains.flow
-        assert flow is not None
-        alive = (flow.log_weights > -jnp.inf) & (target.log_density(current) > -jnp.inf)
-        jitter = chains.shared_uniform(key, skip=current.position.size)
-        start = Phase.at(current, self._refreshed(key, flow, chains), target, chains.tuning)
+    def begin(self, particles: Particles, tuning: Tuning, stage: Stage) -> Chains:
+        zeros = map(jnp.zeros_like, (particles.log_prior, particles.position))
+        return _MovingChains.start(particles, tuning, *zeros, jnp.int32(0), jnp.int32(0))
+
+    def step(self, key: Array, chains: _MovingChains, stage: Stage) -> Chains:
+        current, model, target = chains.particles, stage.model, stage.target
+        alive = (chains.log_weights > -jnp.inf) & (target.log_density(current) > -jnp.inf)
+        jitter = stage.shared_uniform(key, skip=current.position.size)
+        start = Phase.at(current, self._refreshed(key, chains), target, chains.tuning)
 
         def attempt(tuning: Tuning, spent: Counts, number: Array) -> _Attempt:
             def leapfrog(_: Array, carry: tuple[Phase, Counts]) -> tuple[Phase, Counts]:
@@ -92,7 +103,7 @@ class Unadjusted(LocalKernel):
                 (last.error > _ERROR_LIMIT) & (last.number < _MAX_ATTEMPTS)
             )
 
-        if self.step_size is not None or chains.frozen:
+        if self.step_size is not None or stage.frozen:
             done, tuning = attempt(chains.tuning, Counts.zero(), jnp.int32(0)), chains.tuning
         else:
             # A rejection wastes a step, but a rough step spoils the weights, so it is taken back.
@@ -105,31 +116,29 @@ class Unadjusted(LocalKernel):
         moves = alive & (done.log_ratio > -_DIVERGENCE)
         diverged = alive & ~moves & ~done.walled
         gained = jnp.where(moves, done.log_ratio, jnp.where(diverged, -jnp.inf, 0))
-        countdown = jnp.where(flow.countdown > 0, flow.countdown, self._length(tuning, jitter))
-        flow = dataclasses.replace(
-            flow,
-            log_weights=flow.log_weights + gained,
+        countdown = jnp.where(chains.countdown > 0, chains.countdown, self._length(tuning, jitter))
+        chains = replace(
+            chains,
+            log_weights=chains.log_weights + gained,
             momentum=jnp.where(moves, done.end.momentum, -start.momentum),
-            countdown=countdown - 1 if self.single_steps else flow.countdown,
-            num_divergences=flow.num_divergences + jnp.sum(diverged, dtype=jnp.int32),
+            countdown=countdown - 1 if self.single_steps else chains.countdown,
+            diverged=chains.diverged + jnp.sum(diverged, dtype=jnp.int32),
         )
         acceptance = jnp.mean(acceptance_probability(done.log_ratio))
         particles = done.end.particles.where(moves, current)
-        return dataclasses.replace(
-            chains.stepped(particles, acceptance, tuning, done.cost), flow=flow
-        )
+        return chains.stepped(particles, acceptance, tuning, done.cost)
 
-    def _refreshed(self, key: Array, flow: Flow, chains: Chains) -> Array:
+    def _refreshed(self, key: Array, chains: _MovingChains) -> Array:
         """An autoregression that keeps the momentum standard normal, if a trajectory has ended."""
 
         def refresh() -> Array:
             kept = jnp.where(chains.num_steps == 0, 0, self.persistence)
-            noise = normal_quantile(random_uniforms(key, flow.momentum.shape))
-            return kept * flow.momentum + jnp.sqrt(1 - kept**2) * noise
+            noise = normal_quantile(random_uniforms(key, chains.momentum.shape))
+            return kept * chains.momentum + jnp.sqrt(1 - kept**2) * noise
 
         if not self.single_steps:
             return refresh()
-        return jax.lax.cond(flow.countdown > 0, lambda: flow.momentum, refresh)
+        return jax.lax.cond(chains.countdown > 0, lambda: chains.momentum, refresh)
 
     def _length(self, tuning: Tuning, uniform: Array) -> Array | int:
         if self.fixed_length:
@@ -142,4 +151,4 @@ def _rescaled(attempt: _Attempt, gain: Array | float) -> Tuning:
     """Steer the error toward its goal. It grows as the fourth power of the step size."""
     factor = jnp.nan_to_num(_ERROR_GOAL / attempt.error, nan=1.0) ** (1 / 4)
     step_size = attempt.tuning.step_size * jnp.clip(factor, _MIN_RESCALING, _MAX_RESCALING) ** gain
-    return dataclasses.replace(attempt.tuning, step_size=jnp.minimum(step_size, _MAX_STEP_SIZE))
+    return replace(attempt.tuning, step_size=jnp.minimum(step_size, _MAX_STEP_SIZE))

@@ -1,8 +1,11 @@
 """Moves: how a weighted population is renewed."""
 
-from smcjax.moves._resample_move import resample_move
-from smcjax.moves._unadjusted import forward_backward, unadjusted_hmc, unadjusted_langevin
-from smcjax.moves._waste_free import waste_free
+from ._paced import Paced
+from ._protocol import Move, Moved, Transition
+from ._rejuvenation import Rejuvenation, resample_and_move
+from ._resample_move import UntilForgotten, resample_move, standard_move
+from ._unadjusted import forward_backward, unadjusted_hmc, unadjusted_langevin
+from ._waste_free import natural_num_chains, waste_free
 
 __all__ = [
     "forward_backward",

@@ -1,18 +1,17 @@
 """A waste-free move whose chains take as many steps as each target asks for."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.noise import keys_at
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, static
-from smcjax.core.shards import UNSHARDED
-from smcjax.kernels._protocol import Chains
-from smcjax.moves._protocol import Moved, Stage
-from smcjax.moves._waste_free import WasteFree
+from ..backend import UNSHARDED, keys_at, pytree, static
+from ..core import Particles, Population
+from ..kernels import Chains
+from ._protocol import Moved, Transition
+from ._waste_free import WasteFree
 
 _WARM_UP = 6  # one step in this many comes before the first state that is kept
 
@@ -43,23 +42,22 @@ class Paced(WasteFree):
         weighing = jnp.where(arrived, self.steps_at_posterior, self.steps_from_reference)
         return (target.effort * jnp.where(target.weighing, weighing, finding)).astype(jnp.int32)
 
-    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
+    def run(
+        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+    ) -> Moved:
         count = chains.particles.log_prior.size
-        length, num_steps = old.log_prior.size // count, self._num_steps(stage.target)
+        length, num_steps = old.log_prior.size // count, self._num_steps(transition.stage.target)
         whole, rest = jnp.divmod(num_steps, length)
 
         def keep(index: Array, carry: tuple[Chains, Particles]) -> tuple[Chains, Particles]:
             due = num_steps // _WARM_UP + (index + 1) * whole - (index + 1) * -rest // length
             chains = jax.lax.while_loop(
                 lambda chains: chains.num_steps < due,
-                lambda chains: stage.step(keys_at(key, chains.num_steps), chains),
+                lambda chains: transition.step(keys_at(key, chains.num_steps), chains),
                 carry[0],
             )
-            return chains, jax.tree.map(
-                lambda states, new: jax.lax.dynamic_update_index_in_dim(states, new, index, -2),
-                carry[1],
-                chains.particles,
-            )
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=-2)
+            return chains, jax.tree.map(write, carry[1], chains.particles)
 
         states = jax.tree.map(lambda x: UNSHARDED.by_chain(x, count), old)
         chains, states = jax.lax.fori_loop(0, length, keep, (chains, states))

@@ -1,26 +1,39 @@
 """What the sampler asks of a move."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import chex
 from jax import Array
 
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, static
-from smcjax.core.shards import UNSHARDED, Shards
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.paths._protocol import Target
+from ..backend import UNSHARDED, PyTree, Shards, pytree, static
+from ..core import Particles, Population
+from ..kernels import Chains, Kernel, Stage
 
 
 @pytree
-class Stage:
-    """A kernel, bound to the model and the current target. Its functions are pytrees too."""
+class Transition:
+    """A tuned kernel for one stage, as a move applies it."""
 
-    begin: Callable[[Particles], Chains]  # starts a chain at each particle
-    step: Callable[[Array, Chains], Chains]
-    target: Target
-    num_steps: Array | None = None  # in a frozen run, what the move is to use in place of adapting
+    kernel: Kernel
+    tuning: PyTree
+    stage: Stage
+    stale: bool = static(default=False)  # whether the target reads the model in a new way
     shards: Shards = static(default=UNSHARDED)  # among which the chains are divided
+
+    def begin(self, particles: Particles) -> Chains:
+        """Start a chain at each particle."""
+        if not self.stale:
+            return self.kernel.begin(particles, self.tuning, self.stage)
+        particles, cost = self.stage.model.evaluate(particles.point)
+        return replace(self.kernel.begin(particles, self.tuning, self.stage), counts=cost)
+
+    def step(self, key: Array, chains: Chains, trial: bool = False) -> Chains:
+        """Advance every chain once."""
+        stage = replace(self.stage.branched(chains.num_steps), trial=trial)
+        moved = self.kernel.step(key, chains, stage)
+        chex.assert_trees_all_equal_shapes(moved.particles, chains.particles)
+        return moved
 
 
 class Moved(NamedTuple):
@@ -49,5 +62,10 @@ class Move(Protocol):
     def select(self, key: Array, population: Population) -> tuple[Array, Array | bool]:
         """The index of each chain's ancestor, and whether that resamples the population."""
 
-    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
-        """Step one device's chains, to make the particles that replace its old ones."""
+    def run(
+        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+    ) -> Moved:
+        """Step one device's chains, to make the particles that replace its old ones.
+
+        Given the `steps` that an earlier run took, it takes as many in place of adapting.
+        """

@@ -1,18 +1,54 @@
 """Standard SMC: resample every particle, step each a few times, and keep the last state."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_fraction, check_shares
-from smcjax.core.noise import keys_at
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, static
-from smcjax.core.resampling import SCHEMES
-from smcjax.core.weights import effective_sample_size
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.moves._protocol import Move, Moved, Stage
-from smcjax.moves._step_counts import StepCount, UntilMoved
+from ..backend import check, keys_at, pytree, static
+from ..core import SCHEMES, Particles, Population, deviations, effective_sample_size
+from ..kernels import Chains, Kernel
+from ..paths import Target
+from ._protocol import Move, Moved, Transition
+
+
+@pytree
+class UntilMoved:
+    """R of South et al.: enough steps that a particle has almost surely accepted one."""
+
+    stay_probability: float | Array
+
+    needs_trial: ClassVar = True  # it rests on the acceptance of the first step
+
+    def revise(self, wanted: Array, origins: Particles, chains: Chains, target: Target) -> Array:
+        needed = steps_to_move(chains.acceptance, self.stay_probability, wanted)
+        return jnp.where(chains.num_steps == 1, needed, wanted)
+
+
+@pytree
+class UntilForgotten:
+    """Stop once what the target watches has lost its correlation with the origins."""
+
+    correlation: float | Array = 0.1  # below which it counts as lost
+
+    needs_trial: ClassVar = False
+
+    def revise(self, wanted: Array, origins: Particles, chains: Chains, target: Target) -> Array:
+        alive = (target.log_density(origins) > -jnp.inf).astype(float)
+        before, after = (deviations(alive, target.watched(x)) for x in (origins, chains.particles))
+        scale = jnp.linalg.norm(before, axis=1) * jnp.linalg.norm(after, axis=1)
+        remembered = jnp.any(jnp.sum(before * after, axis=1) > self.correlation * scale)
+        return jnp.where(remembered, wanted, chains.num_steps)
+
+
+StepCount = UntilMoved | UntilForgotten  # each revises the number of steps after every one
+
+
+def steps_to_move(acceptance: Array, stay_probability: float | Array, limit: int | Array) -> Array:
+    """R, between 1 and `limit`."""
+    steps = jnp.ceil(jnp.log(stay_probability) / jnp.log1p(-jnp.minimum(acceptance, 1)))
+    return jnp.where(acceptance > 0, jnp.clip(steps, 1, limit), limit).astype(jnp.int32)
 
 
 def resample_move(
@@ -38,11 +74,11 @@ def resample_move(
     Reference: South, Pettitt and Drovandi, "Sequential Monte Carlo samplers with independent
     Markov chain Monte Carlo proposals", section 2.1.
     """
-    limit = check_count("max_steps", max_steps)
-    rule = UntilMoved(check_fraction("stay_probability", stay_probability))
+    limit = check.count("max_steps", max_steps)
+    rule = UntilMoved(check.fraction("stay_probability", stay_probability))
     if num_steps is None:
         return standard_move(limit, rule, resampling, ess_fraction)
-    return standard_move(check_count("num_steps", num_steps), None, resampling, ess_fraction)
+    return standard_move(check.count("num_steps", num_steps), None, resampling, ess_fraction)
 
 
 def standard_move(
@@ -53,9 +89,9 @@ def standard_move(
     kernel: Kernel | None = None,
 ) -> Move:
     """A move of `limit` steps, or as many fewer as the rule allows."""
-    ess_fraction = check_fraction("ess_fraction", ess_fraction, closed=True)
+    ess_fraction = check.fraction("ess_fraction", ess_fraction, closed=True)
     return ResampleMove(
-        ess_fraction, rule, kernel, check_choice("resampling", resampling, SCHEMES), limit
+        ess_fraction, rule, kernel, check.choice("resampling", resampling, SCHEMES), limit
     )
 
 
@@ -72,7 +108,7 @@ class ResampleMove:
         return count + -count % num_devices
 
     def count_chains(self, num_particles: int, chain_length: int, num_devices: int) -> int:
-        check_shares("num_particles", num_particles, num_devices)
+        check.shares("num_particles", num_particles, num_devices)
         return num_particles
 
     def select(self, key: Array, population: Population) -> tuple[Array, Array]:
@@ -81,19 +117,22 @@ class ResampleMove:
         drawn = population.draw_ancestors(key, self.resampling)
         return jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype)), resample
 
-    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
-        origins, rule = chains.particles, self.rule if stage.num_steps is None else None
+    def run(
+        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+    ) -> Moved:
+        origins, rule = chains.particles, self.rule if steps is None else None
+        trial = rule is not None and rule.needs_trial
 
         def advance(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
             chains, wanted = carry
-            chains = stage.step(keys_at(key, chains.num_steps), chains)
-            return chains, rule.revise(wanted, origins, chains, stage.target) if rule else wanted
+            chains = transition.step(keys_at(key, chains.num_steps), chains, trial)
+            return chains, rule.revise(
+                wanted, origins, chains, transition.stage.target
+            ) if rule else wanted
 
         def unfinished(carry: tuple[Chains, Array]) -> Array:
             return (carry[0].num_steps < carry[1]) & ~carry[0].counts.cut_short
 
-        wanted = jnp.int32(self.limit) if stage.num_steps is None else stage.num_steps
-        start = rule.prepare(chains) if rule else chains, wanted
-        chains, _ = jax.lax.while_loop(unfinished, advance, start)
-        gained = chains.flow.log_weights if chains.flow else None
-        return Moved(chains.particles.like(old), chains, gained)
+        wanted = jnp.int32(self.limit) if steps is None else steps
+        chains, _ = jax.lax.while_loop(unfinished, advance, (chains, wanted))
+        return Moved(chains.particles.like(old), chains, chains.log_increments)

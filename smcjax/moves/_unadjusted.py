@@ -1,20 +1,20 @@
-"""Moves that bring their own kernel, which changes the weights."""
+"""Moves that bring their own kernel, which changes the weights.
 
-import dataclasses
+Each is one of the two plain moves, so resampling, kept states and frozen counts are written once.
+"""
+
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jax import Array
 
-from smcjax.core.checks import check_count, check_flag, check_fraction, is_traced
-from smcjax.core.pytree import PyTree
-from smcjax.kernels._transport import Transport
-from smcjax.kernels._unadjusted import Unadjusted
-from smcjax.models.bound import bind
-from smcjax.moves._protocol import Move
-from smcjax.moves._resample_move import standard_move
-from smcjax.moves._step_counts import UntilForgotten
-from smcjax.moves._waste_free import waste_free
+from ..backend import PyTree, check, is_traced
+from ..kernels import Transport, Unadjusted
+from ..models import bind
+from ._protocol import Move
+from ._resample_move import UntilForgotten, standard_move
+from ._waste_free import waste_free
 
 _MAX_LEAPFROG_STEPS = 32
 _MAX_REFRESHMENTS = 20
@@ -64,13 +64,13 @@ def unadjusted_hmc(
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S2.
     """
-    persistence = check_fraction("persistence", persistence, closed=True)
+    persistence = check.fraction("persistence", persistence, closed=True)
     if not is_traced(persistence) and persistence == 1:
         raise ValueError("persistence=1 would never refresh the momentum; it must be below 1.")
     fixed_length, limit = num_leapfrog_steps is not None, _MAX_LEAPFROG_STEPS
     if fixed_length:
-        limit = check_count("num_leapfrog_steps", num_leapfrog_steps)
-    keep_iterates = check_flag("keep_iterates", keep_iterates)
+        limit = check.count("num_leapfrog_steps", num_leapfrog_steps)
+    keep_iterates = check.flag("keep_iterates", keep_iterates)
     kernel = Unadjusted(step_size, preconditioner, persistence, limit, fixed_length, keep_iterates)
     if keep_iterates:
         if num_steps is not None or is_traced(ess_fraction) or ess_fraction != 1:
@@ -79,12 +79,12 @@ def unadjusted_hmc(
                 "every stage; leave out num_steps and ess_fraction."
             )
         move: Any = waste_free(num_chains, resampling=resampling)
-        return dataclasses.replace(move, kernel=kernel)
+        return replace(move, kernel=kernel)
     if num_chains is not None:
         raise ValueError("Without keep_iterates every particle is moved; leave out num_chains.")
     if num_steps is None:
         return standard_move(_MAX_REFRESHMENTS, UntilForgotten(), resampling, ess_fraction, kernel)
-    count = check_count("num_steps", num_steps)
+    count = check.count("num_steps", num_steps)
     return standard_move(count, None, resampling, ess_fraction, kernel)
 
 
@@ -110,7 +110,7 @@ def unadjusted_langevin(
             _MAX_LANGEVIN_STEPS, UntilForgotten(), resampling, ess_fraction, kernel
         )
     return standard_move(
-        check_count("num_steps", num_steps), None, resampling, ess_fraction, kernel
+        check.count("num_steps", num_steps), None, resampling, ess_fraction, kernel
     )
 
 

@@ -1,22 +1,18 @@
 """Waste-free SMC: keep every state of a few long chains."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.autocovariance import half_autocorrelation_time
-from smcjax.core.checks import check_choice, check_count, check_positive, check_shares
-from smcjax.core.noise import keys_at
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree, static
-from smcjax.core.resampling import SCHEMES
-from smcjax.core.shards import UNSHARDED
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.moves._protocol import Move, Moved, Stage
+from ..backend import UNSHARDED, check, keys_at, pytree, static
+from ..core import SCHEMES, Particles, Population, half_autocorrelation_time
+from ..kernels import Chains, Kernel
+from ._protocol import Move, Moved, Transition
 
 _MIN_CHAINS = 50  # by default, unless the chains would be shorter than this too
 _MIN_CHAINS_EACH = 16  # on a device, by default, since each adapts the kernel to its own
@@ -45,14 +41,14 @@ def waste_free(
     Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", Algorithm 2 and section 4.4.
     """
     if num_chains is not None:
-        num_chains = check_count("num_chains", num_chains)
+        num_chains = check.count("num_chains", num_chains)
     if kappa is not None:
-        kappa = check_positive("kappa", kappa)
+        kappa = check.positive("kappa", kappa)
     if max_length is not None:
         if kappa is None:
             raise ValueError("max_length limits chains that adapt their length; pass kappa too.")
-        max_length = check_count("max_length", max_length)
-    resampling = check_choice("resampling", resampling, SCHEMES)
+        max_length = check.count("max_length", max_length)
+    resampling = check.choice("resampling", resampling, SCHEMES)
     return WasteFree(kappa, None, num_chains, resampling, max_length)
 
 
@@ -81,8 +77,8 @@ class WasteFree:
         return self.num_chains * max(wanted // self.num_chains, chain_length)
 
     def count_chains(self, num_particles: int, chain_length: int, num_devices: int) -> int:
-        check_shares("num_chains", self.num_chains or 0, num_devices)
-        check_shares("num_particles", num_particles, num_devices)
+        check.shares("num_chains", self.num_chains or 0, num_devices)
+        check.shares("num_particles", num_particles, num_devices)
         count = self.num_chains or natural_num_chains(num_particles, chain_length, num_devices)
         if count is None:
             raise ValueError(
@@ -110,46 +106,48 @@ class WasteFree:
     def select(self, key: Array, population: Population) -> tuple[Array, bool]:
         return population.draw_ancestors(key, self.resampling), True
 
-    def run(self, key: Array, chains: Chains, old: Particles, stage: Stage) -> Moved:
+    def run(
+        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+    ) -> Moved:
         count = chains.particles.log_prior.size
         length = old.log_prior.size // count
 
         def store(run: _Run) -> _Run:
             # Between strides, each state overwrites the last in the place of the next one kept.
             index = jax.lax.div(run.time + run.stride - 1, run.stride)
-            flow = run.chains.flow
-            states, log_weights = jax.tree.map(
-                lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, axis=-2),
-                (run.states, run.log_weights),
-                (run.chains.particles.like(run.states), flow.log_weights if flow else None),
-            )
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=-2)
+            new = run.chains.particles.like(run.states), run.chains.log_increments
+            states, log_weights = jax.tree.map(write, (run.states, run.log_weights), new)
             return run._replace(states=states, log_weights=log_weights)
 
         def fill(run: _Run) -> _Run:
             def extend(run: _Run) -> _Run:
-                chains = stage.step(keys_at(key, run.time), run.chains)
+                chains = transition.step(keys_at(key, run.time), run.chains)
                 return store(run._replace(chains=chains, time=run.time + 1))
 
             return jax.lax.while_loop(lambda r: r.time < (length - 1) * r.stride, extend, run)
 
         # The new states overwrite the old population, so only one is ever in memory.
         states = jax.tree.map(lambda x: UNSHARDED.by_chain(x, count), old)
-        log_weights = jnp.zeros_like(states.log_prior) if chains.flow else None
+        log_weights = None if chains.log_increments is None else jnp.zeros_like(states.log_prior)
         run = store(_Run(chains, states, jnp.int32(0), jnp.int32(1), log_weights))
         capped = jnp.array(False)
         if self.kappa is None:
             run = fill(run)
-        elif stage.num_steps is not None:
-            run = fill(run._replace(stride=-(-stage.num_steps // (length - 1))))
+        elif steps is not None:
+            run = fill(run._replace(stride=-(-steps // (length - 1))))
         else:
-            run, capped = self._lengthen(run, fill, stage)
+            run, capped = self._lengthen(run, fill, transition)
         particles, gained = jax.tree.map(UNSHARDED.from_chains, (run.states, run.log_weights))
         return Moved(particles, run.chains, gained, capped)
 
     def _lengthen(
-        self, run: _Run, fill: Callable[[_Run], _Run], stage: Stage
+        self, run: _Run, fill: Callable[[_Run], _Run], transition: Transition
     ) -> tuple[_Run, Array]:
-        """Double the chains while they are too short, and say whether they still are."""
+        """Double the chains while they are too short, and say whether they still are.
+
+        Dropping every other state keeps the shapes static, and no stage pays for the capacity.
+        """
         length, kappa = len(run.states.log_prior), self.kappa
         assert kappa is not None
         max_stride = _MAX_STRIDE if self.max_length is None else self.max_length // length
@@ -165,8 +163,8 @@ class WasteFree:
 
         def go_on(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
             run = fill(thin(carry[0]))
-            times = jax.vmap(half_autocorrelation_time)(stage.target.watched(run.states))
-            times = jnp.mean(stage.shards.gather(times), axis=0)
+            times = jax.vmap(half_autocorrelation_time)(transition.stage.target.watched(run.states))
+            times = jnp.mean(transition.shards.gather(times), axis=0)
             return run, length / jnp.max(times) < kappa
 
         def wanted(carry: tuple[_Run, Array]) -> Array:

@@ -1,1 +1,3 @@
 """Gaussian orthant probabilities."""
+
+from ._probability import orthant_probability

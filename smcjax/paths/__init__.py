@@ -1,9 +1,11 @@
 """Paths: which targets lead from the prior to the posterior, and in what order."""
 
-from smcjax.paths._custom import custom
-from smcjax.paths._data import data_tempering
-from smcjax.paths._growing import growing
-from smcjax.paths._levels import levels
-from smcjax.paths._tempering import tempering
+from ._custom import CustomPath, custom
+from ._data import DataTempering, PartialPosterior, data_tempering
+from ._growing import Growing, growing
+from ._guided import Fence, GuidedTarget, GuidedTempering, log_importance_of
+from ._levels import Level, Levels, levels
+from ._protocol import Advance, Fault, Path, PathWrapper, Target, measure_of
+from ._tempering import Tempered, Tempering, tempering
 
 __all__ = ["custom", "data_tempering", "growing", "levels", "tempering"]

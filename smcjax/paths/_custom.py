@@ -1,23 +1,18 @@
 """A path that the user gives as a family of models."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_instance
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.status import Status
-from smcjax.models.bound import Function, bind
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Joint, Layout, layout_of
-from smcjax.models.model import Model
-from smcjax.paths._protocol import Advance, Path, Target
-from smcjax.paths._steps import Schedule, among_survivors, check_pace, excess_loss, stepped
+from ..backend import PyTree, check, pytree
+from ..core import Particles, Population, Status
+from ..models import Counts, FlatModel, Function, Joint, Layout, Model, bind, layout_of
+from ._protocol import Advance, Fault, Path, Target
+from ._steps import Schedule, among_survivors, check_pace, excess_loss, stepped
 
 _TOLERANCE = 0.15  # relative, in the log of the fraction kept; each trial costs N evaluations
 _MAX_TRIALS = 40
@@ -46,7 +41,7 @@ def custom(
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers",
     section S5.
     """
-    return Custom(bind("model_at", model_at, args), check_pace(ess_fraction, schedule))
+    return CustomPath(bind("model_at", model_at, args), check_pace(ess_fraction, schedule))
 
 
 @pytree
@@ -90,10 +85,11 @@ class _Trial(NamedTuple):
 
 
 @pytree
-class Custom(Path):
+class CustomPath(Path):
     model_at: Function
     pace: Schedule | float | Array
 
+    name = "custom"
     rereads = True
 
     def check(self, layout: Layout) -> None:
@@ -111,12 +107,7 @@ class Custom(Path):
         return _Prior()
 
     def advance(
-        self,
-        key: Array,
-        target: Member,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         old = population.particles
         if goal is None and isinstance(self.pace, Schedule):
@@ -147,10 +138,10 @@ class Custom(Path):
 
     def audit(
         self, target: Member, population: Population, model: FlatModel
-    ) -> tuple[list[tuple[Array, Status]], Counts]:
+    ) -> tuple[list[Fault], Counts]:
         last = jnp.arange(max(population.size - _NUM_CHECKED, 0), population.size)
         particles, alive = population.particles.take(last), population.weights[last] > 0
-        previous = dataclasses.replace(target, time=target.time - target.last_step)
+        previous = replace(target, time=target.time - target.last_step)
 
         def excluded() -> tuple[Array, Counts]:
             before, counts = model.seen_by(previous).evaluate(particles.point)
@@ -173,7 +164,7 @@ class Custom(Path):
 
 def _joint_at(model_at: Callable[..., Model], time: Array) -> Joint:
     member = model_at(time)
-    check_instance("What model_at returns", member, Model, "smcjax.Model(...)")
+    check.instance("What model_at returns", member, Model, "smcjax.Model(...)")
     return member._joint
 
 

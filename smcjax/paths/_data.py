@@ -1,19 +1,17 @@
 """Partial posteriors, with a geometric bridge from each to the next."""
 
-import dataclasses
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count, check_fraction, is_traced
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Joint, Layout
-from smcjax.paths._protocol import Advance, Path, Target
-from smcjax.paths._steps import ess_holds, next_power
+from ..backend import PyTree, check, is_traced, pytree, static
+from ..core import Particles, Population
+from ..models import Counts, FlatModel, Joint, Layout
+from ._protocol import Advance, Path, Target
+from ._steps import ess_holds, next_power
 
 
 def data_tempering(
@@ -36,13 +34,13 @@ def data_tempering(
     section S4.
     """
     if num_observations is not None and not is_traced(num_observations):
-        num_observations = check_count("num_observations", num_observations)
-    fraction = check_fraction("ess_fraction", ess_fraction)
-    return DataTempering(fraction, num_observations, check_count("batch_size", batch_size))
+        num_observations = check.count("num_observations", num_observations)
+    fraction = check.fraction("ess_fraction", ess_fraction)
+    return DataTempering(fraction, num_observations, check.count("batch_size", batch_size))
 
 
 @pytree
-class Partial(Target):
+class PartialPosterior(Target):
     """The posterior given observations [0, begin), times the likelihood of [begin, end)^power.
 
     Particles carry the former as their prior.
@@ -83,18 +81,18 @@ class Partial(Target):
         past = jnp.sum(terms, where=index < self.begin)
         batch = jnp.sum(terms, where=(self.begin <= index) & (index < self.end))
         # A fault in the past belongs to the likelihood, where it is counted.
-        sound = jnp.isfinite(past + batch)
+        finite = jnp.isfinite(past + batch)
         fixed = jax.lax.stop_gradient(batch)
         # The prior takes the whole gradient, so that one backward pass gives it.
-        log_prior += jnp.where(sound, past + self.power * (batch - fixed), 0)
-        return log_prior, jnp.where(sound, fixed, jax.lax.stop_gradient(past) + fixed)
+        log_prior += jnp.where(finite, past + self.power * (batch - fixed), 0)
+        return log_prior, jnp.where(finite, fixed, jax.lax.stop_gradient(past) + fixed)
 
 
 @pytree
 class _Batch:
     """Reads one batch alone, as a slice, so that XLA can skip much of the work for the others."""
 
-    target: Partial
+    target: PartialPosterior
     size: int = static()
 
     @property
@@ -118,7 +116,7 @@ class DataTempering(Path):
     batch_size: int = static()
 
     rereads = True
-    measure = "observations"
+    name = "data_tempering"
 
     def check(self, layout: Layout) -> None:
         total, wanted = count_observations(layout), self.num_observations
@@ -134,49 +132,43 @@ class DataTempering(Path):
         wanted = total if self.num_observations is None else self.num_observations
         return jnp.clip(wanted, 0, total).astype(jnp.int32)
 
-    def start(self) -> Partial:
-        return Partial.given(0)
+    def start(self) -> PartialPosterior:
+        return PartialPosterior.given(0)
 
     def advance(
-        self,
-        key: Array,
-        target: Partial,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         particles = population.particles
 
-        def open_batch() -> tuple[Partial, Particles, Counts]:
+        def open_batch() -> tuple[PartialPosterior, Particles, Counts]:
             end = jnp.minimum(target.end + self.batch_size, self.last(model.layout))
-            opened = Partial(target.end, end, jnp.zeros(()))
+            opened = PartialPosterior(target.end, end, jnp.zeros(()))
             batch, counts = model.next_batch(key, particles, _Batch(opened, self.batch_size))
-            return (
-                opened,
-                dataclasses.replace(batch, log_prior=target.log_density(particles)),
-                counts,
-            )
+            return opened, replace(batch, log_prior=target.log_density(particles)), counts
 
-        def go_on() -> tuple[Partial, Particles, Counts]:
+        def go_on() -> tuple[PartialPosterior, Particles, Counts]:
             return target, particles, Counts.zero()
 
         bridge, current, counts = jax.lax.cond(target.power >= 1, open_batch, go_on)
         if (power := goal) is None:
             power = next_power(bridge.power, population.holding(current), self.ess_fraction)
-        following = dataclasses.replace(bridge, power=power)
+        following = replace(bridge, power=power)
         return Advance(following, current, (power - bridge.power) * current.log_likelihood, counts)
 
     def resumes_at(self, progress: Array) -> Array:
         return jnp.where(progress >= 1, 0, progress)
 
-    def finished(self, target: Partial, layout: Layout) -> Array:
+    def finished(self, target: PartialPosterior, layout: Layout) -> Array:
         return (target.power >= 1) & (target.end >= self.last(layout))
 
-    def share_done(self, target: Partial, layout: Layout) -> Array:
+    def share_done(self, target: PartialPosterior, layout: Layout) -> Array:
         return target.temperature / self.last(layout)
 
-    def may_rest(self, target: Partial, population: Population) -> Array:
-        return (target.power >= 1) & ess_holds(population, self.ess_fraction)
+    def needs_move(
+        self, target: PartialPosterior, population: Population, layout: Layout, running: Array
+    ) -> Array:
+        even = (target.power >= 1) & ess_holds(population, self.ess_fraction)
+        return running & (self.finished(target, layout) | ~even)
 
 
 def count_observations(layout: Layout) -> int:

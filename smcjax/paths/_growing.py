@@ -7,16 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smcjax.core.checks import check_fraction
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.bound import Function, bind
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Joint, Layout
-from smcjax.models.updates import apply_update, check_pair, sound_weights
-from smcjax.paths._data import count_observations
-from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
-from smcjax.paths._steps import ess_holds
+from ..backend import PyTree, check, pytree
+from ..core import Particles, Population
+from ..models import FlatModel, Function, Joint, Layout, apply_update, bind, screened_weights
+from ._data import count_observations
+from ._protocol import Advance, Path, Target, some_coordinates
+from ._steps import ess_holds
 
 
 def growing(
@@ -39,7 +35,7 @@ def growing(
 
     Reference: Dau and Chopin, "Waste-free sequential Monte Carlo", section 5.3.
     """
-    return Growing(bind("extend", extend, args), check_fraction("ess_fraction", ess_fraction))
+    return Growing(bind("extend", extend, args), check.fraction("ess_fraction", ess_fraction))
 
 
 @pytree
@@ -69,7 +65,7 @@ class Growing(Path):
     ess_fraction: float | Array
 
     rereads = True
-    measure = "components"
+    name = "growing"
 
     def check(self, layout: Layout) -> None:
         count_observations(layout)
@@ -81,22 +77,17 @@ class Growing(Path):
         return Grown(jnp.int32(0))
 
     def advance(
-        self,
-        key: Array,
-        target: Grown,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         def extend(
             function: Function, size: Array, key: Array, value: PyTree
         ) -> tuple[PyTree, Array]:
-            return check_pair("extend", "log weight", function(key, value, size))
+            return check.pair("extend", "log weight", function(key, value, size))
 
         old, update = population.particles, Partial(extend, self.extend, target.size)
         new, log_weights, _ = apply_update("extend", update, key, old.point, model)
         log_weights = jnp.where(jnp.isnan(new.position).any(axis=0), jnp.nan, log_weights)
-        log_increments, counts = sound_weights(log_weights, population.log_weights > -jnp.inf)
+        log_increments, counts = screened_weights(log_weights, population.log_weights > -jnp.inf)
         # The densities are now out of date, but nothing reads them before the next move.
         particles = Particles(
             new.position, old.log_prior, old.log_likelihood, discrete=new.discrete
@@ -106,5 +97,7 @@ class Growing(Path):
     def finished(self, target: Grown, layout: Layout) -> Array:
         return target.size >= count_observations(layout)
 
-    def may_rest(self, target: Grown, population: Population) -> Array:
-        return ess_holds(population, self.ess_fraction)
+    def needs_move(
+        self, target: Grown, population: Population, layout: Layout, running: Array
+    ) -> Array:
+        return running & (self.finished(target, layout) | ~ess_holds(population, self.ess_fraction))

@@ -1,19 +1,18 @@
 """Tempering beside a reference density, which guides the kernel and can begin the path."""
 
-import dataclasses
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree
-from smcjax.densities._reference import Reference
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.models.joint import Layout
-from smcjax.paths._protocol import Advance, Path, Target
-from smcjax.paths._steps import ess_step, stepped
-from smcjax.paths._tempering import Tempered, Tempering
+from ..backend import pytree
+from ..core import Particles, Population
+from ..densities import Reference
+from ..models import Counts, FlatModel, Layout
+from ._protocol import Advance, Path, Target
+from ._steps import ess_step, stepped
+from ._tempering import Tempered
 
 _FENCE_MARGIN = 1.0  # on each side, in units of the range of the chains
 
@@ -59,7 +58,7 @@ class Fence(NamedTuple):
         inside = jnp.all((self.low <= position) & (position <= self.high), axis=0)
         particles, cost, nans = model.evaluate_marking_nans(jnp.clip(position, *self), origin)
         log_likelihood = jnp.where(inside, particles.log_likelihood, -jnp.inf)
-        return dataclasses.replace(particles, log_likelihood=log_likelihood), cost, nans & inside
+        return replace(particles, log_likelihood=log_likelihood), cost, nans & inside
 
 
 @pytree
@@ -112,20 +111,13 @@ class GuidedTempering(Path):
     finding_fraction: float | Array
     weighing_fraction: float | Array
 
-    @property
-    def kind(self) -> type:
-        return Tempering
+    name = "tempering"
 
     def start(self) -> Target:
         return Tempered(jnp.zeros(()))
 
     def advance(
-        self,
-        key: Array,
-        target: GuidedTarget,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         particles, old = population.particles, target.power
         slopes = jnp.where(target.weighing, log_importance_of(particles), particles.log_likelihood)
@@ -134,11 +126,14 @@ class GuidedTempering(Path):
         left = jnp.maximum(target.steps_left, 1)
         power = jnp.maximum(stepped(old, step), jnp.where(left > 1, old ** (1 - 1 / left), 1))
         log_increments = jnp.where(slopes > -jnp.inf, (power - old) * slopes, -jnp.inf)
-        target = dataclasses.replace(target, power=power, steps_left=left - 1)
+        target = replace(target, power=power, steps_left=left - 1)
         return Advance(target, particles, log_increments)
 
     def finished(self, target: GuidedTarget, layout: Layout) -> Array:
         return target.weighing & (target.power >= 1)
 
     def share_done(self, target: GuidedTarget, layout: Layout) -> Array:
+        return target.temperature
+
+    def end(self, target: Any) -> Array:
         return target.temperature

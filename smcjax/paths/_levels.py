@@ -1,20 +1,16 @@
 """Nested sets: the prior, cut to where a score reaches a rising level."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_finite, check_fraction
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.resampling import invert_cdf
-from smcjax.core.rounding import next_above
-from smcjax.core.status import Status
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Joint, Layout
-from smcjax.paths._protocol import Advance, Path, Target, some_coordinates
+from ..backend import PyTree, check, next_above, pytree
+from ..core import Particles, Population, Status, invert_cdf
+from ..models import FlatModel, Joint, Layout
+from ._protocol import Advance, Path, Target, some_coordinates
 
 _QUANTILE_SAMPLE = 2048  # any level is valid, and a sort of all scores could outlast the move
 
@@ -40,8 +36,8 @@ def levels(threshold: float, ess_fraction: float = 0.5) -> Path:
         >>> print(f"{result.log_evidence:.0f}")
         -10
     """
-    threshold = check_finite("threshold", threshold)
-    return Levels(threshold, check_fraction("ess_fraction", ess_fraction))
+    threshold = check.finite("threshold", threshold)
+    return Levels(threshold, check.fraction("ess_fraction", ess_fraction))
 
 
 @pytree
@@ -72,18 +68,14 @@ class Levels(Path):
     threshold: float | Array
     ess_fraction: float | Array
 
-    measure = "level"
+    name = "levels"
+    scores = True
 
     def start(self) -> Level:
         return Level(jnp.array(-jnp.inf, float))
 
     def advance(
-        self,
-        key: Array,
-        target: Level,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         scores = population.particles.log_likelihood
         if goal is not None:
@@ -98,7 +90,7 @@ class Levels(Path):
             Level(jnp.where(stalled, target.level, level)),
             population.particles,
             jnp.where(scores >= level, 0.0, -jnp.inf),
-            failure=(stalled, Status.UNREACHABLE_LEVEL),
+            faults=[(stalled, Status.UNREACHABLE_LEVEL)],
         )
 
     def cut(self, population: Population, blur: Blur = jnp.zeros_like) -> tuple[Array, Array]:
@@ -109,6 +101,9 @@ class Levels(Path):
 
     def finished(self, target: Level, layout: Layout) -> Array:
         return target.level >= self.threshold
+
+    def end(self, target: Any) -> Array:
+        return target.temperature
 
 
 def next_level(

@@ -1,17 +1,23 @@
 """What the sampler asks of a path, and what kernels ask of its targets."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import PyTree
-from smcjax.core.status import Status
-from smcjax.models.flat import Counts, FlatModel, View
-from smcjax.models.joint import Joint, Layout
+from ..backend import PyTree, pytree
+from ..core import Particles, Population, Status
+from ..models import Counts, FlatModel, Joint, Layout, View
 
 _WATCHED_COORDINATES = 6
+_MEASURES = {
+    "data_tempering": "observations",
+    "growing": "components",
+    "levels": "level",
+    "tolerances": "tolerance",
+}
 
 
 class Target:
@@ -64,15 +70,19 @@ class Target:
         return particles.prior_gradient + self.exponent * particles.likelihood_gradient
 
 
-class Advance(NamedTuple):
+Fault = tuple[Array, Status]  # whether it holds, and the status that then ends the run
+
+
+@pytree
+class Advance:
     """A path's step to its next target."""
 
     target: Target
     particles: Particles
     log_increments: Array
-    counts: Counts | None = None  # if it called the model
-    failure: tuple[Array, Status] | None = None  # whether it cannot go on, and why
-    variance: Array | None = None  # of a random factor that all the increments share, as a log
+    counts: Counts = dataclasses.field(default_factory=Counts.zero)
+    faults: Sequence[Fault] = ()
+    variance: Array | float = 0.0  # of a random factor that all the increments share, as a log
 
 
 class Path:
@@ -81,16 +91,12 @@ class Path:
     # Whether targets differ in how they read the model. What particles carry then goes out of
     # date, so chains begin with an evaluation and the population keeps no gradients.
     rereads: ClassVar[bool] = False
-    # Whether each step is a new importance sample, which inherits nothing and needs no move.
-    redraws: ClassVar[bool] = False
     # Whether a run that stops early has the evidence of a target that the user can use.
     may_end_anywhere: ClassVar[bool] = False
-    measure: ClassVar[str] = "temperature"  # what bars and plots call a target's place on the path
-
-    @property
-    def kind(self) -> type:
-        """The class of paths whose runs can be pooled with its own, compared, or frozen by it."""
-        return type(self)
+    # Whether it reads the log-likelihood as a score, which says nothing about observations.
+    scores: ClassVar[bool] = False
+    # Files store it. Only runs of the same name can be frozen by one another's samplers.
+    name: ClassVar[str]
 
     def check(self, layout: Layout) -> None:
         """Refuse a model that does not suit it."""
@@ -108,7 +114,7 @@ class Path:
         return self.start()
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Array | None
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         """Choose the next target, or take the one whose `progress` is `goal`, and weight for it."""
         raise NotImplementedError
@@ -119,7 +125,7 @@ class Path:
 
     def audit(
         self, target: Any, population: Population, model: FlatModel
-    ) -> tuple[list[tuple[Array, Status]], Counts]:
+    ) -> tuple[list[Fault], Counts]:
         """The faults of the path that a moved population may show, and the cost of looking."""
         return [], Counts.zero()
 
@@ -131,9 +137,47 @@ class Path:
         """How much of the way lies behind this target, or NaN if that is unknown."""
         return jnp.nan
 
-    def may_rest(self, target: Any, population: Population) -> Array | None:
-        """Whether the reweighted population can go on without a move. None: it never can."""
-        return None
+    def needs_move(
+        self, target: Any, population: Population, layout: Layout, running: Array
+    ) -> Array | bool:
+        """Whether the population, reweighted for this target, is to be resampled and moved."""
+        return True
+
+    def end(self, target: Any) -> Array:
+        """The last temperature or level if the user chooses one, and otherwise 1."""
+        return jnp.ones(())
+
+
+@pytree
+class PathWrapper(Path):
+    """A path that alters another for one stage."""
+
+    inner: Path
+
+    @property
+    def rereads(self) -> bool:  # type: ignore[override]
+        return self.inner.rereads
+
+    def advance(
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+    ) -> Advance:
+        return self.inner.advance(key, target, population, model, goal)
+
+    def audit(
+        self, target: Any, population: Population, model: FlatModel
+    ) -> tuple[list[Fault], Counts]:
+        return self.inner.audit(target, population, model)
+
+    def finished(self, target: Any, layout: Layout) -> Array:
+        return self.inner.finished(target, layout)
+
+    def needs_move(self, *reweighted: Any) -> Array | bool:
+        return self.inner.needs_move(*reweighted)
+
+
+def measure_of(path_name: str) -> str:
+    """What bars and plots call a target's place on a path."""
+    return _MEASURES.get(path_name, "temperature")
 
 
 def some_coordinates(particles: Particles, among: Array | int) -> Array:

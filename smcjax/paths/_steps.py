@@ -8,12 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_fraction, is_traced
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree
-from smcjax.core.roots import find_root
-from smcjax.core.rounding import next_above
-from smcjax.core.weights import average, centre, effective_sample_size
+from ..backend import check, is_traced, next_above, pytree
+from ..core import Population, average, centre, effective_sample_size, find_root
 
 _TOLERANCE = 2e-5  # relative, in the step
 
@@ -35,7 +31,7 @@ def check_pace(
 ) -> Schedule | float | Array:
     """The schedule, scaled to end at 1, or else the fraction of the ESS that a step keeps."""
     if schedule is None:
-        return check_fraction("ess_fraction", 0.5 if ess_fraction is None else ess_fraction)
+        return check.fraction("ess_fraction", 0.5 if ess_fraction is None else ess_fraction)
     if ess_fraction is not None:
         raise ValueError("A schedule leaves ess_fraction nothing to choose; pass only one of them.")
     traced = any(map(is_traced, jax.tree.leaves((schedule, final))))
@@ -84,7 +80,7 @@ def ess_step(
 
 
 def among_survivors(log_weights: Array, log_increments: Array) -> tuple[Array, Array]:
-    """Weights and centred increments, without the particles that every step would lose."""
+    """Weights and centred increments of the live particles. No step could keep the others' ESS."""
     centred, _ = centre(log_weights, log_increments)
     alive = centred > -jnp.inf
     return jax.nn.softmax(jnp.where(alive, log_weights, -jnp.inf)), jnp.where(alive, centred, 0)

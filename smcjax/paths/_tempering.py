@@ -1,17 +1,16 @@
 """The geometric path, prior x likelihood^temperature."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_positive, is_traced
-from smcjax.core.population import Population
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Joint, Layout
-from smcjax.paths._protocol import Advance, Path, Target
-from smcjax.paths._steps import Schedule, check_pace, next_power
+from ..backend import PyTree, check, is_traced, pytree
+from ..core import Population
+from ..models import FlatModel, Joint, Layout
+from ._protocol import Advance, Path, Target
+from ._steps import Schedule, check_pace, next_power
 
 
 def tempering(
@@ -30,7 +29,7 @@ def tempering(
 
     Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo samplers".
     """
-    final = check_positive("final", final)
+    final = check.positive("final", final)
     pace = check_pace(ess_fraction, schedule, final)
     return Tempering(pace, final if is_traced(final) or final != 1 else None)
 
@@ -68,16 +67,13 @@ class Tempering(Path):
     pace: Schedule | float | Array
     final: float | Array | None
 
+    name = "tempering"
+
     def start(self) -> Tempered:
         return Tempered(jnp.zeros(()), None if self.final is None else jnp.array(self.final, float))
 
     def advance(
-        self,
-        key: Array,
-        target: Tempered,
-        population: Population,
-        model: FlatModel,
-        goal: Array | None,
+        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
     ) -> Advance:
         if goal is not None:
             power = goal
@@ -94,3 +90,6 @@ class Tempering(Path):
 
     def share_done(self, target: Tempered, layout: Layout) -> Array:
         return target.power
+
+    def end(self, target: Any) -> Array:
+        return target.temperature

@@ -6,12 +6,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_positive
-from smcjax.core.population import Population
-from smcjax.core.pytree import pytree
-from smcjax.core.status import Flag, flags_of
-from smcjax.paths._guided import GuidedTarget
-from smcjax.phases._weigh import Bridge
+from ..backend import positive, pytree
+from ..core import Flag, Population, flags_of
+from ..sampler import State
+from ._weigh import Bridge
 
 _DRAWS_PER_CHAIN = 6.0  # independent ones, for every coordinate, that a chain must be worth
 _SPREAD_ALLOWANCE = 1.5  # distances from the mean may mix this much more slowly
@@ -34,7 +32,7 @@ def check(*, max_se: float = 0.08, patience: float = 1e7) -> "Check":
         max_se: A larger standard error of log Z is worth another round, though no cause to warn.
         patience: Once this many evaluations are spent, a doubt is reported and no longer worked on.
     """
-    return Check(check_positive("max_se", max_se), check_positive("patience", patience))
+    return Check(positive("max_se", max_se), positive("patience", patience))
 
 
 class Mixing(NamedTuple):
@@ -93,20 +91,13 @@ class Check:
     max_se: float | Array
     patience: float | Array
 
-    def judge(
-        self,
-        population: Population,
-        bridge: Bridge,
-        target: GuidedTarget,
-        plain: Array,
-        plain_se: Array,
-        flags: Array,
-        refines: bool,
-    ) -> tuple[Verdict, Bridge]:
-        """Judge chains at the posterior, and the SMC pass with these flags that brought them.
+    def judge(self, state: State, bridge: Bridge, refines: bool) -> tuple[Verdict, Bridge]:
+        """Judge chains at the posterior, and the SMC pass that brought them.
 
         The bridge comes back with the chains in it.
         """
+        population, target, flags = state.population, state.target, state.flags
+        plain, plain_se = state.log_evidence, state.errors.log_evidence_se
         mixing, count = Mixing.of(population), population.num_chains
         needed, draws = min(_DRAWS_PER_CHAIN, population.chain_length / 4), jnp.min(mixing.draws)
         slow, worth = mixing.draws < needed, jnp.minimum(draws, _DRAWS_PER_CHAIN * target.effort)

@@ -5,16 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_count, check_fraction
-from smcjax.core.keys import split
-from smcjax.core.noise import random_uniforms
-from smcjax.core.population import Particles
-from smcjax.core.pytree import pytree, static
-from smcjax.core.weights import average, tally
-from smcjax.densities._reference import Reference
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.phases._sample import Sample, flat
-from smcjax.phases._scouts import climb, most_promising
+from ..backend import check, pytree, random_uniforms, split, static
+from ..core import Particles, average, tally
+from ..densities import Reference
+from ..models import Counts, FlatModel
+from ._sample import Sample, flat
+from ._scouts import climb, most_promising
 
 _NEAR_ORIGIN = 8  # one scout in this many starts within 2 of the unconstrained origin
 _MARGIN = 20.0  # in log mass, plus the dimension, below which a chain is given up
@@ -35,9 +31,9 @@ def find(*, num_scouts: int = 1024, ess_fraction: float = 0.3, max_steps: int = 
         ess_fraction: What a step in temperature keeps of the effective sample size.
         max_steps: The most steps in temperature. They grow as much as that requires.
     """
-    fraction = check_fraction("ess_fraction", ess_fraction)
+    fraction = check.fraction("ess_fraction", ess_fraction)
     return Find(
-        fraction, check_count("num_scouts", num_scouts), check_count("max_steps", max_steps)
+        fraction, check.count("num_scouts", num_scouts), check.count("max_steps", max_steps)
     )
 
 

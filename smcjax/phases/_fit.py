@@ -1,22 +1,22 @@
-"""Fit: a reference density for the chains, with a component for each mode or bend."""
+"""Fit: a reference density for the chains, with a component for each mode or bend.
 
-import dataclasses
+Particles stay in the model's own coordinates, so a new fit changes none of them.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_count, check_flag
-from smcjax.core.linalg import product
-from smcjax.core.population import Particles
-from smcjax.core.pytree import pytree, static
-from smcjax.densities._chart import Chart, finite
-from smcjax.densities._reference import Reference
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.paths._guided import GuidedTarget
-from smcjax.phases._find import abreast, hopeful, moving, rough_masses
-from smcjax.phases._sample import Sample, flat
+from ..backend import check, product, pytree, static
+from ..core import Particles
+from ..densities import Chart, Reference, finite
+from ..models import Counts, FlatModel
+from ..paths import GuidedTarget
+from ._find import abreast, hopeful, moving, rough_masses
+from ._sample import Sample, flat
 
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 32, 4
 _COMPONENTS_TIMES_DIMENSION = 768
@@ -43,8 +43,8 @@ def fit(*, max_components: int | None = None, recentre: bool = True) -> "Fit":
             coordinates between the centred and the non-centred ones, as the particles suggest.
     """
     if max_components is not None:
-        max_components = check_count("max_components", max_components)
-    return Fit(max_components, check_flag("recentre", recentre))
+        max_components = check.count("max_components", max_components)
+    return Fit(max_components, check.flag("recentre", recentre))
 
 
 class Fitted(NamedTuple):
@@ -78,8 +78,8 @@ class Fit:
         self, model: FlatModel, target: GuidedTarget, sample: Sample, settling: Array
     ) -> Fitted:
         """Fit the chains. Only if they are `settling` are they sifted, and split into groups."""
-        old, possible, sound = target.reference, sample.heights > -jnp.inf, moving(sample)
-        weights = flat(possible & (abreast(sample, sound) | ~settling)).astype(float)
+        old, possible, mobile = target.reference, sample.heights > -jnp.inf, moving(sample)
+        weights = flat(possible & (abreast(sample, mobile) | ~settling)).astype(float)
         position = finite(flat(sample.particles.position))
         gradient = None if sample.gradient is None else flat(sample.gradient)
         chart, points, log_volume, scores = old.chart.refit(
@@ -87,30 +87,19 @@ class Fit:
         )
         heights = sample.heights + log_volume.reshape(possible.shape)
         merits = rough_masses(points.reshape(-1, *possible.shape), heights)
-        merits = jnp.where(sound, merits, -jnp.inf)
-        alive = sound & hopeful(merits, sample.rises, model.dimension)
+        merits = jnp.where(mobile, merits, -jnp.inf)
+        alive = mobile & hopeful(merits, sample.rises, model.dimension)
         merits = jnp.where(settling, jnp.where(alive, merits, -jnp.inf), 0)
         weights = flat(jnp.isfinite(heights) & (merits > -jnp.inf)).astype(float)
-        points, heights = (
-            jnp.where(weights > 0, points, 0),
-            jnp.where(weights > 0, flat(heights), 0),
-        )
+        points = jnp.where(weights > 0, points, 0)
+        heights = jnp.where(weights > 0, flat(heights), 0)
         last, capacity = slice(-merits.size, None), old.log_weights.size
         limit = jnp.where(settling, capacity - 1, 0)
         finer = (target.effort > 1) & (model.dimension <= FEW_DIMENSIONS)  # it has more states
         tolerance = jnp.where(finer, 0, _MAX_DIP)
         tolerance += _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
-        dips, labels, seeds, count, cost = _group(
-            model,
-            chart,
-            sample.ends,
-            points[:, last],
-            heights[last],
-            merits,
-            tolerance,
-            limit,
-            capacity,
-        )
+        ends = sample.ends, points[:, last], heights[last], merits
+        dips, labels, seeds, count, cost = _group(model, chart, *ends, tolerance, limit, capacity)
         nearest = jnp.argmax(old.log_terms(points[:, last]), axis=0)[seeds]
         begun = Reference(chart, old.component(nearest), old.log_weights, count)
         owners = jnp.tile(labels, len(sample.heights))
@@ -178,10 +167,8 @@ def _group(
     def wanted(groups: _Groups) -> Array:
         return (groups.size < limit) & (jnp.max(unplaced(groups)) > -jnp.inf)
 
-    labels, seeds = (
-        jnp.zeros(merits.size, jnp.int32),
-        jnp.full(capacity, jnp.argmax(merits), jnp.int32),
-    )
+    labels = jnp.zeros(merits.size, jnp.int32)
+    seeds = jnp.full(capacity, jnp.argmax(merits), jnp.int32)
     start = _Groups(jnp.full_like(merits, jnp.inf), labels, seeds, jnp.int32(0), Counts.zero())
     groups = jax.lax.while_loop(wanted, add, start)
     return groups._replace(size=jnp.maximum(groups.size, 1))
@@ -200,7 +187,7 @@ def _weighted(reference: Reference, log_masses: Array, left_over: Array) -> Refe
     share = _BROAD_SHARE * (1 - jnp.max(even)) + _ODDS_OF_LEFT_OVER * jnp.nan_to_num(left_over)
     log_weights = jax.nn.log_softmax(jnp.log(jnp.where(broad, share, mixed)))
     log_weights = jnp.where(jnp.isnan(log_weights).any(), reference.log_weights, log_weights)
-    return dataclasses.replace(reference, log_weights=log_weights, count=count + (count > 1))
+    return replace(reference, log_weights=log_weights, count=count + (count > 1))
 
 
 def _mixture(

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree
-from smcjax.paths._guided import GuidedTarget
+from ..backend import pytree
+from ..core import Particles, Population
+from ..paths import GuidedTarget
 
 _STATES, _DIMENSIONS_PER_STATE = 32, 12
 
@@ -26,11 +26,9 @@ class Sample:
         """Evenly spaced states, up to each chain's last."""
         particles, length = population.particles, population.chain_length
         stride = max(1, length // max(_STATES, len(particles.position) // _DIMENSIONS_PER_STATE))
-        particles = population.shards.whole(
-            jax.tree.map(
-                lambda x: population.by_chain(x)[..., (length - 1) % stride :: stride, :], particles
-            )
-        )
+        states = slice((length - 1) % stride, None, stride)
+        particles = jax.tree.map(lambda x: population.by_chain(x)[..., states, :], particles)
+        particles = population.shards.whole(particles)
         gradient = None if particles.prior_gradient is None else target.gradient(particles)
         heights = particles.log_prior + target.power * particles.log_likelihood
         return cls(particles, jnp.where(jnp.isnan(heights), -jnp.inf, heights), gradient)

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import product
-from smcjax.core.noise import keys_at, nearly_normal, random_uniforms
-from smcjax.core.population import Particles
-from smcjax.core.pytree import select
-from smcjax.models.flat import Counts, FlatModel
+from ..backend import keys_at, nearly_normal, product, random_uniforms, select
+from ..core import Particles
+from ..models import Counts, FlatModel
 
 _STEPS, _STEPS_PER_DIMENSION, _MAX_STEPS = 30, 5, 150  # the last two without gradients
 _FIRST_STEP = 0.1  # of a coordinate's usual size

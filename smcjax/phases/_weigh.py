@@ -5,22 +5,18 @@ h = w / (w + c). Both sides are tallied on a grid of c, so that no draw need be 
 c (Meng and Wong) is chosen afterwards.
 """
 
-import dataclasses
 import math
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_fraction
-from smcjax.core.noise import keys_at, sobol_uniforms
-from smcjax.core.platform import computed_once, default_chunk_size
-from smcjax.core.population import Particles, Population
-from smcjax.core.pytree import pytree
-from smcjax.core.weights import tally
-from smcjax.models.flat import Counts, FlatModel
-from smcjax.paths._guided import GuidedTarget, log_importance_of
+from ..backend import check, computed_once, default_chunk_size, keys_at, pytree, sobol_uniforms
+from ..core import Particles, Population, tally
+from ..models import Counts, FlatModel
+from ..paths import GuidedTarget, log_importance_of
 
 _NUM_CAPS, _LOWEST_CAP, _CAP_SPACING = 32, -27.0, 1.5  # log c, about the posterior mean of log w
 _MIN_BATCHES = 24  # batches are the replicates that give the standard error
@@ -32,7 +28,7 @@ def weigh(*, ess_fraction: float = 0.4) -> "Weigh":
     Args:
         ess_fraction: What a step in temperature keeps of the effective sample size.
     """
-    return Weigh(check_fraction("ess_fraction", ess_fraction))
+    return Weigh(check.fraction("ess_fraction", ess_fraction))
 
 
 class Estimate(NamedTuple):
@@ -71,12 +67,9 @@ class Bridge:
         """Take in chains that follow the posterior, each counting for so many independent draws."""
         log_weights = population.by_chain(log_importance_of(population.particles)) - self.level
         missed = jax.nn.sigmoid(log_weights - _log_caps()[:, None, None])
-        return dataclasses.replace(
-            self,
-            worth=self.worth + worth,
-            chains=self.chains + worth * population.shards.whole(jnp.mean(1 - missed, axis=1)),
-            chain_squares=self.chain_squares + worth * jnp.mean(missed**2, axis=(1, 2)),
-        )
+        chains = self.chains + worth * population.shards.whole(jnp.mean(1 - missed, axis=1))
+        squares = self.chain_squares + worth * jnp.mean(missed**2, axis=(1, 2))
+        return replace(self, worth=self.worth + worth, chains=chains, chain_squares=squares)
 
     def estimate(self) -> Estimate:
         """At the c for which the two sides have equal evidence."""
@@ -120,15 +113,8 @@ class Weigh:
         batch = min(2 ** int(math.log2(max(size // 8, 1))), default_chunk_size())
         filling = -(-size // batch)
 
-        def on_device(
-            model: FlatModel,
-            target: GuidedTarget,
-            bridge: Bridge,
-            key: Array,
-            count: Array,
-            goal: Array,
-            own: Particles,
-        ) -> tuple[Particles, tuple[Bridge, Counts]]:
+        def on_device(shared: tuple[Any, ...], own: Particles) -> tuple[Particles, Any]:
+            model, target, bridge, key, count, goal = shared
             key, end = shards.own_key(key), bridge.num_draws + count
             origin = jax.tree.map(lambda x: x[..., :1], own)
 
@@ -145,13 +131,13 @@ class Weigh:
                 uniforms = sobol_uniforms(keys_at(key, old.num_batches), shape)
                 position, log_density = target.reference.sample(model, uniforms)
                 drawn, cost, nans = target.fence.evaluate(model, position, origin)
-                drawn = dataclasses.replace(drawn, memory=jnp.nan_to_num(log_density))
+                drawn = replace(drawn, memory=jnp.nan_to_num(log_density))
                 log_weights = computed_once(log_importance_of(drawn) - old.level)
                 value = jnp.mean(jax.nn.sigmoid(log_weights - _log_caps()[:, None]), axis=1)
                 value = jnp.mean(shards.gather(value), axis=0)
                 mean = old.mean + (value - old.mean) / (old.num_batches + 1)
                 num_nans = jnp.sum(shards.gather(tally(nans & (log_density > old.floor))))
-                new = dataclasses.replace(
+                new = replace(
                     old,
                     num_batches=old.num_batches + 1,
                     num_draws=old.num_draws + batch * shards.count,
@@ -172,9 +158,9 @@ class Weigh:
             return own, (bridge, cost)
 
         shared = model, target, bridge, key, count, jnp.asarray(goal, float)
-        drawn, (bridges, costs) = shards.each(on_device, particles.without_gradients(), *shared)
+        drawn, (bridges, costs) = shards.each(on_device, particles.without_gradients(), shared)
         gradients = {x: getattr(particles, x) for x in ("prior_gradient", "likelihood_gradient")}
-        drawn = dataclasses.replace(drawn, **gradients)
+        drawn = replace(drawn, **gradients)
         return drawn, jax.tree.map(lambda x: x[0], bridges), costs.summed()
 
 

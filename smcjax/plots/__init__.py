@@ -3,8 +3,8 @@
 Each draws on the axes that it is given, or on a new figure, and returns the axes.
 """
 
-from smcjax.plots._posterior import marginals, pairs
-from smcjax.plots._runs import evidence, stages
-from smcjax.plots._series import bands
+from ._posterior import marginals, pairs
+from ._runs import evidence, stages
+from ._series import bands
 
 __all__ = ["bands", "evidence", "marginals", "pairs", "stages"]

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from smcjax.core.extras import optional_module
-from smcjax.core.outcome import Outcome
-from smcjax.core.pytree import PyTree
-from smcjax.io.weighted import scalars
+from ..backend import PyTree, optional_module
+from ..results import Outcome, scalars
 
 Names = str | Sequence[str] | None
 

@@ -5,13 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.core.extras import optional_module
-from smcjax.core.hosts import to_numpy
-from smcjax.io.weighted import quantiles
-from smcjax.plots._panels import Names, check_run, chosen, finish, panels, plain, with_name
-from smcjax.sampler.reporting import check_posterior
-from smcjax.sampler.result import Result
-from smcjax.ssm import Draws, FilterState
+from ..backend import optional_module, to_numpy
+from ..results import Result, check_posterior, quantiles
+from ..ssm import Draws, FilterState
+from ._panels import Names, check_run, chosen, finish, panels, plain, with_name
 
 Sample = Result | Draws | FilterState
 

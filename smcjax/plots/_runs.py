@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.core.hosts import to_numpy
-from smcjax.plots._panels import check_run, finish, panels
-from smcjax.sampler.reporting import check_posterior
-from smcjax.sampler.result import Result
-from smcjax.ssm import FilterResult
+from ..backend import to_numpy
+from ..paths import measure_of
+from ..results import Result, check_posterior
+from ..ssm import FilterResult
+from ._panels import check_run, finish, panels
 
 _WIDE_RANGE = 30  # of positive values, beyond which a scale is logarithmic
 _FEW_STAGES = 60  # which get a marker each
@@ -34,7 +34,7 @@ def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.
     count = int(result.num_stages)
     history = jax.tree.map(lambda x: to_numpy(x)[:count], result.history)
     columns = {
-        result._source.path.measure: history.temperature,  # type: ignore[attr-defined]
+        measure_of(result._provenance.path): history.temperature,
         "log Z": history.log_evidence,
         "ESS": history.ess,
         "acceptance": history.acceptance,

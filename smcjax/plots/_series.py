@@ -5,14 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.core.checks import check_fraction
-from smcjax.core.outcome import Outcome
-from smcjax.core.pytree import PyTree
-from smcjax.io.weighted import quantiles
-from smcjax.plots._panels import Names, chosen, finish, panels, with_name
-from smcjax.sampler.reporting import check_posterior
-from smcjax.ssm import FilterResult, Paths
-from smcjax.ssm._series import as_arrays
+from ..backend import PyTree, check
+from ..results import Outcome, check_posterior, quantiles
+from ..ssm import FilterResult, Paths, as_arrays
+from ._panels import Names, chosen, finish, panels, with_name
 
 
 def bands(
@@ -43,7 +39,7 @@ def bands(
         >>> smcjax.plots.bands(result)[0].get_xlabel()
         'time'
     """
-    tail = (1 - check_fraction("level", level)) / 2
+    tail = (1 - check.fraction("level", level)) / 2
     states, weights = _by_time(result)
     columns = chosen(states, 2, names, default=4)
     axes = panels(axes, len(columns), 1, (8.0, max(1.7, 3.0 / len(columns))), sharex=True)

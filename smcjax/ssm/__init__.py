@@ -3,17 +3,17 @@
 Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo".
 """
 
-from smcjax.ssm._draws import Draws
-from smcjax.ssm._filter import Filter, feynman_kac, particle_filter
-from smcjax.ssm._filter_results import FilterResult, FilterState
-from smcjax.ssm._gibbs import particle_gibbs
-from smcjax.ssm._mixing import autocorrelation_time
-from smcjax.ssm._model import Model, simulate
-from smcjax.ssm._parameters import parameter_model, smc2
-from smcjax.ssm._path_results import Paths
-from smcjax.ssm._paths import sample_paths
-from smcjax.ssm._pmmh import pmmh
-from smcjax.ssm._smoothing import smooth
+from ._draws import Draws, autocorrelation_time
+from ._filter import Filter, feynman_kac, particle_filter
+from ._filter_results import FilterResult, FilterState
+from ._gibbs import particle_gibbs
+from ._model import Model, simulate
+from ._parameters import parameter_model, smc2
+from ._path_results import Paths
+from ._paths import sample_paths
+from ._pmmh import pmmh
+from ._series import as_arrays
+from ._smoothing import smooth
 
 __all__ = [
     "Draws",

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, select
-from smcjax.core.status import Status
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._flows import Flow, Step
-from smcjax.ssm._outcomes import Report, report_of, with_fault
-from smcjax.ssm._scan import Generation, Scan
-from smcjax.ssm._series import at
-from smcjax.ssm._smoothing import overlooks_constraint, trace_back
+from ..backend import PyTree, select
+from ..core import Status
+from . import _laws as laws
+from ._feynman_kac import FeynmanKac, Step
+from ._outcomes import Report, report_of, with_fault
+from ._scan import Generation, Scan
+from ._series import at
+from ._smoothing import overlooks_constraint, trace_back
 
 METHODS = ("backward", "ancestor", "genealogy")
 _ROUNDINGS = 32  # of a coordinate's largest value
@@ -28,7 +28,7 @@ class Sweep(NamedTuple):
 
 
 def sweep(
-    key: Array, flow: Flow, steps: Step, path: PyTree, num_particles: int, method: str
+    key: Array, process: FeynmanKac, steps: Step, path: PyTree, num_particles: int, method: str
 ) -> Sweep:
     """Draw a new path given the old, or from an ordinary filter if that is None.
 
@@ -36,16 +36,16 @@ def sweep(
     are exchangeable, and the paper's random place would give the same law.
     """
     forward_key, backward_key = jax.random.split(key)
-    scan = Scan(flow, None, num_particles, None, samples_ancestors=method == "ancestor")
+    scan = Scan(process, None, num_particles, None, samples_ancestors=method == "ancestor")
     cloud, history = scan.run(forward_key, steps, Generation._of, path)
     tracing = "backward" if method == "backward" else "genealogy"
-    states, indices, unusable = trace_back(backward_key, flow, steps, history, 1, tracing)
+    states, indices, unusable = trace_back(backward_key, process, steps, history, 1, tracing)
     report = with_fault(report_of(cloud), unusable, Status.NO_DENSITY)
     new = jax.tree.map(lambda x: x[:, 0], states)
     return Sweep(new if path is None else select(report.ok, new, path), indices[:, 0] != 0, report)
 
 
-def log_links(flow: Flow, steps: Step, path: PyTree) -> Array:
+def log_links(process: FeynmanKac, steps: Step, path: PyTree) -> Array:
     """The log density of each later state given the one before. A point mass may round."""
 
     def rounding(states: Array) -> Array:
@@ -54,13 +54,13 @@ def log_links(flow: Flow, steps: Step, path: PyTree) -> Array:
         return _ROUNDINGS * jnp.finfo(states.dtype).eps * jnp.max(abs(states), axis=0)
 
     def link(previous: PyTree, state: PyTree, time: Array) -> Array:
-        return laws.log_density(flow.model._law(previous, time), state, slack)
+        return laws.log_density(process.model._law(previous, time), state, slack)
 
     slack = jax.tree.map(rounding, path)
     return jax.vmap(link)(at(path, slice(-1)), *at((path, steps.time), slice(1, None)))
 
 
-def density_is_unusable(key: Array, flow: Flow, steps: Step, path: PyTree) -> Array:
+def density_is_unusable(key: Array, process: FeynmanKac, steps: Step, path: PyTree) -> Array:
     """Whether the transition's density is undefined along a path, or overlooks a fixed part."""
-    undefined = ~jnp.all(log_links(flow, steps, path) < jnp.inf)
-    return undefined | overlooks_constraint(key, flow, path)
+    undefined = ~jnp.all(log_links(process, steps, path) < jnp.inf)
+    return undefined | overlooks_constraint(key, process, path)

@@ -1,4 +1,4 @@
-"""Markov chains of parameters."""
+"""Markov chains of parameters, and how fast they mix."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -7,24 +7,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import is_traced
-from smcjax.core.chunks import merge_runs
-from smcjax.core.outcome import FLAG_ADVICE
-from smcjax.core.platform import default_chunk_size
-from smcjax.core.population import Point
-from smcjax.core.pytree import PyTree, leaf_names, pytree
-from smcjax.core.rounding import standard_deviation
-from smcjax.core.status import Flag, Status
-from smcjax.estimators._expectation import values_of
-from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
-from smcjax.io.summary import ROWS_SHOWN, summarise
-from smcjax.io.table import Table
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import Layout
-from smcjax.sampler import exporting
-from smcjax.ssm._mixing import LEAST_ESS, times_of
-from smcjax.ssm._outcomes import Report
-from smcjax.ssm._series import length
+from ..backend import (
+    PyTree,
+    default_chunk_size,
+    is_traced,
+    leaf_names,
+    merge_runs,
+    pytree,
+    scaled_std,
+)
+from ..core import Flag, Point, Status, autocovariance, flags_of
+from ..estimators import values_of
+from ..models import FlatModel, Layout
+from ..results import (
+    DRAWS,
+    FLAG_ADVICE,
+    ROWS_SHOWN,
+    Coords,
+    Dims,
+    Groups,
+    Table,
+    exporting,
+    summarise,
+    variables,
+)
+from ._outcomes import Report
+from ._series import as_arrays, length
+
+LEAST_ESS = 50
+_FAILED = (
+    "The run that starts the chains failed with {}; smcjax.sample on this model gives the remedy."
+)
+_VALUES_AT_ONCE = 2**20
 
 
 @pytree
@@ -44,13 +58,7 @@ class Draws(Report):
     paths: PyTree
     _last: PyTree  # the chains as they ended, to go on from
 
-    _status_advice: ClassVar = {
-        status: (
-            f"The run that starts the chains failed with {status.name}; smcjax.sample on this "
-            "model gives the remedy."
-        )
-        for status in Status
-    } | Report._status_advice
+    _status_advice: ClassVar = {x: _FAILED.format(x.name) for x in Status} | Report._status_advice
     _flag_advice: ClassVar = FLAG_ADVICE | {
         Flag.NAN_LIKELIHOOD: "Some filters met NaN weights, and counted them as zero.",
         Flag.POOR_MIXING: (
@@ -67,7 +75,7 @@ class Draws(Report):
         """The Monte Carlo standard error of `mean(fn)`."""
 
         def error(values: Array) -> Array:
-            spread = standard_deviation(values, (0, 1)) / (len(values) * values.shape[1]) ** 0.5
+            spread = scaled_std(values, (0, 1)) / (len(values) * values.shape[1]) ** 0.5
             return jnp.where(spread == 0, 0, spread * jnp.sqrt(times_of(values)))
 
         return self._reduce(fn, error)
@@ -140,3 +148,56 @@ def constrained(model: FlatModel, points: Point) -> PyTree:
     shape = points.position.shape[::2]
     values = model.constrain(jax.tree.map(merge_runs, points))
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), values)
+
+
+def autocorrelation_time(draws: PyTree) -> PyTree:
+    """How many draws are worth an independent one: 1 + 2 x the sum of the autocorrelations.
+
+    The runs' autocovariances are taken about their common mean and averaged, so runs that disagree
+    give a long time. Geyer's initial monotone sequence ends the sum.
+
+    Args:
+        draws: Arrays indexed by [draw, run, ...], such as `Paths.paths`.
+
+    Returns:
+        A time for each of the other indices, or infinity where all draws are equal.
+
+    Example:
+        >>> import jax
+        >>> from smcjax import ssm
+        >>> each_twice = jax.random.normal(jax.random.key(0), (5000, 4)).repeat(2, axis=0)
+        >>> print(f"{ssm.autocorrelation_time(each_twice):.0f}")
+        2
+
+    Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", section 4.
+    """
+    draws = as_arrays("draws", draws)
+    if any(x.ndim < 2 or len(x) < 2 or not x.shape[1] for x in jax.tree.leaves(draws)):
+        raise ValueError(
+            f"draws has shape {jax.tree.map(jnp.shape, draws)}; index it by [draw, run, ...], with "
+            "at least two draws. For a single run, pass draws[:, None]."
+        )
+    return jax.tree.map(times_of, draws)
+
+
+@jax.jit
+def times_of(draws: Array) -> Array:
+    """`autocorrelation_time` of one array."""
+
+    def of_scalar(chains: Array) -> Array:
+        time = 2 * autocovariance.half_autocorrelation_time(chains.T.astype(float))
+        time = jnp.where(jnp.all(chains == chains[0, 0]), jnp.inf, time)
+        return jnp.where(jnp.isfinite(chains).all(), time, jnp.nan)
+
+    scalars = draws.reshape(*draws.shape[:2], -1).T
+    batch = max(1, _VALUES_AT_ONCE // scalars[0].size)
+    return jax.lax.map(of_scalar, scalars, batch_size=batch).reshape(draws.shape[2:])
+
+
+def doubts(points: Point) -> Array:
+    """The flags of points by [draw, coordinate, chain]. All may agree on an integer."""
+    times = times_of(points.position.mT) if points.position.size else jnp.zeros(0)
+    if points.discrete is not None:
+        times = jnp.append(times, jnp.nan_to_num(times_of(points.discrete.mT), posinf=1))
+    worth = len(points.position) * points.position.shape[-1] / jnp.max(times)
+    return flags_of((~(worth >= LEAST_ESS), Flag.POOR_MIXING))

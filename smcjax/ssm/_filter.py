@@ -1,34 +1,24 @@
 """Particle filters, run whole or one observation at a time."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import (
-    check_choice,
-    check_count,
-    check_flag,
-    check_fraction,
-    check_instance,
-    check_key,
-)
-from smcjax.core.keys import as_threefry
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.resampling import SCHEMES
-from smcjax.estimators._expectation import expectation
-from smcjax.models.bound import Bound, Function
-from smcjax.models.tracing import entry_point
-from smcjax.sampler.reporting import reported
-from smcjax.ssm._filter_results import FilterResult, FilterState, state_fields
-from smcjax.ssm._flows import Filtering, Step, Weighted, optional
-from smcjax.ssm._model import Dynamics, Model, dynamics_of
-from smcjax.ssm._scan import Cloud, Generation, Scan
-from smcjax.ssm._series import as_arrays, check_series, length, time_indices
+from ..backend import PyTree, as_threefry, check, pytree
+from ..core import SCHEMES
+from ..estimators import expectation
+from ..models import Bound, Function, entry_point
+from ..results import reported
+from ._feynman_kac import Filtering, Step, Weighted, optional
+from ._filter_results import FilterResult, FilterState, state_fields
+from ._model import Dynamics, Model, dynamics_of
+from ._scan import Cloud, Generation, Scan
+from ._series import as_arrays, check_series, length, time_indices
 
 
 @pytree
@@ -63,7 +53,7 @@ class Filter:
 
     _model: Model
     _guides: tuple[Bound | None, ...]
-    _blank: Scan  # whose flow waits for the model
+    _blank: Scan  # which waits for the model
 
     def __init__(
         self,
@@ -84,16 +74,16 @@ class Filter:
 
     @functools.cached_property
     def _scan(self) -> Scan:
-        flow = Filtering.of(self._model, *(guide and guide.function for guide in self._guides))
-        return dataclasses.replace(self._blank, flow=flow)
+        process = Filtering.of(self._model, *(guide and guide.function for guide in self._guides))
+        return replace(self._blank, process=process)
 
     def init(self, key: Array, observation: PyTree) -> FilterState:
         """Take in the first observation."""
-        return reported(_init(self._scan, check_key(key), as_arrays("observation", observation)))
+        return reported(_init(self._scan, check.key(key), as_arrays("observation", observation)))
 
     def step(self, state: FilterState, observation: PyTree) -> FilterState:
         """Take in the next observation. The state may be the result of `run`."""
-        check_instance("state", state, FilterState, "filter.init(key, observation)")
+        check.instance("state", state, FilterState, "filter.init(key, observation)")
         if state.weights.shape != (size := self._scan.num_particles,):
             raise ValueError(
                 f"state has weights of shape {state.weights.shape}, but this filter has {size} "
@@ -111,8 +101,8 @@ class Filter:
         history: bool = False,
     ) -> FilterResult:
         """Take in a whole series, as `particle_filter` does. Stepping gives the same draws."""
-        series, keeps = check_series(observations), check_flag("history", history)
-        inputs = self._scan, check_key(key), series, optional("fn", fn)
+        series, keeps = check_series(observations), check.flag("history", history)
+        inputs = self._scan, check.key(key), series, optional("fn", fn)
         return reported(_run(*inputs, num_times=length(series), history=keeps))
 
 
@@ -192,18 +182,18 @@ def feynman_kac(
     """
     chain = Dynamics.of(args, initial=initial, transition=transition, log_potential=log_potential)
     scan = make_scan(Weighted(chain), num_particles, resampling, ess_fraction)
-    num_times, history = check_count("num_times", num_times), check_flag("history", history)
-    inputs = scan, check_key(key), None, optional("fn", fn)
+    num_times, history = check.count("num_times", num_times), check.flag("history", history)
+    inputs = scan, check.key(key), None, optional("fn", fn)
     return reported(_run(*inputs, num_times=num_times, history=history))
 
 
-def make_scan(flow: Any, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
+def make_scan(process: Any, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
     """Check the options of a filter."""
     return Scan(
-        flow,
-        check_fraction("ess_fraction", ess_fraction, closed=True),
-        check_count("num_particles", num_particles),
-        check_choice("resampling", resampling, SCHEMES),
+        process,
+        check.fraction("ess_fraction", ess_fraction, closed=True),
+        check.count("num_particles", num_particles),
+        check.choice("resampling", resampling, SCHEMES),
     )
 
 
@@ -238,5 +228,5 @@ def _run(
         ess=figures[:, 0],
         log_increments=figures[:, 1],
         history=kept,
-        _source=(scan.flow, steps) if history else None,
+        _source=(scan.process, steps) if history else None,
     )

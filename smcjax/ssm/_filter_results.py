@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.platform import default_chunk_size
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.core.status import Flag, Status, flags_of
-from smcjax.estimators._expectation import expectation, for_each_run, values_of
-from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, variables
-from smcjax.sampler import exporting
-from smcjax.ssm._flows import Flow, Step
-from smcjax.ssm._outcomes import Report, report_of
-from smcjax.ssm._scan import Cloud, Generation
+from ..backend import PyTree, default_chunk_size, pytree
+from ..core import Flag, Status, flags_of
+from ..estimators import expectation, for_each_run, values_of
+from ..results import DRAWS, Coords, Dims, Groups, exporting, variables
+from ._feynman_kac import FeynmanKac, Step
+from ._outcomes import Report, report_of
+from ._scan import Cloud, Generation
 
 _LEAST_ESS, _LEAST_SHARE = 1.5, 0.015  # below both, a cloud has collapsed
 
@@ -97,7 +95,7 @@ class FilterResult(FilterState):
     ess: Array
     log_increments: Array
     history: Generation | None
-    _source: tuple[Flow, Step] | None  # for smoothing
+    _source: tuple[FeynmanKac, Step] | None  # for smoothing
 
     def _groups(self) -> Groups:
         groups, means = super()._groups(), jax.tree.map(lambda x: x[None], self.means)

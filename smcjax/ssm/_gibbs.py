@@ -7,28 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_key
-from smcjax.core.keys import as_threefry, folded
-from smcjax.core.linalg import product
-from smcjax.core.noise import normals_and_uniforms
-from smcjax.core.population import Point
-from smcjax.core.pytree import PyTree, pytree, repeated, static
-from smcjax.core.status import Status
-from smcjax.kernels._protocol import acceptance_probability
-from smcjax.models.bound import Function
-from smcjax.models.estimated import EstimatedModel
-from smcjax.models.joint import latent_shapes, layout_of
-from smcjax.models.model import Model
-from smcjax.models.tracing import entry_point
-from smcjax.models.updates import conform
-from smcjax.sampler.reporting import reported
-from smcjax.ssm._conditional import METHODS, density_is_unusable, log_links, sweep
-from smcjax.ssm._draws import Draws, constrained, last_of
-from smcjax.ssm._flows import optional
-from smcjax.ssm._mixing import doubts
-from smcjax.ssm._outcomes import Report, joined, merged, with_fault
-from smcjax.ssm._parameters import FilterLikelihood, likelihood_of
-from smcjax.ssm._series import as_arrays, at, put
+from ..backend import (
+    PyTree,
+    as_threefry,
+    check,
+    folded,
+    normals_and_uniforms,
+    product,
+    pytree,
+    repeated,
+    select,
+    static,
+)
+from ..core import Point, Status
+from ..kernels import acceptance_probability
+from ..models import EstimatedModel, Function, Model, conform, entry_point, latent_shapes, layout_of
+from ..results import reported
+from ._conditional import METHODS, density_is_unusable, log_links, sweep
+from ._draws import Draws, constrained, doubts, last_of
+from ._feynman_kac import optional
+from ._outcomes import Report, joined, merged, with_fault
+from ._parameters import FilterLikelihood, likelihood_of
+from ._series import as_arrays, at, put
 
 _CANDIDATES = 25  # prior draws, for each chain that is to start from the likeliest
 _STEPS_PER_DIMENSION = 5  # each costs as much as one particle of the sweep
@@ -83,7 +83,7 @@ def particle_gibbs(
         )
     if start is None and not all(site.proper for site in layout.sites):
         raise ValueError("The prior is improper, so no chain can start from it; pass start.")
-    num_chains = check_count("num_chains", num_chains)
+    num_chains = check.count("num_chains", num_chains)
     if num_warmup is None:
         num_warmup = 0 if isinstance(start, Draws) else _WARMUP
     if isinstance(start, Draws):
@@ -94,13 +94,13 @@ def particle_gibbs(
         EstimatedModel(joint, layout, _CANDIDATES * num_chains, with_gradient=False),
         optional("update", update),
         optional("keep", keep),
-        check_count("The model's num_particles", joint.scan.num_particles, minimum=2),
-        check_choice("method", method, METHODS),
+        check.count("The model's num_particles", joint.scan.num_particles, minimum=2),
+        check.choice("method", method, METHODS),
         num_chains,
-        check_count("num_warmup", num_warmup, minimum=0),
-        check_count("num_draws", num_draws, minimum=2),
+        check.count("num_warmup", num_warmup, minimum=0),
+        check.count("num_draws", num_draws, minimum=2),
     )
-    return reported(_run(gibbs, check_key(key), start))
+    return reported(_run(gibbs, check.key(key), start))
 
 
 class _GibbsState(NamedTuple):
@@ -140,11 +140,11 @@ class _Gibbs:
 
     def begin(self, key: Array, point: Point) -> _GibbsState:
         """One chain, with a path from an ordinary filter."""
-        flow, steps = self.joint.scan_at(self.model.latent(point)[0]).flow, self.joint.steps
+        process, steps = self.joint.scan_at(self.model.latent(point)[0]).process, self.joint.steps
         sweep_key, probe_key = jax.random.split(key)
-        path, _, report = sweep(sweep_key, flow, steps, None, self.num_particles, "genealogy")
+        path, _, report = sweep(sweep_key, process, steps, None, self.num_particles, "genealogy")
         if self.update is None or self.method != "genealogy":
-            unusable = density_is_unusable(probe_key, flow, steps, path)
+            unusable = density_is_unusable(probe_key, process, steps, path)
             report = with_fault(report, unusable, Status.NO_DENSITY)
         factor = _FIRST_SCALE * jnp.eye(self.model.dimension)
         return _GibbsState(point, path, factor, jnp.zeros(()), report)
@@ -153,8 +153,8 @@ class _Gibbs:
         """Update the path and then the parameters."""
         sweep_key, update_key = jax.random.split(key)
         value = self.model.latent(chain.point)[0]
-        flow, options = self.joint.scan_at(value).flow, (self.num_particles, self.method)
-        path, _, report = sweep(sweep_key, flow, self.joint.steps, chain.path, *options)
+        process, options = self.joint.scan_at(value).process, (self.num_particles, self.method)
+        path, _, report = sweep(sweep_key, process, self.joint.steps, chain.path, *options)
         chain = chain._replace(path=path, report=joined(chain.report, report))
         if self.update is None:
             return self._walk(update_key, chain, number)
@@ -179,10 +179,7 @@ class _Gibbs:
             stretch = jnp.sqrt(1 + gain * (chance - goal)) - 1
             factor += stretch * jnp.outer(jump, normals) / jnp.sum(normals**2)
             moves = uniform < chance
-            new = (
-                jnp.where(moves, position + jump, position),
-                jnp.where(moves, proposed, log_density),
-            )
+            new = select(moves, (position + jump, proposed), (position, log_density))
             return (*new, factor), chance
 
         position, noise = chain.point.position, normals_and_uniforms(key, (count, dimension), count)
@@ -194,12 +191,11 @@ class _Gibbs:
     def _log_density(self, position: Array, path: PyTree) -> Array:
         """Of the parameters, the path and the observations together."""
         value, log_prior = self.joint.with_log_prior(self.model.layout.unflatten(Point(position)))
-        flow, steps = self.joint.scan_at(value).flow, self.joint.steps
-        links = log_links(flow, steps, path)
-        potentials = jax.vmap(flow.log_potential, (None, 0, 0))(None, path, steps)
-        total = (
-            log_prior + flow.log_link(None, *at((path, steps), 0)) + links.sum() + potentials.sum()
-        )
+        process, steps = self.joint.scan_at(value).process, self.joint.steps
+        links = log_links(process, steps, path)
+        potentials = jax.vmap(process.log_potential, (None, 0, 0))(None, path, steps)
+        first = process.log_link(None, *at((path, steps), 0))
+        total = log_prior + first + links.sum() + potentials.sum()
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from smcjax.core.keys import call_with_key
-from smcjax.core.linalg import cholesky, solve_lower
-from smcjax.core.pytree import PyTree, holds_nan, leaf_names
-from smcjax.ssm._own_laws import OwnLaw, kind_of, portable
+from ..backend import PyTree, call_with_key, cholesky, holds_nan, leaf_names, solve_lower
+from ._own_laws import OwnLaw, kind_of, portable
 
 Law = Any
 

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import cholesky, inverse_factor, product
-from smcjax.core.pytree import PyTree
-from smcjax.core.resampling import invert_cdf
-from smcjax.ssm._laws import gaussian_form
-from smcjax.ssm._model import Dynamics
-from smcjax.ssm._series import at, length, prepend, time_indices
+from ..backend import PyTree, cholesky, inverse_factor, product
+from ..core import invert_cdf
+from ._laws import gaussian_form
+from ._model import Dynamics
+from ._series import at, length, prepend, time_indices
 
 _MAX_DIMENSION = 64  # the gains take 4 d^2 numbers a time
 
@@ -35,7 +34,7 @@ class Gains(NamedTuple):
     usable: Array
 
 
-class Mixture:
+class ReplicaProposal:
     """The proposal of one particle."""
 
     def __init__(self, mean: Array, shape: tuple[int, ...], gains: Gains, log_odds: Array) -> None:

@@ -8,16 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smcjax.core.checks import calling, check_count, check_function, check_instance, check_key
-from smcjax.core.pytree import PyTree, pytree
-from smcjax.models.arguments import check_args
-from smcjax.models.bound import Bound, Function, Remembering
-from smcjax.models.definition import Definition
-from smcjax.models.tracing import entry_point
-from smcjax.models.updates import conform
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._own_laws import restored
-from smcjax.ssm._series import prepend, time_indices
+from ..backend import PyTree, calling, check, pytree
+from ..models import Bound, Definition, Function, Remembering, check_args, conform, entry_point
+from . import _laws as laws
+from ._own_laws import restored
+from ._series import prepend, time_indices
 
 
 @pytree
@@ -109,16 +104,14 @@ def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
         >>> observations.shape
         (100,)
     """
-    num_times = check_count("num_times", num_times)
-    return _simulate(check_key(key), dynamics_of(model), num_times=num_times)
+    num_times = check.count("num_times", num_times)
+    return _simulate(check.key(key), dynamics_of(model), num_times=num_times)
 
 
 @entry_point("num_times")
 def _simulate(key: Array, model: Dynamics, num_times: int) -> tuple[PyTree, PyTree]:
-    times, (state_keys, sensor_keys) = (
-        time_indices(num_times),
-        jax.random.split(key, (2, num_times)),
-    )
+    times = time_indices(num_times)
+    state_keys, sensor_keys = jax.random.split(key, (2, num_times))
 
     def step(previous: PyTree, time: Array) -> tuple[PyTree, PyTree]:
         state = laws.draw(model._law(previous, time), state_keys[time])
@@ -145,14 +138,14 @@ def like(name: str, state: PyTree, earlier: PyTree) -> PyTree:
 
 def dynamics_of(model: Any) -> Dynamics:
     """The functions of a state-space model. Anything else is refused."""
-    check_instance("model", model, Model, "smcjax.ssm.Model(initial, transition, observation)")
+    check.instance("model", model, Model, "smcjax.ssm.Model(initial, transition, observation)")
     return model._source
 
 
 def named(**functions: Any) -> Partial:
     """Several functions as one, whose first input chooses among them."""
     for name, function in functions.items():
-        check_function(name, function)
+        check.function(name, function)
     return Partial(_dispatch, functions)
 
 

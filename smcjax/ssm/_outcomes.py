@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.outcome import Outcome
-from smcjax.core.pytree import pytree, select
-from smcjax.core.status import Flag, Status, flags_of
-from smcjax.ssm._scan import Cloud
+from ..backend import pytree, select
+from ..core import Flag, Status, flags_of
+from ..results import Outcome
+from ._scan import Cloud
 
 _STATUS_ADVICE = {
     Status.SUCCESS: "The run finished.",
@@ -72,14 +72,14 @@ class Report(Outcome):
         return {"when": when, "num_nans": int(self.num_nans)}
 
 
-def sound_report() -> Report:
+def success_report() -> Report:
     """Nothing has gone wrong."""
     return Report(jnp.int32(Status.SUCCESS), jnp.int32(0), jnp.int32(-1), jnp.int32(0))
 
 
 def report_of(cloud: Cloud) -> Report:
     """How the scan went that ended in this cloud."""
-    failed_at = jnp.where(cloud.status == Status.SUCCESS, -1, cloud.num_sound)
+    failed_at = jnp.where(cloud.status == Status.SUCCESS, -1, cloud.num_valid)
     flags = flags_of((cloud.num_nans != 0, Flag.NAN_LIKELIHOOD))
     return Report(cloud.status, flags, failed_at, cloud.num_nans)
 

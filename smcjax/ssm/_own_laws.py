@@ -1,4 +1,4 @@
-"""Carry a distribution out of the traced function that made it."""
+"""Carry a distribution, whose methods may close over anything, out of a traced function."""
 
 import copy
 import functools
@@ -10,11 +10,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.util import lazy_property
 
-from smcjax.core.keys import call_with_key
-from smcjax.core.program import Form, Program, is_data
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.core.sameness import Fixed
-from smcjax.models.sites import pin_validation
+from ..backend import PyTree, call_with_key, pytree, static
+from ..models import pin_validation
+from ..programs import Fixed, Form, Program, is_data
 
 _METHODS = ("sample", "log_prob")
 _PARTS = (dist.Distribution, dist.transforms.Transform, dist.constraints.Constraint)

@@ -1,7 +1,7 @@
 """A state-space model with unknown parameters, whose likelihood a filter estimates."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,22 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smcjax import paths
-from smcjax.core.checks import check_function, check_instance
-from smcjax.core.keys import as_threefry
-from smcjax.core.pytree import PyTree, pytree, repeated
-from smcjax.models import model as static_models
-from smcjax.models import prior as priors
-from smcjax.models.bound import bind
-from smcjax.models.estimated import Estimator
-from smcjax.models.tracing import traced
-from smcjax.sampler.api import sample
-from smcjax.sampler.result import Result
-from smcjax.ssm._filter import make_scan
-from smcjax.ssm._flows import Filtering, Step
-from smcjax.ssm._model import Model, named
-from smcjax.ssm._scan import Cloud, Scan
-from smcjax.ssm._series import at, check_series
+from .. import paths
+from ..api import sample
+from ..backend import PyTree, as_threefry, check, pytree, repeated
+from ..models import Estimator, bind, model_of, priors, traced
+from ..models import Model as StaticModel
+from ..results import Result
+from ._feynman_kac import Filtering, Step
+from ._filter import make_scan
+from ._model import Model, named
+from ._scan import Cloud, Scan
+from ._series import at, check_series
 
 _SMC2_PARTICLES = 4000
 
@@ -40,7 +35,7 @@ def parameter_model(
     look_ahead: Callable[..., Array] | None = None,
     resampling: str = "systematic",
     ess_fraction: float = 0.5,
-) -> static_models.Model:
+) -> StaticModel:
     """A `smcjax.Model` of the parameters, for `smc2`, `pmmh`, `particle_gibbs` or `smcjax.sample`.
 
     Args:
@@ -60,19 +55,17 @@ def parameter_model(
         >>> model = ssm.parameter_model(Uniform(-1.0, 1.0), model_at, [0.3, 1.2, 0.8])
     """
     guides = {"proposal": proposal, "look_ahead": look_ahead}
-    check_function("model_at", model_at)
+    check.function("model_at", model_at)
     named(**{name: guide for name, guide in guides.items() if guide is not None})
-    function = bind("model_at", Partial(_flow_at, model_at, guides), args)
-    scan, series = (
-        make_scan(None, num_particles, resampling, ess_fraction),
-        check_series(observations),
-    )
+    function = bind("model_at", Partial(_filtering_at, model_at, guides), args)
+    scan = make_scan(None, num_particles, resampling, ess_fraction)
+    series = check_series(observations)
     joint = FilterLikelihood(priors.bind_prior(prior), function, None, series, scan)
-    return static_models.model_of(joint)
+    return model_of(joint)
 
 
 def smc2(
-    key: Array, model: static_models.Model, num_particles: int = _SMC2_PARTICLES, **options: Any
+    key: Array, model: StaticModel, num_particles: int = _SMC2_PARTICLES, **options: Any
 ) -> Result:
     """Waste-free SMC^2: the posterior and the evidence, also after each observation.
 
@@ -104,12 +97,12 @@ class FilterLikelihood(Estimator):
     """Its memory is the filter's cloud."""
 
     observations: PyTree
-    scan: Scan  # whose flow waits for a model
+    scan: Scan  # which waits for a model
 
     def scan_at(self, value: PyTree) -> Scan:
         """The filter for these parameters."""
-        flow = self.function(value, at(self.observations, 0))
-        return dataclasses.replace(self.scan, flow=flow)
+        process = self.function(value, at(self.observations, 0))
+        return replace(self.scan, process=process)
 
     @property
     def steps(self) -> Step:
@@ -117,7 +110,7 @@ class FilterLikelihood(Estimator):
 
     def estimate(self, key: Array, value: PyTree) -> tuple[Array, Cloud]:
         def term(cloud: Cloud, ancestors: Array) -> Array:
-            return cloud.if_sound(cloud.log_increment)
+            return cloud.unless_failed(cloud.log_increment)
 
         return self.scan_at(value).run(as_threefry(key), self.steps, term)[::-1]
 
@@ -142,24 +135,20 @@ class FilterLikelihood(Estimator):
         return jnp.where(begin < end, cloud.log_likelihood, 0), cloud
 
 
-def _flow_at(
-    model_at: Callable[..., Model],
-    guides: dict[str, Any],
-    value: PyTree,
-    observation: PyTree,
-    *args: Any,
+def _filtering_at(
+    model_at: Callable, guides: dict[str, Any], value: PyTree, observation: PyTree, *args: Any
 ) -> Filtering:
     """Its functions are traced here, since they may close over the parameters."""
     model = model_at(value, *args)
-    check_instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
+    check.instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
     return traced((Filtering.of(model, **guides), observation), _rehearse)[0]
 
 
 def _rehearse(parts: tuple[Filtering, PyTree]) -> None:
-    flow, key, step = parts[0], jax.random.key(0), Step(jnp.int32(0), parts[1])
-    state, _ = flow.move(key, None, step, None)
-    flow.move(key, state, step, None)
-    flow.log_look_ahead(repeated(1, state), step)
+    process, key, step = parts[0], jax.random.key(0), Step(jnp.int32(0), parts[1])
+    state, _ = process.move(key, None, step, None)
+    process.move(key, state, step, None)
+    process.log_look_ahead(repeated(1, state), step)
 
 
 def likelihood_of(model: Any) -> FilterLikelihood:

@@ -6,15 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from smcjax.core.checks import check_flag
-from smcjax.core.pytree import PyTree, leaf_names, pytree
-from smcjax.io.inference_data import DRAWS, Coords, Dims, Groups, Variable
-from smcjax.models.likelihood import Likelihood, Named, Reading
-from smcjax.sampler import exporting
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._model import Dynamics
-from smcjax.ssm._outcomes import Report
-from smcjax.ssm._series import length, time_indices
+from ..backend import PyTree, check, leaf_names, pytree
+from ..models import Likelihood, Named, Reading
+from ..results import DRAWS, Coords, Dims, Groups, Variable, exporting
+from . import _laws as laws
+from ._model import Dynamics
+from ._outcomes import Report
+from ._series import length, time_indices
 
 _PATHS_AT_ONCE = 64
 
@@ -51,7 +49,7 @@ class Paths(Report):
                 had `keep`, or was loaded from a file, has none.
         """
         exporting.check_exportable(self)
-        with_terms = check_flag("log_likelihood", log_likelihood)
+        with_terms = check.flag("log_likelihood", log_likelihood)
         return exporting.exported(self, lambda run: run._groups(with_terms), coords, dims)
 
     @property

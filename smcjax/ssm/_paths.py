@@ -7,22 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_key, check_positive
-from smcjax.core.keys import as_threefry, folded
-from smcjax.core.pytree import PyTree, holds_nan, pytree, repeated, select, static
-from smcjax.core.status import Flag, Status, flags_of
-from smcjax.models.bound import Function
-from smcjax.models.tracing import entry_point
-from smcjax.models.updates import conform
-from smcjax.sampler.reporting import check_posterior, reported
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._conditional import METHODS, Sweep, density_is_unusable, log_links, sweep
-from smcjax.ssm._flows import Filtering, Step, optional
-from smcjax.ssm._model import Model
-from smcjax.ssm._outcomes import Report, joined, merged, sound_report, with_fault
-from smcjax.ssm._path_results import Paths, likelihood_of_paths
-from smcjax.ssm._replicas import Replica
-from smcjax.ssm._series import as_arrays, at, check_series, length, put
+from ..backend import PyTree, as_threefry, check, folded, holds_nan, pytree, repeated, static
+from ..core import Flag, Status, flags_of
+from ..models import Function, conform, entry_point
+from ..results import check_posterior, reported
+from . import _laws as laws
+from ._conditional import METHODS, Sweep, density_is_unusable, log_links, sweep
+from ._feynman_kac import Filtering, Step, optional
+from ._model import Model
+from ._outcomes import Report, joined, merged, success_report, with_fault
+from ._path_results import Paths, likelihood_of_paths
+from ._replicas import Replica
+from ._series import as_arrays, at, check_series, length, put
 
 _LEAST_RATE, _ENOUGH_SWEEPS = 0.01, 100
 _SETTLING_SWEEPS = 20
@@ -87,9 +83,9 @@ def sample_paths(
     Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo", Algorithms 1
     and 2.
     """
-    num_sweeps = check_count("num_sweeps", num_sweeps)
-    num_replicas = check_count("num_replicas", num_replicas)
-    if check_count("num_plain", num_plain, minimum=0) > num_replicas:
+    num_sweeps = check.count("num_sweeps", num_sweeps)
+    num_replicas = check.count("num_replicas", num_replicas)
+    if check.count("num_plain", num_plain, minimum=0) > num_replicas:
         raise ValueError(f"num_plain={num_plain} is more than num_replicas={num_replicas}.")
     num_ahead = 0 if num_replicas == 1 else num_replicas - num_plain
     if not num_ahead and (replica_proposal is not None or predictive is not None):
@@ -97,33 +93,33 @@ def sample_paths(
             "replica_proposal and predictive serve a replica that looks ahead; pass num_replicas "
             "of at least 2, and a smaller num_plain."
         )
-    if check_count("plain_every", plain_every) > 1 and num_ahead in (0, num_replicas):
+    if check.count("plain_every", plain_every) > 1 and num_ahead in (0, num_replicas):
         raise ValueError("plain_every is for a mix of replicas; set num_plain, or leave it out.")
     if num_warmup is None:
         num_warmup = num_sweeps // 10 if start is None else 0
     plain = Filtering.of(model, proposal)
     ahead = plain.model.including(replica_proposal=replica_proposal, predictive=predictive)
     looks = replica_proposal is not None, predictive is not None
-    power = check_positive("look_ahead_power", look_ahead_power)
+    power = check.positive("look_ahead_power", look_ahead_power)
     chain = _Chain(
         plain,
         Replica(ahead, plain.guided, False, *looks, power),
         optional("keep", keep),
-        check_count("num_particles", num_particles, minimum=2),
-        check_choice("method", method, METHODS),
+        check.count("num_particles", num_particles, minimum=2),
+        check.choice("method", method, METHODS),
         num_replicas,
         num_ahead,
         plain_every,
-        check_count("num_warmup", num_warmup, minimum=0),
+        check.count("num_warmup", num_warmup, minimum=0),
         num_sweeps,
-        check_count("thin", thin),
+        check.count("thin", thin),
     )
     if isinstance(start, Paths):
         start._check_single("start")
         check_posterior(start, "That is the run given as start.")
         start = start.last
     start = None if start is None else as_arrays("start", start)
-    return reported(_run(chain, check_key(key), check_series(observations), start))
+    return reported(_run(chain, check.key(key), check_series(observations), start))
 
 
 @pytree
@@ -148,7 +144,7 @@ class _Chain:
             paths, report = passes.path, merged(passes.report)
         else:
             paths = self._given(start, steps)
-            report = with_fault(sound_report(), holds_nan(paths), Status.IMPOSSIBLE_START)
+            report = with_fault(success_report(), holds_nan(paths), Status.IMPOSSIBLE_START)
         if self.method == "genealogy" and not self.num_ahead:
             return paths, report
         if start is not None:
@@ -179,7 +175,7 @@ class _Chain:
             paths, renewed = jax.tree.map(lambda old, x: old.at[ahead:].set(x), done[:2], new[:2])
             return Sweep(paths, renewed, joined(done.report, merged(new.report)))
 
-        done = Sweep(paths, jnp.zeros((count, length(steps)), bool), sound_report())
+        done = Sweep(paths, jnp.zeros((count, length(steps)), bool), success_report())
         if ahead:
             done = jax.lax.fori_loop(0, ahead, look_ahead, done)
         if ahead == count:
@@ -216,16 +212,16 @@ class _Chain:
         return conform("start", paths, every)
 
 
-class _Tally(NamedTuple):
+class _Moments(NamedTuple):
     """Running means of the states, of their squared deviations, and of their renewals."""
 
     means: PyTree
     variances: PyTree
     update_rate: Array
 
-    def including(self, new: Sweep, share: Array) -> "_Tally":
+    def including(self, new: Sweep, share: Array) -> "_Moments":
         gaps = jax.tree.map(jnp.subtract, new.path, self.means)
-        return _Tally(
+        return _Moments(
             jax.tree.map(lambda mean, gap: mean + share * gap, self.means, gaps),
             jax.tree.map(lambda v, gap: (1 - share) * (v + share * gap**2), self.variances, gaps),
             self.update_rate + share * (new.renewed - self.update_rate),
@@ -246,7 +242,7 @@ def _run(chain: _Chain, key: Array, observations: PyTree, start: PyTree) -> Path
 
     paths, report = chain.begin(start_key, steps, start)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), paths)
-    tally = _Tally(zeros, zeros, jnp.zeros((chain.num_replicas, length(steps))))
+    tally = _Moments(zeros, zeros, jnp.zeros((chain.num_replicas, length(steps))))
     stored = repeated(-(-chain.num_sweeps // chain.thin), chain.kept(paths))
     paths, report, tally, stored = jax.lax.fori_loop(
         0, chain.num_warmup + chain.num_sweeps, iterate, (paths, report, tally, stored)
@@ -255,7 +251,7 @@ def _run(chain: _Chain, key: Array, observations: PyTree, start: PyTree) -> Path
     rates = tally.update_rate[: chain.num_ahead or None]
     stuck = (chain.num_sweeps >= _ENOUGH_SWEEPS) & (jnp.min(rates.mean(axis=0)) < _LEAST_RATE)
     flags = report.flags | flags_of((report.ok & stuck, Flag.POOR_MIXING))
-    moments = select(report.ok, tally[:2], jax.tree.map(lambda x: x * jnp.nan, tally[:2]))
+    moments = jax.tree.map(lambda x: jnp.where(report.ok, x, jnp.nan), tally[:2])
     fields = vars(report) | {"flags": flags, "means": moments[0], "variances": moments[1]}
     likelihood = None if chain.keep else likelihood_of_paths(chain.plain.model, observations)
     return Paths(

@@ -7,29 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax import kernels, paths
-from smcjax.core.checks import check_count, check_key, is_traced
-from smcjax.core.noise import keys_at
-from smcjax.core.population import Particles, Point
-from smcjax.core.pytree import PyTree
-from smcjax.core.resampling import systematic
-from smcjax.core.status import Flag, flags_of
-from smcjax.kernels._protocol import Chains, Kernel
-from smcjax.models.digest import digest_of
-from smcjax.models.estimated import EstimatedModel
-from smcjax.models.joint import layout_of
-from smcjax.models.model import Model
-from smcjax.models.tracing import entry_point
-from smcjax.paths._tempering import Tempered
-from smcjax.sampler import loop
-from smcjax.sampler.api import Sampler
-from smcjax.sampler.options import kernel_for
-from smcjax.sampler.plan import Plan
-from smcjax.sampler.reporting import reported
-from smcjax.ssm._draws import Draws, constrained, last_of
-from smcjax.ssm._mixing import doubts
-from smcjax.ssm._outcomes import Report
-from smcjax.ssm._parameters import likelihood_of
+from .. import kernels, paths
+from ..api import Sampler, kernel_for
+from ..backend import PyTree, check, is_traced, keys_at
+from ..core import Flag, Particles, Point, flags_of, systematic
+from ..kernels import Chains, Kernel, Stage
+from ..models import EstimatedModel, Model, digest_of, entry_point, layout_of
+from ..paths import Tempered
+from ..results import reported
+from ..running import last_state
+from ..sampler import Plan
+from ._draws import Draws, constrained, doubts, last_of
+from ._outcomes import Report
+from ._parameters import likelihood_of
 
 _WARMUP_PARTICLES = 1000
 
@@ -68,12 +58,12 @@ def pmmh(
         >>> ssm.pmmh(jax.random.key(0), model).draws.shape
         (1000, 8)
     """
-    layout, key = layout_of(likelihood_of(model)), check_key(key)
-    num_draws, num_chains = (
-        check_count("num_draws", num_draws, minimum=2),
-        check_count("num_chains", num_chains),
-    )
-    earlier = last_of(start, _Begun, layout, num_chains) if isinstance(start, Draws) else None
+    layout, key = layout_of(likelihood_of(model)), check.key(key)
+    num_draws = check.count("num_draws", num_draws, minimum=2)
+    num_chains = check.count("num_chains", num_chains)
+    earlier = None
+    if isinstance(start, Draws):
+        earlier = last_of(start, _MetropolisState, layout, num_chains)
     flat = EstimatedModel.of(likelihood_of(model))
     kernel = kernel_for(flat, paths.tempering(), kernel or kernels.random_walk(), num_chains)
     warmup_key, key = jax.random.split(key)
@@ -93,7 +83,7 @@ def pmmh(
     return reported(_run(flat, kernel, key, earlier._replace(stamp=stamp), num_draws=num_draws))
 
 
-class _Begun(NamedTuple):
+class _MetropolisState(NamedTuple):
     """Chains in the posterior, each with the estimate that it was accepted with."""
 
     particles: Particles
@@ -103,31 +93,33 @@ class _Begun(NamedTuple):
 
 
 @entry_point("num_chains")
-def _warm_up(plan: Plan, kernel: Kernel, key: Array, num_chains: int) -> _Begun:
-    state = loop.last_state(plan, key)
-    population, num_nans = state._population, state._counts.nans
+def _warm_up(plan: Plan, kernel: Kernel, key: Array, num_chains: int) -> _MetropolisState:
+    state = last_state(plan, key)
+    population, num_nans = state.population, state.counts.nans
     tuning = kernel.tune(kernel.init(plan.model.layout, population.size), population)
     by_chain = population.thin(jnp.arange(population.size), population.size)
-    origins = by_chain[systematic(state._key, population.weights[by_chain], num_chains)]
-    flags = state._flags & int(Flag.NARROW_START)
+    origins = by_chain[systematic(state.key, population.weights[by_chain], num_chains)]
+    flags = state.flags & int(Flag.NARROW_START)
     report = Report(state.status, flags, jnp.int32(-1), num_nans)
-    return _Begun(population.particles.take(origins), tuning, report)
+    return _MetropolisState(population.particles.take(origins), tuning, report)
 
 
 @entry_point("num_draws")
-def _run(model: EstimatedModel, kernel: Kernel, key: Array, begun: _Begun, num_draws: int) -> Draws:
+def _run(
+    model: EstimatedModel, kernel: Kernel, key: Array, start: _MetropolisState, num_draws: int
+) -> Draws:
     def step(chains: Chains, key: Array) -> tuple[Chains, Point]:
-        chains = kernel.step(key, chains, model, Tempered(jnp.ones(())))
+        chains = kernel.step(key, chains, Stage(model, Tempered(jnp.ones(()))))
         return chains, chains.particles.point
 
-    first = Chains.start(begun.particles, begun.tuning)
+    first = Chains.start(start.particles, start.tuning)
     chains, points = jax.lax.scan(step, first, keys_at(key, jnp.arange(num_draws)))
-    num_nans = begun.report.num_nans + chains.counts.nans
-    flags = begun.report.flags | doubts(points) | flags_of((num_nans != 0, Flag.NAN_LIKELIHOOD))
+    num_nans = start.report.num_nans + chains.counts.nans
+    flags = start.report.flags | doubts(points) | flags_of((num_nans != 0, Flag.NAN_LIKELIHOOD))
     return Draws(
-        **vars(begun.report) | {"flags": flags, "num_nans": num_nans},
+        **vars(start.report) | {"flags": flags, "num_nans": num_nans},
         draws=constrained(model, points),
         acceptance=chains.acceptance,
         paths=None,
-        _last=begun._replace(particles=chains.particles, tuning=chains.tuning),
+        _last=start._replace(particles=chains.particles, tuning=chains.tuning),
     )

@@ -1,4 +1,4 @@
-"""The flow of replica conditional SMC, which looks ahead through the other replicas.
+"""The Feynman-Kac model of a replica, which looks ahead through the others.
 
 Weighting by the look-ahead at t and dividing by that at t - 1, as (11) of Shestopaloff and Doucet
 does, is an auxiliary filter. The scan keeps the look-ahead out of the weights that it stores, which
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.pytree import PyTree, pytree, static
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._flows import Filtering, Step
-from smcjax.ssm._mixture import Gains, Mixture, gains_for
-from smcjax.ssm._series import at, length
+from ..backend import PyTree, pytree, static
+from . import _laws as laws
+from ._feynman_kac import Filtering, Step
+from ._mixture import Gains, ReplicaProposal, gains_for
+from ._series import at, length
 
 
 class _Hint(NamedTuple):
@@ -64,7 +64,7 @@ class Replica(Filtering):
             return own, hint.has_next
         if hint.gains is None or (normal := laws.gaussian_form(law)) is None:
             return super().guide(law, step)
-        mixture = Mixture(normal[0], law.shape(), hint.gains, hint.next_log_odds)
+        mixture = ReplicaProposal(normal[0], law.shape(), hint.gains, hint.next_log_odds)
         return mixture, hint.has_next & hint.gains.usable
 
     def _log_odds(self, states: PyTree, time: Array) -> Array:

@@ -12,17 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.keys import folded, lane_keys
-from smcjax.core.noise import random_uniforms
-from smcjax.core.pytree import PyTree, pytree, repeated, static
-from smcjax.core.resampling import SCHEMES, invert_cdf
-from smcjax.core.status import Status, first_status
-from smcjax.ssm._flows import Flow, Step
-from smcjax.ssm._series import at, length, put
+from ..backend import PyTree, folded, lane_keys, pytree, random_uniforms, repeated, static
+from ..core import SCHEMES, Status, first_status, invert_cdf
+from ._feynman_kac import FeynmanKac, Step
+from ._series import at, length, put
 
 
 class Cloud(NamedTuple):
-    """The particles at one time, on the first axis of each array, and the account so far."""
+    """The particles at one time, as the user's pytrees on a first axis, and the account so far."""
 
     particles: PyTree
     log_weights: Array
@@ -32,20 +29,20 @@ class Cloud(NamedTuple):
     log_sum: Array  # of the increments
     rounding: Array  # that the sum has lost
     num_nans: Array
-    num_sound: Array  # the times before the first at which no weight was left, or one was infinite
+    num_valid: Array  # the times before the first at which no weight was left, or one was infinite
     status: Array
 
     @property
     def normalised(self) -> Array:
         """Log weights that sum to one, or all -inf after a failure."""
-        sound = jnp.isfinite(self.log_increment)
-        return jnp.where(sound, self.log_weights - self.log_increment, -jnp.inf)
+        valid = jnp.isfinite(self.log_increment)
+        return jnp.where(valid, self.log_weights - self.log_increment, -jnp.inf)
 
     @property
     def log_likelihood(self) -> Array:
-        return self.if_sound(self.log_sum + self.rounding)
+        return self.unless_failed(self.log_sum + self.rounding)
 
-    def if_sound(self, log_value: Array) -> Array:
+    def unless_failed(self, log_value: Array) -> Array:
         """A log estimate, or after a failure, -inf if the weights were zero and otherwise NaN."""
         failed = jnp.where(self.status == Status.ZERO_LIKELIHOOD, -jnp.inf, jnp.nan)
         return jnp.where(self.status == Status.SUCCESS, log_value, failed)
@@ -73,7 +70,7 @@ class Generation(NamedTuple):
 class Scan:
     """A particle system. Given a reference path it is conditional, and particle 0 follows that."""
 
-    flow: Flow
+    process: FeynmanKac
     ess_fraction: float | Array | None  # None: resample at every time
     num_particles: int = static()
     resampling: str | None = static()  # None: independent draws in no order
@@ -91,7 +88,7 @@ class Scan:
         """The cloud at the next time, and its ancestors. Every time takes the same key."""
         key, log_weights = folded(key, step.time), cloud.normalised
         ess, log_total, favoured = cloud.ess, jnp.zeros(()), log_weights
-        if (look_ahead := self.flow.log_look_ahead(cloud.particles, step)) is not None:
+        if (look_ahead := self.process.log_look_ahead(cloud.particles, step)) is not None:
             favoured, log_total, ess, nans = _weigh(log_weights, look_ahead)
             cloud = cloud._replace(num_nans=cloud.num_nans + nans)
 
@@ -113,11 +110,7 @@ class Scan:
         return self._moved(key, cloud, parents, log_weights, step, reference), ancestors
 
     def run(
-        self,
-        key: Array,
-        steps: Step,
-        record: Callable[[Cloud, Array], PyTree],
-        path: PyTree = None,
+        self, key: Array, steps: Step, record: Callable[..., PyTree], path: PyTree = None
     ) -> tuple[Cloud, PyTree]:
         """The last cloud, and `record(cloud, ancestors)` at every time."""
 
@@ -145,7 +138,7 @@ class Scan:
             return ancestors
         if self.samples_ancestors:
             earlier = cloud.particles, cloud.normalised
-            own, _ = draw_parent(self.flow, *earlier, reference, step, own, uniforms[0])
+            own, _ = draw_parent(self.process, *earlier, reference, step, own, uniforms[0])
         return jnp.where(jnp.arange(weights.size) == 0, own, ancestors)
 
     def _moved(
@@ -159,30 +152,30 @@ class Scan:
     ) -> Cloud:
         def move(key: Array, parent: PyTree, index: Array) -> tuple[PyTree, Array]:
             pin = None if reference is None else (index == 0, reference)
-            return self.flow.move(key, parent, step, pin)
+            return self.process.move(key, parent, step, pin)
 
         count = self.num_particles
         particles, increments = jax.vmap(move)(lane_keys(key, count), parents, jnp.arange(count))
         log_weights, log_increment, ess, nans = _weigh(log_weights, increments)
-        sound = (cloud.status == Status.SUCCESS) & jnp.isfinite(log_increment)
+        valid = (cloud.status == Status.SUCCESS) & jnp.isfinite(log_increment)
         fault = first_status(
             (cloud.status != Status.SUCCESS, cloud.status),
-            (sound, Status.SUCCESS),
+            (valid, Status.SUCCESS),
             (log_increment != -jnp.inf, Status.INFINITE_LIKELIHOOD),
             (nans > 0, Status.NAN_LIKELIHOOD),
-            (~sound, Status.ZERO_LIKELIHOOD),
+            (~valid, Status.ZERO_LIKELIHOOD),
         )
         # Kahan's sum: in 32 bits, a plain one loses a long series' later terms.
         term = log_increment + cloud.rounding
         log_sum = cloud.log_sum + term
         rounding = term - (log_sum - cloud.log_sum)
         sums = jnp.fmin(cloud.least_ess, ess), log_sum, rounding
-        counts = cloud.num_nans + nans, cloud.num_sound + sound
+        counts = cloud.num_nans + nans, cloud.num_valid + valid
         return Cloud(particles, log_weights, log_increment, ess, *sums, *counts, fault)
 
 
 def draw_parent(
-    flow: Flow,
+    process: FeynmanKac,
     particles: PyTree,
     log_weights: Array,
     child: PyTree,
@@ -194,7 +187,7 @@ def draw_parent(
 
     It keeps its parent if none could have led to it, as when rounding hides a deterministic link.
     """
-    links = jax.vmap(lambda previous: flow.log_link(previous, child, step))(particles)
+    links = jax.vmap(lambda previous: process.log_link(previous, child, step))(particles)
     log_weights += links
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
     highest = jnp.max(log_weights)

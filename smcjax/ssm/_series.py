@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.pytree import PyTree
-from smcjax.models.arguments import as_jax, with_arrays
+from ..backend import PyTree
+from ..models import as_jax, with_arrays
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:

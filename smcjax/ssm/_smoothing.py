@@ -1,26 +1,21 @@
 """Draw whole paths from the history of a particle system, last state first."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.checks import check_choice, check_count, check_instance, check_key
-from smcjax.core.chunks import chunked_map
-from smcjax.core.compiling import compiled
-from smcjax.core.keys import as_threefry, folded
-from smcjax.core.noise import random_uniforms
-from smcjax.core.pytree import PyTree, repeated
-from smcjax.core.resampling import invert_cdf
-from smcjax.core.status import Status
-from smcjax.sampler.reporting import check_posterior, reported
-from smcjax.ssm import _laws as laws
-from smcjax.ssm._filter_results import FilterResult
-from smcjax.ssm._flows import Flow, Step
-from smcjax.ssm._outcomes import Report, with_fault
-from smcjax.ssm._scan import Generation, draw_parent
-from smcjax.ssm._series import at, length, put
+from ..backend import PyTree, as_threefry, check, chunked_map, folded, random_uniforms, repeated
+from ..core import Status, invert_cdf
+from ..programs import compiled
+from ..results import check_posterior, reported
+from . import _laws as laws
+from ._feynman_kac import FeynmanKac, Step
+from ._filter_results import FilterResult
+from ._outcomes import Report, with_fault
+from ._scan import Generation, draw_parent
+from ._series import at, length, put
 
 _PAIRS_AT_ONCE = 2**16
 _METROPOLIS_STEPS = 4
@@ -53,20 +48,20 @@ def smooth(
         >>> ssm.smooth(jax.random.key(1), result, num_paths=50).shape
         (50, 2)
     """
-    check_instance("result", result, FilterResult, "smcjax.ssm.particle_filter(..., history=True)")
+    check.instance("result", result, FilterResult, "smcjax.ssm.particle_filter(..., history=True)")
     if result.history is None:
         raise ValueError("result holds no history; run the filter with history=True.")
     result._check_single("smooth")
     check_posterior(result)
-    method = check_choice("method", method, _PARENTS)
-    count = check_count("num_paths", num_paths)
-    paths, report = _smooth(check_key(key), result, count=count, method=method)
+    method = check.choice("method", method, _PARENTS)
+    count = check.count("num_paths", num_paths)
+    paths, report = _smooth(check.key(key), result, count=count, method=method)
     reported(report)
     return paths
 
 
 def trace_back(
-    key: Array, flow: Flow, steps: Step, history: Generation, count: int, method: str
+    key: Array, process: FeynmanKac, steps: Step, history: Generation, count: int, method: str
 ) -> tuple[PyTree, Array, Array]:
     """States and their indices, by [time, path], and whether a density was unusable."""
     last = length(steps) - 1
@@ -77,8 +72,8 @@ def trace_back(
         (children, indices), paths, unusable = carry
         time = last - done
         earlier, parents = at(history, time - 1), at(at(history.ancestors, time), indices)
-        inputs = folded(key, time), flow, earlier, children, at(steps, time), parents
-        parents, faults = _PARENTS[method](*inputs)
+        link = _Link(process, earlier, children, at(steps, time))
+        parents, faults = _PARENTS[method](folded(key, time), link, parents)
         found = at(earlier.particles, parents), parents
         return found, put(paths, time - 1, found), unusable | jnp.any(faults)
 
@@ -89,25 +84,28 @@ def trace_back(
     return paths, indices, unusable
 
 
-def overlooks_constraint(key: Array, flow: Flow, path: PyTree) -> Array:
+def overlooks_constraint(key: Array, process: FeynmanKac, path: PyTree) -> Array:
     """Whether the transition's density, tried in the middle of a path, misses a fixed part."""
     time = length(path) // 2
     if not time:
         return jnp.array(False)
-    return laws.overlooks_constraint(flow.model._law(at(path, time - 1), jnp.int32(time)), key)
+    return laws.overlooks_constraint(process.model._law(at(path, time - 1), jnp.int32(time)), key)
 
 
-def _genealogy(
-    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
-) -> tuple[Array, Array]:
-    return parents, jnp.array(False)
+class _Link(NamedTuple):
+    """States at one time, and the particles of the time before, among which are their parents."""
+
+    process: FeynmanKac
+    earlier: Generation
+    children: PyTree
+    step: Step
 
 
-def _backward(
-    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
-) -> tuple[Array, Array]:
+def _backward(key: Array, link: _Link, parents: Array) -> tuple[Array, Array]:
+    process, earlier, children, step = link
+
     def of_child(own: tuple[PyTree, Array, Array]) -> tuple[Array, Array]:
-        return draw_parent(flow, earlier.particles, earlier.log_weights, own[0], step, *own[1:])
+        return draw_parent(process, earlier.particles, earlier.log_weights, own[0], step, *own[1:])
 
     inputs = children, parents, random_uniforms(key, parents.shape)
     if parents.size == 1:
@@ -116,14 +114,12 @@ def _backward(
     return chunked_map(of_child, inputs, rows, in_axis=0, out_axis=0)
 
 
-def _metropolis(
-    key: Array, flow: Flow, earlier: Generation, children: PyTree, step: Step, parents: Array
-) -> tuple[Array, Array]:
+def _metropolis(key: Array, link: _Link, parents: Array) -> tuple[Array, Array]:
     """The filter's parent is a draw from the backward kernel already, so no burn-in is needed."""
-    shape = _METROPOLIS_STEPS, parents.size
+    (process, earlier, children, step), shape = link, (_METROPOLIS_STEPS, parents.size)
     candidates = jnp.vstack([parents, _draw(key, earlier.log_weights, shape)])
-    link = jax.vmap(lambda previous, child: flow.log_link(previous, child, step))
-    links = jax.vmap(link, (0, None))(at(earlier.particles, candidates), children)
+    density = jax.vmap(lambda previous, child: process.log_link(previous, child, step))
+    links = jax.vmap(density, (0, None))(at(earlier.particles, candidates), children)
     log_uniforms = jnp.log(random_uniforms(key, shape, skip=candidates.size))
     held = links[0]
     for index, log_uniform in enumerate(log_uniforms, start=1):
@@ -131,6 +127,10 @@ def _metropolis(
         parents = jnp.where(accepted, candidates[index], parents)
         held = jnp.where(accepted, links[index], held)
     return parents, ~(links[0] < jnp.inf)
+
+
+def _genealogy(key: Array, link: _Link, parents: Array) -> tuple[Array, Array]:
+    return parents, jnp.array(False)
 
 
 _PARENTS = {"backward": _backward, "metropolis": _metropolis, "genealogy": _genealogy}
@@ -145,11 +145,11 @@ def _smooth(key: Array, result: FilterResult, count: int, method: str) -> tuple[
     assert result._source is not None and result.history is not None
     # The filter may have had the same key.
     key, probe_key = jax.random.split(folded(as_threefry(key), jnp.int32(-1)))
-    flow, steps = result._source
-    paths, _, unusable = trace_back(key, flow, steps, result.history, count, method)
+    process, steps = result._source
+    paths, _, unusable = trace_back(key, process, steps, result.history, count, method)
     paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
     if method != "genealogy":
-        unusable |= overlooks_constraint(probe_key, flow, at(paths, 0))
+        unusable |= overlooks_constraint(probe_key, process, at(paths, 0))
     report = Report(result.status, jnp.int32(0), result.failed_at, result.num_nans)
     report = with_fault(report, unusable, Status.NO_DENSITY)
 

@@ -13,11 +13,11 @@ from benchmarks.problems import simulators
 from smcjax import abc
 from smcjax.abc import _kernels
 from smcjax.abc._simulation import SimulatedModel
-from smcjax.core.population import Population
-from smcjax.kernels._protocol import Chains
-from smcjax.models import sites
-from smcjax.models.joint import layout_of
-from smcjax.paths._levels import Level
+from smcjax.core import Population
+from smcjax.kernels import Chains, Stage
+from smcjax.models import _sites as sites
+from smcjax.models import layout_of
+from smcjax.paths import Level
 from tests.support import KEY
 
 NUM_CHAINS, EPSILON = 10_000, 0.1427
@@ -43,7 +43,7 @@ def step_from(kernel, model, free, distances, epsilon, num_steps):
         tuning = kernel.tune(kernel.init(flat.layout, NUM_CHAINS), population)
 
         def step(index, chains):
-            return kernel.step(jax.random.fold_in(KEY, index), chains, flat, Level(-epsilon))
+            return kernel.step(jax.random.fold_in(KEY, index), chains, Stage(flat, Level(-epsilon)))
 
         chains = jax.lax.fori_loop(0, num_steps, step, Chains.start(particles, tuning))
         return flat.constrain(chains.particles.point), chains

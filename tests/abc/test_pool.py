@@ -12,9 +12,8 @@ import pytest
 from smcjax import abc
 from smcjax.abc._pool import UNLIMITED, Trials, first_hits
 from smcjax.abc._simulation import SimulatedModel
-from smcjax.core.population import Point
-from smcjax.models.flat import Counts
-from smcjax.models.joint import layout_of
+from smcjax.core import Point
+from smcjax.models import Counts, layout_of
 from tests.support import KEY, assert_unbiased
 
 SIZE = 3000

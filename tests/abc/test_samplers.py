@@ -13,15 +13,15 @@ import smcjax
 from benchmarks.problems import simulators
 from smcjax import abc
 from smcjax.abc import _population
-from smcjax.core.population import Particles, Point, Population
-from smcjax.models.joint import layout_of
+from smcjax.core import Particles, Point, Population
+from smcjax.models import layout_of
 from tests.support import (
     KEY,
     assert_evidence,
     assert_honest,
     assert_mean,
     assert_unbiased,
-    compilations,
+    nothing_new,
 )
 
 EPSILON, MEAN, LOG_EVIDENCE = simulators.SCHEDULE[-1], 2.4972, -3.8187
@@ -111,9 +111,8 @@ def test_new_data_tolerances_and_budgets_compile_nothing():
         return abc.rejection(KEY, model, epsilon, max_simulations=budget)
 
     run(1.0, 0.5, 10**6)
-    with compilations() as seen:
+    with nothing_new():
         run(2.0, 0.3, 10**7)
-    assert not seen
 
 
 def test_the_mixture_of_population_monte_carlo_draws_from_its_density(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from smcjax import densities
-from smcjax.core.noise import random_uniforms
+from smcjax.backend import random_uniforms
 from tests.support import KEY, assert_unbiased, fitted
 
 SIZE = 4000

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from smcjax.densities import Components, Radial
 from smcjax.densities._copula import Copula
 from smcjax.densities._marginals import (
     Margins,
@@ -15,8 +16,7 @@ from smcjax.densities._marginals import (
     logit_beta_quantiles,
     mixture_quantiles,
 )
-from smcjax.densities._mixture import Components, Mixture
-from smcjax.densities._radial import Radial
+from smcjax.densities._mixture import Mixture
 
 of_mixture, of_beta = jax.jit(mixture_quantiles), jax.jit(logit_beta_quantiles)
 SCORES = np.float64(knot_scores())

@@ -7,9 +7,9 @@ from scipy import signal
 
 import smcjax
 from smcjax import estimators, kernels, moves
-from smcjax.core.autocovariance import autocovariances, initial_monotone_sum
-from smcjax.core.shards import UNSHARDED
-from smcjax.estimators._genealogy import Lineage
+from smcjax.backend import UNSHARDED
+from smcjax.core._autocovariance import autocovariances, initial_monotone_sum
+from smcjax.estimators import Lineage
 from tests.support import PLAIN, assert_unbiased, gaussian_copies, many_runs, normal_terms
 
 RUNS = 300
@@ -82,8 +82,8 @@ def test_errors_allow_for_chains_that_never_change_mode():
     runs = many_runs(model, RUNS, 4000, **options)
     signs, errors = runs.mean(jnp.sign), runs.mean_se(jnp.sign)
     assert_calibrated(signs, errors)
-    by_chains_alone = jax.vmap(type(runs._ending.errors.tracker).mean_variance)(
-        runs._ending.errors.tracker, runs.weights, jnp.sign(runs.particles)
+    by_chains_alone = jax.vmap(type(runs._final.errors.tracker).mean_variance)(
+        runs._final.errors.tracker, runs.weights, jnp.sign(runs.particles)
     )
     assert by_chains_alone.mean() < signs.var() / 2
 

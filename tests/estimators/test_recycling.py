@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import smcjax
 from smcjax import densities, estimators, kernels, moves
-from smcjax.core.population import Particles
-from smcjax.core.pytree import pytree
-from smcjax.estimators._archive import Archive
+from smcjax.backend import pytree
+from smcjax.core import Particles
+from smcjax.estimators import Archive
 from tests.support import KEY, assert_unbiased, many_runs
 
 SIZE = 1000

@@ -8,8 +8,7 @@ from scipy import stats
 import smcjax
 from benchmarks.problems import synthetic
 from smcjax import densities, kernels
-from smcjax.estimators._pareto import pareto_k
-from smcjax.estimators._refinement import Refinement, verdict
+from smcjax.estimators import Refinement, pareto_k, verdict
 from tests.support import KEY, assert_evidence, assert_unbiased, gaussian_copies, normal_terms
 
 GAUSSIAN_PROPOSALS = kernels.mixture(

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import jax
@@ -11,14 +10,13 @@ from hypothesis import strategies as st
 
 import smcjax
 from smcjax import densities, kernels, moves
-from smcjax.core.population import Particles, Population
+from smcjax.core import Particles, Population
+from smcjax.densities import Preconditioner
 from smcjax.densities._elliptical import Elliptical
-from smcjax.densities._preconditioner import Preconditioner
+from smcjax.kernels import Chains, Stage
 from smcjax.kernels._independent import pairwise_acceptance
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import layout_of
-from smcjax.paths._tempering import Tempered
+from smcjax.models import FlatModel, layout_of
+from smcjax.paths import Tempered
 from tests.support import (
     KEY,
     assert_evidence,
@@ -38,12 +36,11 @@ def after_steps(kernel, tune, count, **options):
     """Step exact standard normal draws."""
     joint = smcjax.Model(dist.Normal(), lambda x: 0 * x)._joint
     model = FlatModel(joint, layout_of(joint), SIZE, with_gradient=False)
-    step = functools.partial(kernel.step, model=model, target=Tempered(jnp.ones(())))
+    step = functools.partial(kernel.step, stage=Stage(model, Tempered(jnp.ones(())), **options))
 
     @jax.jit
     def run(position):
         chains = Chains.start(model.evaluate(position)[0], tune(kernel.init(model.layout, SIZE)))
-        chains = dataclasses.replace(chains, **options)
         return jax.lax.fori_loop(0, count, lambda i, c: step(jax.random.fold_in(KEY, i), c), chains)
 
     return run(np.random.default_rng(0).normal(size=(1, SIZE)))
@@ -73,9 +70,7 @@ def test_the_pairwise_acceptance_is_the_mean_over_all_pairs(old, new):
 
 def test_a_trial_step_estimates_the_same_acceptance_from_all_pairs():
     kernel = kernels.independent(densities.gaussian())
-    plain, trial = (
-        after_steps(kernel, off_centre, 1, first_step_is_trial=x) for x in (False, True)
-    )
+    plain, trial = (after_steps(kernel, off_centre, 1, trial=x) for x in (False, True))
     assert plain.acceptance != trial.acceptance
     assert trial.acceptance == pytest.approx(float(plain.acceptance), abs=2 / np.sqrt(SIZE))
 
@@ -103,7 +98,7 @@ def test_a_cycle_steps_every_kernel_and_gets_a_spectral_estimator():
     kernel = kernels.cycle(kernels.random_walk(), kernels.independent(densities.student_t()))
     result = smcjax.sample(KEY, model, 7500, kernel=kernel, refine=False)
     assert result.history.num_evaluations[0] == 2 * (7500 - 100)
-    assert result._ending.errors.tracker.method == "tukey_hanning"
+    assert result._final.errors.tracker.method == "tukey_hanning"
     assert_evidence(result, log_evidence)
 
 
@@ -115,7 +110,7 @@ def test_a_mixture_follows_its_weights_or_favours_the_kernel_that_moves(weights,
     sampler = smcjax.Sampler(
         gaussian_copies(1, 0.01)[0], 5000, move=moves.waste_free(5), kernel=kernel
     )
-    choice = sampler.step(sampler.step(sampler.init(KEY)))._tuning
+    choice = sampler.step(sampler.step(sampler.init(KEY))).tuning
     assert choice.probabilities[0] == pytest.approx(share, abs=1e-3)
     used = choice.evaluations[0] / choice.evaluations.sum()
     assert used == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / 999))
@@ -132,7 +127,7 @@ def test_nested_mixtures_choose_independently_and_a_trial_tries_all():
         return kernel.tune(tuning, population)
 
     assert after_steps(kernel, tune, 400).acceptance == pytest.approx(0.25, abs=4 * 0.433 / 20)
-    trial = after_steps(kernel, tune, 1, first_step_is_trial=True)
+    trial = after_steps(kernel, tune, 1, trial=True)
     assert trial.acceptance == pytest.approx(0.25, abs=1e-3) and trial.num_steps == 1
 
 

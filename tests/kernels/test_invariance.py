@@ -12,14 +12,12 @@ from scipy import stats
 
 import smcjax
 from smcjax import densities, kernels
-from smcjax.core.population import Population
-from smcjax.kernels import _discrete
-from smcjax.kernels._leapfrog import Phase
-from smcjax.kernels._protocol import Chains
-from smcjax.models import sites
-from smcjax.models.flat import FlatModel
-from smcjax.models.joint import layout_of
-from smcjax.paths._tempering import Tempered
+from smcjax.core import Population
+from smcjax.kernels import Chains, Stage, _discrete
+from smcjax.kernels._local import Phase
+from smcjax.models import FlatModel, layout_of
+from smcjax.models import _sites as sites
+from smcjax.paths import Tempered
 from tests.support import KEY
 
 NUM_CHAINS = 10_000
@@ -40,6 +38,23 @@ def redraw(key, x, temperature):
     return x | {"follower": follower, "level": mode + jax.random.normal(level_key)}
 
 
+def spread(draws):
+    return draws.std(axis=0) / 2
+
+
+def drift(key, here, scale):
+    return (
+        here.position + scale**2 * here.gradient / 2 + scale * jax.random.normal(key, scale.shape)
+    )
+
+
+def drift_ratio(here, there, scale):
+    def log_q(old, new):
+        return -jnp.sum(((new.position - old.position) / scale - scale * old.gradient / 2) ** 2) / 2
+
+    return log_q(there, here) - log_q(here, there)
+
+
 KERNELS = {
     "random walk": kernels.random_walk(),
     "diagonal random walk": kernels.random_walk(step_size=1.0, preconditioner="diagonal"),
@@ -52,6 +67,7 @@ KERNELS = {
     "mixture": kernels.mixture(kernels.mala(), kernels.independent(densities.mixture(3))),
     "metropolis": kernels.metropolis(stretch, lambda x, new: jnp.log(new["rate"] / x["rate"])),
     "gibbs": kernels.gibbs(redraw),
+    "custom": kernels.custom(drift, drift_ratio, tune=spread, needs_gradient=True),
 }
 # At temperature one half: a skewed, a bounded and a two-mode marginal, and a correlated one.
 MARGINALS = {
@@ -75,7 +91,7 @@ def step_from(kernel, model, free):
         particles, _ = model.evaluate(jax.vmap(model.layout.flatten, out_axes=1)(free))
         population = Population.equally_weighted(particles, NUM_CHAINS)
         tuning = kernel.tune(kernel.init(model.layout, NUM_CHAINS), population)
-        step = functools.partial(kernel.step, model=model, target=Tempered(jnp.array(0.5)))
+        step = functools.partial(kernel.step, stage=Stage(model, Tempered(jnp.array(0.5))))
         chains = jax.lax.fori_loop(
             0, 12, lambda i, c: step(jax.random.fold_in(KEY, i), c), Chains.start(particles, tuning)
         )
@@ -110,6 +126,10 @@ def test_exact_draws_stay_exact(name):
     p_value, acceptance = evolve(KERNELS[name])
     assert p_value > 1e-4
     assert acceptance == 1 if name == "gibbs" else 0.15 < acceptance < 0.97
+
+
+def test_a_custom_kernel_without_its_ratio_is_noticed():
+    assert evolve(kernels.custom(drift, tune=spread, needs_gradient=True))[0] < 1e-10
 
 
 def test_a_missing_jacobian_is_noticed(monkeypatch):

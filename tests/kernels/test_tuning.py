@@ -7,8 +7,8 @@ from scipy.special import log_softmax
 
 import smcjax
 from smcjax import kernels
-from smcjax.core.population import Particles, Population
-from smcjax.densities._preconditioner import Preconditioner
+from smcjax.core import Particles, Population
+from smcjax.densities import Preconditioner
 from smcjax.kernels._hmc import Trajectory
 from tests.support import KEY, assert_evidence, assert_mean, normal_terms
 

@@ -28,7 +28,7 @@ def test_a_gibbs_update_is_told_its_target(path, reversible, method):
     model = smcjax.Model(dist.Normal(), normal_terms, (READINGS,))
     kernel = kernels.gibbs(conjugate_draw, reversible=reversible)
     result = smcjax.sample(KEY, model, path=path, kernel=kernel, refine=False)
-    assert result.num_stages > 1 and result._ending.errors.tracker.method == method
+    assert result.num_stages > 1 and result._final.errors.tracker.method == method
     assert_evidence(result, LOG_EVIDENCE, max_se=0.03)
     assert_mean(result, 1.7)
 

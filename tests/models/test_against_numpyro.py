@@ -13,7 +13,7 @@ from numpyro.infer import reparam
 from numpyro.infer.util import constrain_fn, potential_energy
 
 import smcjax
-from smcjax.models.joint import layout_of
+from smcjax.models import layout_of
 from tests.support import KEY, WALK, assert_evidence, assert_mean, z_scores
 
 Y, ONES = np.array([0.3, -1.0, 2.0]), np.ones(3)

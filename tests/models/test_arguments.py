@@ -1,5 +1,6 @@
 """The user's function gets what the user passed."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +28,13 @@ def elapsed(times):
     numpyro.sample("y", dist.Normal(slope * (times[1] - times[0])), obs=10.0)
 
 
-@pytest.mark.parametrize("transform", [lambda x: x, pytest.param(jax.jit, marks=pytest.mark.slow)])
-def test_the_models_own_arithmetic_has_64_bits(transform):
-    run = transform(lambda model: smcjax.sample(KEY, model, **WALK))
-    result = run(smcjax.from_numpyro(elapsed, TIMES))
-    assert_evidence(result, -3.7215)
-    assert_mean(result, 100 / 101, lambda x: x["slope"])
+class TestWidth(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_the_models_own_arithmetic_has_64_bits(self):
+        run = self.variant(lambda model: smcjax.sample(KEY, model, **WALK))
+        result = run(smcjax.from_numpyro(elapsed, TIMES))
+        assert_evidence(result, -3.7215)
+        assert_mean(result, 100 / 101, lambda x: x["slope"])
 
 
 def test_each_argument_arrives_as_it_was_passed():

@@ -13,7 +13,7 @@ from scipy import stats
 
 import smcjax
 from smcjax import abc, on_host
-from smcjax.models.joint import gradient_obstacle
+from smcjax.models import gradient_obstacle
 from tests.support import (
     COUNTS,
     KEY,

@@ -19,7 +19,7 @@ import pytest
 
 import smcjax
 from smcjax import abc, ssm
-from tests.support import KEY, WALK, assert_mean, compilations
+from tests.support import KEY, WALK, assert_mean, compilations, nothing_new
 
 MODULE = types.ModuleType("settings")
 CENTRE = 1.0
@@ -88,9 +88,8 @@ def test_a_new_model_reads_the_new_value_and_compiles_nothing(name):
     move_to(1.0)
     assert mean_of(MODELS[name]()) == pytest.approx(1, abs=0.03)
     move_to(3.0)
-    with compilations() as seen:
+    with nothing_new():
         assert mean_of(MODELS[name]()) == pytest.approx(3, abs=0.03)
-    assert not seen
 
 
 def test_a_reloaded_helper(tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from tests.support import (
     KEY,
     assert_evidence,
     assert_mean,
-    compilations,
+    nothing_new,
 )
 
 
@@ -166,9 +166,8 @@ def test_arguments_as_people_pass_them(fit, convert):
 
 def test_new_data_compile_nothing(fit):
     fit(regression, np.array([0, 1, 1]), 2, y=np.array([1.0, 2.0, 4.0]))
-    with compilations() as compiled:
+    with nothing_new():
         result = fit(regression, np.array([1, 0, 0]), 2, y=np.array([2.0, 3.0, 0.0]))
-    assert not compiled
     assert_mean(result, [1.0, 1.0], lambda x: x["level"])
 
 

@@ -5,13 +5,10 @@ import pytest
 
 import smcjax
 from smcjax import moves
-from smcjax.core.population import Particles, Population
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import Counts
-from smcjax.moves._protocol import Stage
-from smcjax.moves._renewal import renew
-from smcjax.paths._tempering import Tempered
-from tests.support import KEY, WALK, assert_evidence, gaussian_copies
+from smcjax.core import Particles, Population
+from smcjax.models import Counts
+from smcjax.moves import resample_and_move
+from tests.support import KEY, WALK, assert_evidence, gaussian_copies, transition_of
 
 NUM_CHAINS, LENGTH = 400, 25
 
@@ -28,15 +25,15 @@ def renewed(move, correlation):
 
     zeros = jnp.zeros(NUM_CHAINS * LENGTH)
     particles = Particles(zeros[None], zeros, jax.random.normal(jax.random.key(1), zeros.shape))
-    stage = Stage(lambda particles: Chains.start(particles, None), step, Tempered(jnp.ones(())))
-    return renew(move, KEY, Population.equally_weighted(particles, NUM_CHAINS), stage)
+    stage = transition_of(step)
+    return resample_and_move(move, KEY, Population.equally_weighted(particles, NUM_CHAINS), stage)
 
 
-def stride_of(renewal):
+def stride_of(moved):
     """The steps between the states kept, which must be evenly spaced from the ancestor on."""
-    times = renewal.population.by_chain(renewal.population.particles.position[0])[:, 0]
+    times = moved.population.by_chain(moved.population.particles.position[0])[:, 0]
     np.testing.assert_array_equal(times, times[1] * np.arange(LENGTH))
-    assert renewal.report.num_steps == times[-1]
+    assert moved.report.num_steps == times[-1]
     return int(times[1])
 
 
@@ -44,11 +41,11 @@ def stride_of(renewal):
 @pytest.mark.parametrize("kappa", [5.0, 10.0])
 def test_chains_double_until_they_span_kappa_autocorrelation_times(kappa, time):
     correlation = (2 * time - 1) / (2 * time + 1)
-    renewal = renewed(moves.waste_free(NUM_CHAINS, kappa=kappa), correlation)
-    length = stride_of(renewal) * LENGTH
+    moved = renewed(moves.waste_free(NUM_CHAINS, kappa=kappa), correlation)
+    length = stride_of(moved) * LENGTH
     # Short chains underestimate the time, by up to a third here.
     assert 0.6 * kappa * time < length <= max(2 * kappa * time, LENGTH)
-    assert not renewal.report.capped
+    assert not moved.report.capped
 
 
 @pytest.mark.parametrize(("max_length", "stride"), [(25, 1), (100, 4), (199, 4)])

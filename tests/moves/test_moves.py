@@ -5,15 +5,19 @@ import pytest
 
 import smcjax
 from smcjax import kernels, moves
-from smcjax.core.population import Particles, Population
-from smcjax.core.resampling import SCHEMES
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import Counts
-from smcjax.moves._protocol import Stage
-from smcjax.moves._renewal import renew
-from smcjax.moves._step_counts import steps_to_move
-from smcjax.paths._tempering import Tempered
-from tests.support import KEY, assert_evidence, assert_mean, assert_unbiased, gaussian_copies
+from smcjax.core import SCHEMES, Particles, Population
+from smcjax.kernels import Chains
+from smcjax.models import Counts
+from smcjax.moves import resample_and_move
+from smcjax.moves._resample_move import steps_to_move
+from tests.support import (
+    KEY,
+    assert_evidence,
+    assert_mean,
+    assert_unbiased,
+    gaussian_copies,
+    transition_of,
+)
 
 
 def population_of(weights, num_chains):
@@ -30,16 +34,16 @@ def shift(by, acceptance=0.25):
         log_ratio = jnp.full_like(particles.log_prior, jnp.log(acceptance))
         return Chains.metropolis(chains, particles, log_ratio, 0.0, None, Counts.zero())
 
-    return Stage(lambda particles: Chains.start(particles, None), step, Tempered(jnp.ones(())))
+    return transition_of(step)
 
 
 def test_waste_free_keeps_every_state_of_chains_from_resampled_ancestors():
     weights = jnp.zeros(12).at[jnp.array([4, 11])].set(jnp.array([2 / 3, 1 / 3]))
-    renewal = renew(moves.waste_free(3), KEY, population_of(weights, 3), shift(100))
-    assert renewal.ancestors.tolist() == [4, 4, 11]
+    moved = resample_and_move(moves.waste_free(3), KEY, population_of(weights, 3), shift(100))
+    assert moved.ancestors.tolist() == [4, 4, 11]
     expected = np.add.outer([0, 100, 200, 300], [4, 4, 11])
-    np.testing.assert_array_equal(renewal.population.particles.position[0], expected.ravel())
-    np.testing.assert_allclose(renewal.population.weights, 1 / 12, rtol=1e-6)
+    np.testing.assert_array_equal(moved.population.particles.position[0], expected.ravel())
+    np.testing.assert_allclose(moved.population.weights, 1 / 12, rtol=1e-6)
 
 
 def test_systematic_ancestors_spread_over_the_chains():
@@ -53,9 +57,9 @@ def test_systematic_ancestors_spread_over_the_chains():
 )
 def test_resample_move_keeps_the_last_state(options, num_steps):
     population = population_of(jnp.array([0, 0.5, 0, 0.5]), 4)
-    renewal = renew(moves.resample_move(**options), KEY, population, shift(100))
-    assert renewal.report.num_steps == num_steps
-    assert (renewal.population.particles.log_prior - 100 * num_steps).tolist() == [1, 1, 3, 3]
+    moved = resample_and_move(moves.resample_move(**options), KEY, population, shift(100))
+    assert moved.report.num_steps == num_steps
+    assert (moved.population.particles.log_prior - 100 * num_steps).tolist() == [1, 1, 3, 3]
 
 
 @pytest.mark.parametrize(("acceptance", "steps"), [(0.0, 50), (1e-30, 50), (0.5, 7), (1.0, 1)])
@@ -73,7 +77,7 @@ def test_evidence_does_not_depend_on_the_ess_fraction(scheme):
         for stage_key in jax.random.split(key):
             potential = 1 + 2 * population.particles.position[0]
             population, log_ratio = population.reweighted(jnp.log(potential))
-            population = renew(move, stage_key, population, shift(0)).population
+            population = resample_and_move(move, stage_key, population, shift(0)).population
             log_evidence += log_ratio
         return jnp.exp(log_evidence)
 

@@ -59,8 +59,8 @@ def test_the_weight_is_the_ratio_of_the_two_hamiltonians():
     sampler = smcjax.Sampler(gaussian(), 1000, move=move, path=path, refine=False)
     first = sampler.init(KEY)
     last = sampler.step(first)
-    old, new = (state._population.particles.position[0] for state in (first, last))
-    step = 0.8 * last._tuning.preconditioner.factor[0]
+    old, new = (state.population.particles.position[0] for state in (first, last))
+    step = 0.8 * last.tuning.preconditioner.factor[0]
     before = (new - old) / step - step / 2 * (1 - 2 * old)
     after = (new - old) / step + step / 2 * (1 - 2 * new)
     log_weights = normal_terms(new, 1.0) - (new**2 + after**2) / 2 + (old**2 + before**2) / 2

@@ -8,8 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import smcjax
-from smcjax.orthant.ordering import factorise
-from smcjax.orthant.probability import sweep
+from smcjax.orthant._probability import factorise, sweep
 from tests.support import KEY, assert_evidence, assert_honest, assert_mean, both_moves
 
 SIZE = 12
@@ -121,5 +120,5 @@ def test_the_spectral_errors_are_honest():
     covariance, truth = one_factor(np.linspace(-0.9, 0.9, 25), 1.0)
     keys = jax.random.split(KEY, 60)
     runs = jax.lax.map(lambda key: smcjax.orthant_probability(key, covariance, 1.0), keys)
-    assert runs._ending.errors.tracker.method == "tukey_hanning"
+    assert runs._final.errors.tracker.method == "tukey_hanning"
     assert_honest(runs.log_evidence, runs.log_evidence_se, truth)

@@ -16,9 +16,9 @@ from tests.support import (
     assert_honest,
     assert_mean,
     both_moves,
-    compilations,
     many_runs,
     normal_terms,
+    nothing_new,
 )
 
 COUNTS = np.array([3, 1, 4, 1, 5, 9, 2, 6, 5, 3, 35], float)  # the last needs a bridge
@@ -89,9 +89,8 @@ def test_a_finished_run_goes_on_and_later_data_compile_nothing():
     padded = np.where(np.arange(11) < 4, COUNTS, 0)
     first = stream(4, padded)
     second = stream(8, start=first)
-    with compilations() as seen:
+    with nothing_new():
         third = stream(11, start=second)
-    assert not seen
     assert_batches(second, [7, 8])
     assert_batches(third, [11])
     assert third.history.temperature[0] > 8

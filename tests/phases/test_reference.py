@@ -12,17 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smcjax
-from smcjax.core.noise import random_uniforms
-from smcjax.densities._chart import Chart
+from smcjax.backend import random_uniforms
+from smcjax.densities import Chart, Reference
 from smcjax.densities._ellipsoid import Ellipsoid
-from smcjax.densities._reference import Reference
 from smcjax.densities._warps import Funnel, MarginWarp
-from smcjax.kernels._guided import GuidedKernel
-from smcjax.kernels._protocol import Chains
-from smcjax.models.flat import FlatModel
-from smcjax.models.hierarchy import Observation, dependent_sites
-from smcjax.models.joint import layout_of
-from smcjax.paths._guided import Fence, GuidedTarget
+from smcjax.kernels import Chains, GuidedKernel, Stage
+from smcjax.models import FlatModel, Observation, dependent_sites, layout_of
+from smcjax.paths import Fence, GuidedTarget
 from tests.support import KEY, z_scores
 
 COUNT = 40_000
@@ -128,7 +124,7 @@ def test_the_kernel_keeps_its_target(with_gradient):
 
         def step(index, chains):
             # Step sizes stay as they are, since a chain that adapts its own is not exact.
-            moved = kernel.step(jax.random.fold_in(KEY, index), chains, model, target)
+            moved = kernel.step(jax.random.fold_in(KEY, index), chains, Stage(model, target))
             return dataclasses.replace(moved, tuning=chains.tuning)
 
         chains = Chains.start(particles, kernel.init(model.layout, COUNT) + 0.7)

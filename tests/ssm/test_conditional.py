@@ -172,7 +172,7 @@ def test_the_mixture_is_the_transition_times_the_look_ahead(time):
         gains = jax.tree.map(
             lambda x: x[time], _mixture.gains_for(turning()._source, jnp.array(others))
         )
-        mixture = _mixture.Mixture(mean, (2,), gains, log_odds)
+        mixture = _mixture.ReplicaProposal(mean, (2,), gains, log_odds)
         draws = jax.vmap(mixture.sample)(jax.random.split(KEY, 5000))
         return draws, jax.vmap(mixture.log_prob)(draws)
 

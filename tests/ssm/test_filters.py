@@ -30,7 +30,7 @@ from tests.ssm.series_models import (
     two_states,
     without_density,
 )
-from tests.support import KEY, assert_unbiased, compilations, z_scores
+from tests.support import KEY, assert_unbiased, nothing_new, z_scores
 
 GAPPY = np.array([1.0, np.nan, 2.0])
 
@@ -112,10 +112,10 @@ def test_a_missing_value_and_stepping():
         state = tracker.step(state, observation)
     assert float(state.log_likelihood) == pytest.approx(float(result.log_likelihood), abs=1e-4)
     other_key = jax.random.key(1)
-    with compilations() as seen:
+    with nothing_new():
         later = tracker.step(result, np.float64(0.0))
         ssm.particle_filter(other_key, random_walk(), np.zeros(3), 100_000)
-    assert not seen and later.num_times == 4
+    assert later.num_times == 4
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 
 from smcjax import ssm
 from smcjax.ssm import _laws
-from tests.support import KEY, compilations
+from tests.support import KEY, nothing_new
 
 Y = np.array([[0.5], [np.nan], [2.0]])
 
@@ -73,9 +73,9 @@ def filtered(kind, slope):
 )
 def test_it_filters_as_numpyros_does_and_new_parameters_compile_nothing(kind):
     filtered(kind, 0.5)
-    with compilations() as seen:
+    with nothing_new():
         own = filtered(kind, 0.9)
-    assert not seen and own == pytest.approx(float(filtered(dist.Normal, 0.9)), abs=1e-4)
+    assert own == pytest.approx(float(filtered(dist.Normal, 0.9)), abs=1e-4)
 
 
 def test_normals_stay_what_replicas_can_read():

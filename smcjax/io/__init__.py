@@ -1,1 +1,0 @@
-"""Files and the terminal. Nothing here knows how a sampler works."""

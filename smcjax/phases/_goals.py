@@ -1,0 +1,101 @@
+"""What the default does after a check: stop, run its chains further, or go round again."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import check, pytree, static
+from ..core import Flag, Status
+from ..paths import GuidedTarget
+from ._check import Verdict
+from ._fit import FEW_DIMENSIONS
+
+MAX_DRAWS = 2**19  # from the reference, in a stage
+_SLIGHTLY_SHORT = 2.0  # chains within this factor of their length are lengthened, with no new fit
+_SLOW = 0.25  # chains with less than four times the length that they need
+_ONE_COMPONENT, _GOOD_OVERLAP = 0.95, 0.97  # the first is the weight of the heaviest
+_PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that an undoubted but rough answer is worth
+_ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
+_ROUNDING_MARGIN = 1.5
+_MIN_GROWTH, _MAX_GROWTH, _MAX_EFFORT = 2.0, 4.0, 256.0
+
+
+class Decision(NamedTuple):
+    """How a run goes on."""
+
+    goes_on: Array
+    again: Array  # with a new fit
+    effort: Array
+    num_draws: Array  # more from the same reference
+
+
+@pytree
+class Goals:
+    """The precision that the user asked for."""
+
+    se: float | Array
+    ess: float | Array
+    refines: bool = static()
+
+    @classmethod
+    def of(cls, target_se: float | None, target_ess: float | None, refine: bool) -> Self:
+        """Check the options."""
+        if not check.flag("refine", refine) and target_se is not None:
+            raise ValueError("target_se is reached by refining the evidence; leave refine out.")
+        se = math.inf if target_se is None else check.positive("target_se", target_se)
+        ess = 0.0 if target_ess is None else check.positive("target_ess", target_ess)
+        return cls(se, ess, bool(refine))
+
+    def decide(
+        self,
+        verdict: Verdict,
+        max_se: float | Array,
+        target: GuidedTarget,
+        *,
+        spent: Array,
+        patience: Array,
+        curable: Array,
+        first_round: Array,
+        first_check: Array,
+    ) -> Decision:
+        """Doubts are worked on while there is patience, and then the goals if no doubt is left."""
+        patient, doubts = curable & (spent < patience), verdict.flags & ~int(Flag.NAN_LIKELIHOOD)
+        rough = self.refines & ~(verdict.bridged & (verdict.log_evidence_se <= max_se))
+        # A mixture of chains that had not mixed can leave gaps, which chains are slow to show.
+        mixed = jnp.max(target.reference.log_weights) < math.log(_ONE_COMPONENT)
+        # Slow chains also keep, in their means, the mark of what the reference missed.
+        gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
+        rough |= first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
+        rough &= spent < _PATIENCE_WITHOUT_DOUBT * patience
+        # If longer chains do not help at once, the fit is at fault.
+        short = (doubts == Flag.POOR_MIXING) & (verdict.shortfall < _SLIGHTLY_SHORT)
+        short &= first_check & ~rough
+        again = patient & ((doubts != 0) | rough) & ~short
+
+        coarse, sparse = self._shortfalls(verdict)
+        settled = curable & (doubts == 0) & ~again
+        sharpens = settled & verdict.bridged & (coarse > 1) & ~self.out_of_reach(verdict)
+        lengthens = (patient & short) | (settled & (sparse > 1) & (target.effort < _MAX_EFFORT))
+        growth = jnp.clip(1.5 * jnp.fmax(verdict.shortfall, sparse), _MIN_GROWTH, _MAX_GROWTH)
+        effort = jnp.minimum(target.effort * jnp.where(again | lengthens, growth, 1), _MAX_EFFORT)
+        wanted = jnp.minimum(
+            verdict.num_draws * (1.2 * coarse**2 - 1), jnp.minimum(spent, MAX_DRAWS)
+        )
+        return Decision(again | sharpens | lengthens, again, effort, jnp.where(sharpens, wanted, 0))
+
+    def status(self, verdict: Verdict) -> Array:
+        """That of a run which ends with this verdict."""
+        short = jnp.maximum(*self._shortfalls(verdict)) > 1
+        return jnp.where(short, jnp.int32(Status.BUDGET_SPENT), jnp.int32(Status.SUCCESS))
+
+    def out_of_reach(self, verdict: Verdict) -> Array:
+        """Whether the rounding of log Z keeps its error above the goal."""
+        rounding = jnp.finfo(verdict.log_evidence.dtype).eps * jnp.abs(verdict.log_evidence)
+        return (_ROUNDING_MARGIN * rounding > self.se) & (verdict.log_evidence_se > self.se)
+
+    def _shortfalls(self, verdict: Verdict) -> tuple[Array, Array]:
+        """The factors by which the error is too large, and the effective sample too small."""
+        error = jnp.where(verdict.bridged, verdict.log_evidence_se, verdict.plain_se)
+        return error / self.se, _ESS_MARGIN * self.ess / verdict.ess

@@ -1,0 +1,241 @@
+"""The default sampler: find the posterior, fit a reference, weigh, check, and if need be repeat."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import cached_by_shape, keys_at, pytree, select, when
+from ..core import SAMPLE_SIZE, Flag, Particles, Point, Population, Status, first_status, flags_of
+from ..estimators import diagnostics
+from ..models import Counts, Joint, in_tip, layout_of
+from ..paths import Fence, GuidedTarget, log_importance_of
+from ..programs import Options, quick_options
+from ..results import Result
+from ..sampler import Plan, State, Wrapper, likelihood_faults, restarted
+from ..wrappers import with_refinement
+from ._check import Check
+from ._find import Find
+from ._fit import Fit
+from ._goals import MAX_DRAWS, Goals
+from ._progress import MAX_SETTLING, Answer, Progress
+from ._weigh import Bridge, Weigh
+
+_MAX_WEIGHING = 200  # steps in temperature from the reference
+_SHARE_OF_STAGES = 4  # the prior's leg, settling and weighing each get this part of `max_stages`
+_SHARE_OF_DRAWS = 0.6  # of the evaluations so far, with which a pass begins
+_FINE_ENOUGH = 3e-4  # an error of log Z that is not worth more draws unasked
+_NEAR_TIP, _HARMLESS_TIP = 4.0, 0.005  # a factor in scale, and the share of particles within it
+
+
+@pytree
+class Rounds(Wrapper):
+    """It finds the posterior in stages of the one loop, and weighs it in more of them.
+
+    So budgets, checkpoints and Ctrl-C work throughout, and the kernel and the fit compile once.
+    """
+
+    find: Find
+    fit: Fit
+    weigh: Weigh
+    check: Check
+    goals: Goals
+
+    def repeating(self, plan: Plan) -> Self:
+        """The rounds that take a run of the plan as far as its last fit, if it has no budget."""
+        patient = replace(self.check, patience=self._patience(plan))
+        return replace(self, check=patient, goals=Goals.of(None, None, self.goals.refines))
+
+    def compiler_options(self, plan: Plan) -> Options:
+        return _quick_options(plan.model.joint)
+
+    def options(self) -> dict[str, Any]:
+        return {"phases": (self.find, self.fit, self.weigh, self.check), "goals": self.goals}
+
+    def init(self, plan: Plan, key: Array) -> State:
+        """Send out the scouts. If the prior gives no start, they become the population."""
+        state, model, count = self.inner.init(plan, key), plan.model, plan.num_chains
+        population, draws = state.population, state.population.particles
+        scouts, cost = self.find.scout(_own_key(state), model, draws, count)
+        highest = jnp.max(draws.log_likelihood)
+        tempers = (highest > -jnp.inf) & all(site.proper for site in model.layout.sites)
+        chains = jax.tree.map(lambda x: _in_every_state(population, x), scouts)
+        particles, scouts = map(_remembering, (draws.where(tempers, chains), scouts))
+        population, counts = population.holding(particles), state.counts + cost
+
+        lost = jnp.all(particles.log_likelihood == -jnp.inf)
+        status = first_status(
+            (lost & (state.status == Status.BAD_PRIOR_DRAWS), Status.BAD_PRIOR_DRAWS),
+            *likelihood_faults(counts, lost),
+        )
+        target = GuidedTarget(
+            power=jnp.where(tempers, 0.0, 1.0).astype(float),
+            weighing=jnp.array(False),
+            reference=self.fit.unfitted(model, count),
+            steps_left=jnp.int32(_limit(plan, self.find.max_steps)),
+            effort=jnp.ones(()),
+            stale=jnp.array(False),
+            fence=Fence.around(scouts.position, jnp.array(False)),
+        )
+        state = replace(state, status=status, population=population, target=target, counts=counts)
+        state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
+        plateau = jnp.where(jnp.min(draws.log_likelihood) == highest, highest, jnp.nan)
+        return state.with_extras(phases=Progress.first(state, scouts, tempers, plateau))
+
+    def step(self, plan: Plan, state: State) -> State:
+        """Refit the reference while finding, take a stage, and check a pass that has arrived."""
+        index, finding, zero = state.num_stages, ~state.target.weighing, jnp.zeros(())
+        ready = self._draw(plan, when(finding, partial(self._regroup, plan), state), finding)
+        moved = self.inner.step(plan, ready)
+        cost = moved.counts.evaluations - state.counts.evaluations
+        moved = moved.with_history(index, num_evaluations=cost)
+
+        # The errors and the flags of finding are not held against the result.
+        forgotten = restarted(plan, moved, moved.population.particles)
+        forgotten = forgotten.with_history(index, log_evidence=zero, log_evidence_se=zero)
+        moved = select(moved.target.weighing, moved, forgotten)
+        improper = moved.extras["phases"].search.unbounded.any()
+        status = jnp.where(improper, jnp.int32(Status.IMPROPER_POSTERIOR), moved.status)
+        moved = replace(moved, status=status)
+        return when(status == Status.SUCCESS, partial(self._review, plan), moved)
+
+    def finish(self, plan: Plan, state: State) -> Result:
+        """Report the last pass that was checked, unless the run has failed since."""
+        progress = state.extras["phases"]
+        answer, verdict = progress.answer, progress.answer.verdict
+        out_of_stages = answer.exists & (state.status == Status.MAX_STAGES)
+        status = jnp.where(out_of_stages, self.goals.status(verdict), state.status)
+        estimated = answer.exists & ((status == Status.SUCCESS) | (status == Status.BUDGET_SPENT))
+        population = state.population.holding(state.population.particles.without_gradients())
+        unfinished = replace(state, status=status, population=population)
+        shown = select(estimated, answer.as_state(plan, state), unfinished)
+
+        # Without data the log-likelihood is 0, and that hides nothing.
+        flat = jnp.all(answer.particles.log_likelihood == progress.plateau) & (
+            progress.plateau != 0
+        )
+        rounded = _rounded(plan, shown.population)
+        blurred = rounded.any() | self.goals.out_of_reach(verdict)
+        flags = flags_of((flat, Flag.FLAT_LIKELIHOOD), (blurred, Flag.LOST_PRECISION))
+        flags = jnp.where(estimated, verdict.flags | flags, 0)
+        # The check has judged the NaNs, so their count is to raise no flag.
+        result = self.inner.finish(plan, replace(shown, flags=flags, counts=Counts.zero()))
+
+        rounded |= diagnostics.rounded_values(shown.population, plan.model.layout, result.particles)
+        result = replace(
+            result,
+            status=status,
+            num_nans=state.counts.nans,
+            _final=replace(result._final, ok=status == Status.SUCCESS),
+            _suspects=jnp.where(estimated, verdict.suspects | rounded, progress.search.unbounded),
+        )
+        if not self.goals.refines:
+            return result
+        return with_refinement(result, answer.refinement(estimated), estimated & verdict.bridged)
+
+    def _draw(self, plan: Plan, state: State, was_finding: Array) -> State:
+        """Take any draws that are due from the reference."""
+        progress, population = state.extras["phases"], state.population
+        goal, due = jnp.minimum(_FINE_ENOUGH, self.goals.se / 2), progress.num_draws
+        inputs = plan.model, state.target, progress.bridge, population.particles, due, goal
+        particles, bridge, cost = self.weigh.draw(_own_key(state), *inputs)
+        fresh = state.target.weighing & was_finding
+        log_weights = population.thin(log_importance_of(particles), SAMPLE_SIZE)
+        kept = jnp.where(fresh, log_weights, progress.log_weights)
+        progress = replace(progress, bridge=bridge, num_draws=jnp.zeros(()), log_weights=kept)
+        population, target = population.holding(particles), replace(state.target, stale=fresh)
+        state = replace(state, population=population, target=target, counts=state.counts + cost)
+        return state.with_extras(phases=progress)
+
+    def _regroup(self, plan: Plan, state: State) -> State:
+        progress, old = state.extras["phases"], state.target
+        search, fitted, population, found = progress.search.regrouped(
+            self.fit, plan.model, old, state.population, _limit(plan, MAX_SETTLING)
+        )
+        # Chains that have just been weighed jumped between modes, so they cannot be grouped.
+        particles = population.particles
+        keeps = progress.answer.exists & (progress.search.age == 0)
+        target = replace(
+            old,
+            power=jnp.where(found, 0, old.power),
+            weighing=found,
+            reference=select(keeps, old.reference, fitted.reference),
+            steps_left=jnp.where(found, _limit(plan, _MAX_WEIGHING), old.steps_left),
+            fence=Fence.around(particles.position, found & (particles.log_likelihood > -jnp.inf)),
+        )
+        wanted = (
+            jnp.minimum(state.spent * _SHARE_OF_DRAWS, MAX_DRAWS) if self.goals.refines else 1.0
+        )
+        bridge = Bridge.empty(fitted.level, fitted.floor, plan.num_chains)
+        due = jnp.where(found, wanted, 0).astype(float)
+        progress = replace(progress, search=search, bridge=bridge, num_draws=due)
+        state = replace(
+            state, population=population, target=target, counts=state.counts + fitted.cost
+        )
+        return state.with_extras(phases=progress)
+
+    def _review(self, plan: Plan, state: State) -> State:
+        """Check the pass, and then stop, run its chains further, or go round again."""
+        progress, target, population = state.extras["phases"], state.target, state.population
+        verdict, bridge = self.check.judge(state, progress.bridge, self.goals.refines)
+        decision = self.goals.decide(
+            verdict,
+            self.check.max_se,
+            target,
+            spent=state.spent,
+            patience=self._patience(plan),
+            curable=~diagnostics.lost_precision(population, target),
+            first_round=~progress.answer.exists,
+            first_check=progress.bridge.worth == 0,
+        )
+        goes_on = decision.goes_on & (state.num_stages < plan.max_stages)
+        particles = population.particles.without_gradients()
+        kept = particles, state.log_evidence, state.errors, progress.log_weights
+        answer = Answer(jnp.array(True), verdict, *kept)
+        weighing, fence = ~(decision.again & goes_on), target.fence.widened(particles.position)
+        target = replace(target, weighing=weighing, effort=decision.effort, fence=fence)
+        status = jnp.where(goes_on, jnp.int32(Status.RUNNING), self.goals.status(verdict))
+        progress = replace(progress, bridge=bridge, num_draws=decision.num_draws, answer=answer)
+        return replace(state, status=status, target=target).with_extras(phases=progress)
+
+    def _patience(self, plan: Plan) -> Array:
+        budget = jnp.asarray(plan.max_evaluations)
+        return jnp.maximum(self.check.patience, jnp.where(budget < jnp.inf, budget, 0))
+
+
+@cached_by_shape
+def _quick_options(joint: Joint) -> Options:
+    """Rounds have twice the kernels of a single pass to compile, and less to evaluate."""
+    layout = layout_of(joint)
+    position = jax.ShapeDtypeStruct((layout.dimension,), jnp.result_type(float))
+    return quick_options(
+        lambda own, x: own.log_densities(layout.unflatten(Point(x))), joint, position
+    )
+
+
+def _rounded(plan: Plan, population: Population) -> Array:
+    """The coordinates that rounding blurs, or whose mass goes on into a tip that is ruled out."""
+    position = population.thin(population.particles.position, SAMPLE_SIZE)
+    near = jax.vmap(lambda x: in_tip(plan.model.joint, x, _NEAR_TIP), 1)(position)
+    return diagnostics.rounded_coordinates(population) | (jnp.mean(near, axis=0) > _HARMLESS_TIP)
+
+
+def _limit(plan: Plan, stages: int) -> int:
+    return max(1, min(stages, plan.max_stages // _SHARE_OF_STAGES))
+
+
+def _own_key(state: State) -> Array:
+    return keys_at(state.key, jnp.int32(0))
+
+
+def _remembering(particles: Particles) -> Particles:
+    """With room for the reference's log density."""
+    return replace(particles, memory=jnp.zeros_like(particles.log_prior))
+
+
+def _in_every_state(population: Population, values: Array) -> Array:
+    shape = *values.shape[:-1], population.chain_length, values.shape[-1]
+    return population.shards.from_chains(jnp.broadcast_to(values[..., None, :], shape))

@@ -1,0 +1,173 @@
+"""Keep a run's state in a file, and take it up again only for the same call."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..backend import PyTree, hosts
+from ..core import Point, Population
+from ..models import digest_of, is_function
+from ..programs import compiled
+from ..sampler import Plan, State
+from ..starts import Start
+from ..storage import FilePath, archive, describe, named_leaves
+from ._programs import first_state, shardings
+
+_PROBES = 8
+_TOLERANCE, _SAME_COMPILER_TOLERANCE = 1e-4, 5e-6
+_PARTS = ("num_particles", "num_chains", "max_stages", "start", "path", "move", "kernel")
+
+
+class Checkpoint:
+    """The file of one call.
+
+    Code has no identity that outlives a process or a release of JAX, so a model is known by its
+    data and by what it says of a few stored particles.
+    """
+
+    def __init__(self, path: FilePath, plan: Plan, key: Array) -> None:
+        self._path, self._plan, self._key = Path(path), plan, key
+        self._saved = False
+        options = {name: getattr(plan, name) for name in _PARTS}
+        for part in (*plan.algorithm.wrappers, *plan.recorders):
+            options |= part.options()
+        self._options = options = options | {
+            "variance_estimator": plan.estimator,
+            "key": jax.random.key_data(key),
+            "precision": jnp.result_type(float).name,
+            "mesh": plan.shards.count,
+        }
+        self._call: dict[str, Any] = {
+            "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
+            "data": digest_of(plan.model.as_given),
+            "options": {name: describe(value) for name, value in options.items()},
+            "jax": jax.__version__,
+        }
+
+    def save(self, state: State) -> None:
+        """Replace the file."""
+        points = jax.device_get(_some_points(state.population))
+        probe = {"points": points, **_probe(self._plan, points)}
+        if not self._saved and not _agree(probe["totals"], _probe(self._plan, points)["totals"]):
+            raise ValueError(
+                "The model gives other answers when asked again, so no run of it can be resumed. "
+                "Draw all noise from the key or the generator that it is given."
+            )
+        self._saved = True
+        arrays = [*named_leaves(_with_words(state)), *named_leaves(probe, "probe")]
+        archive.write(self._path, "checkpoint", self._call, dict(arrays))
+
+    def restore(self) -> State | None:
+        """The state in the file, or None if there is no file yet."""
+        shards, exists = self._plan.shards, self._path.exists()
+        if all(hosts.anywhere(shards, exists, not exists)):
+            raise archive.FileError(f"Only some hosts see {self._path}; put it on a shared disk.")
+        if not exists:
+            archive.remove_partials(self._path)
+            return None
+        call, arrays = archive.read(self._path, "checkpoint")
+        with archive.blaming(self._path):
+            self._check_call(call)
+        state, points = jax.eval_shape(_blank, self._plan, self._key)
+        state, points = self._filled(state, arrays), self._filled(points, arrays, "probe.points")
+        self._check_model(_probe(self._plan, points), arrays, call["jax"])
+        if shards.mesh is None:
+            state = jax.tree.map(jnp.array, state)
+        else:
+            state = jax.tree.map(_distribute, state, shardings(shards, state))
+        archive.remove_partials(self._path)
+        key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(self._key))
+        return replace(state, key=key)
+
+    def _filled(self, shapes: PyTree, arrays: dict[str, Any], name: str = "") -> PyTree:
+        """A tree with the file's arrays in place of these shapes, and the plan's own functions."""
+        leaves, structure = jax.tree.flatten(shapes, is_function)
+        places = [x if is_function(x) else np.array(index) for index, x in enumerate(leaves)]
+        for own, index in named_leaves(jax.tree.unflatten(structure, places), name):
+            if _type(arrays.get(own)) != _type(leaves[index]):
+                raise self._refusal(f"another configuration, or is damaged: its {own} differs")
+            leaves[index] = arrays[own]
+        held = jax.tree.leaves((self._plan.start, self._plan.path), is_function)
+        functions = {jax.tree.structure(x): x for x in held if is_function(x)}
+        leaves = [functions[jax.tree.structure(x)] if is_function(x) else x for x in leaves]
+        return jax.tree.unflatten(structure, leaves)
+
+    def _check_call(self, call: dict[str, Any]) -> None:
+        own, theirs = self._options, call["options"]
+        if call["parameters"] != self._call["parameters"]:
+            raise self._refusal(f"another model, with the parameters {call['parameters']}")
+        if changed := [x for x in own | theirs if not _fits(theirs.get(x), own.get(x))]:
+            raise self._refusal(f"another configuration: it differs in {', '.join(changed)}")
+        # Before version 3 the hash took in computed scales, whose last digits need not repeat.
+        hashed = call["jax"] is not None or self._plan.model.as_given is self._plan.model.joint
+        if hashed and not _fits(call["data"], self._plan.model.as_given, digest_of):
+            raise self._refusal("another data set, or a prior with other parameters")
+
+    def _check_model(self, own: dict[str, Any], stored: dict[str, Any], release: Any) -> None:
+        """A file without a release of JAX is older than the parts."""
+        tolerance = _SAME_COMPILER_TOLERANCE if release == jax.__version__ else _TOLERANCE
+        same = _agree(own["totals"], stored.get("probe.totals"))
+        if release is not None:
+            same = same and _agree(own["parts"], stored.get("probe.parts"), tolerance)
+        if not same:
+            raise self._refusal("another model: its densities at the stored particles differ")
+
+    def _refusal(self, cause: str) -> archive.FileError:
+        return archive.FileError(
+            f"{self._path} is a checkpoint of {cause}. Repeat the call that wrote it, or give "
+            "checkpoint another path."
+        )
+
+
+def began_at_prior(path: str | None) -> bool:
+    """Whether this is the checkpoint of a run without phases or a start."""
+    try:
+        options = archive.read_meta(path, "checkpoint")["options"] if path else {}
+        return bool(options) and "phases" not in options and options["start"] == describe(Start())
+    except (OSError, archive.FileError, KeyError, TypeError):  # for `restore` to explain
+        return False
+
+
+def _type(array: Any) -> Any:
+    return None if array is None else (array.shape, array.dtype)
+
+
+def _distribute(array: np.ndarray, sharding: jax.sharding.Sharding) -> Array:
+    return jax.make_array_from_callback(array.shape, sharding, lambda block: array[block])
+
+
+@jax.jit
+def _some_points(population: Population) -> Point:
+    shards, indices = population.shards, jnp.arange(_PROBES) * 7919 % population.size
+    return shards.whole(population.particles.take(indices).point)
+
+
+@compiled()
+def _probe(plan: Plan, points: Point) -> dict[str, Array]:
+    model = plan.model.on_one_device().without_gradient()
+    return {"totals": model.probe(points), "parts": model.probe_parts(points)}
+
+
+def _agree(first: Any, second: Any, tolerance: float = _TOLERANCE) -> bool:
+    alike = np.shape(first) == np.shape(second)
+    return alike and np.allclose(first, second, tolerance, _TOLERANCE, equal_nan=True)
+
+
+def _blank(plan: Plan, key: Array) -> tuple[State, Point]:
+    state = first_state(plan, key)
+    return _with_words(state), _some_points(state.population)
+
+
+def _with_words(state: State) -> State:
+    return replace(state, key=jax.random.key_data(state.key))
+
+
+def _fits(stored: Any, node: Any, summary: Callable[[Any], Any] = describe) -> bool:
+    """A function is known by its arguments or, once it has been copied, by its constants."""
+    return stored == summary(node) or stored == summary(jax.tree.map(lambda x: x, node))

@@ -1,0 +1,207 @@
+"""Run a plan. An eager call goes stage by stage, so that it can be watched, saved and stopped."""
+
+import contextlib
+import functools
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import check, hosts, is_traced, on_mesh
+from ..core import Status
+from ..models import users_errors
+from ..paths import measure_of
+from ..programs import Compiled, compile_together, compiled
+from ..sampler import Plan, State
+from ..storage import FilePath, local_path
+from ._checkpoint import Checkpoint
+from ._programs import first_state, last_state, next_state, placed
+from ._progress import Bar
+
+R = TypeVar("R")
+
+_WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
+_SMALL_RUN = 2**15  # particles; compiling side by side takes 400 MB, which a larger run may lack
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `result` holds the last finished stage."""
+
+    result: Any
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(
+            f"Stopped after {result.num_stages} stages. They are in this exception's result: at a "
+            "prompt, sys.last_value.result."
+        )
+        self.result = result
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return type(self), (self.result,)
+
+
+class HostOptions(NamedTuple):
+    """The options of a run that concern the host."""
+
+    checkpoint: str | None = None
+    progress: bool | None = None
+    max_seconds: float | None = None
+
+    @classmethod
+    def of(cls, checkpoint: FilePath | None, progress: bool | None, seconds: Any) -> "HostOptions":
+        """Check what the user passed."""
+        if is_traced(seconds):
+            raise TypeError("max_seconds needs the host's clock, so it cannot be traced.")
+        return cls(
+            None if checkpoint is None else local_path("checkpoint", checkpoint),
+            None if progress is None else check.flag("progress", progress),
+            None if seconds is None else check.positive("max_seconds", seconds),
+        )
+
+
+def drive(plan: Plan, key: Array, host: HostOptions, read: Compiled) -> Any:
+    """Run to the end, and `read` the last state."""
+    with users_errors(), on_mesh(plan.shards.mesh), contextlib.suppress(_Traced):
+        _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
+        file = None if host.checkpoint is None else Checkpoint(host.checkpoint, plan, key)
+        plan = _on_devices(plan)
+        small = plan.num_particles <= _SMALL_RUN and plan.shards.mesh is None
+        options = sum((x.compiler_options(plan) for x in plan.algorithm.wrappers if small), ())
+        later = _stage, read, _taken_over
+        if small and file is None:  # a file may be refused, or be finished
+            jitted = compile_together(first_state, later, plan, key, options)
+        else:
+            jitted = [x.suited_to(plan, key, options=options) for x in (first_state, *later)]
+        first, stage, last, take_over = jitted
+
+        def begin() -> tuple[State, Array]:
+            return take_over(plan, _require_concrete((file and file.restore()) or first(plan, key)))
+
+        state, interrupted = _by_stages(plan, begin, stage, host, file)
+        result = jax.block_until_ready(last(plan, state))
+        if interrupted:
+            raise Interrupted(result)
+        return result
+    if host.checkpoint is not None or host.max_seconds is not None:
+        raise ValueError(
+            "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them out; "
+            "max_evaluations works there."
+        )
+    return _whole(plan, key, read=read, progress=bool(host.progress))
+
+
+class _Traced(Exception):
+    """The call is not eager. A tracer in a user's closure shows only once that function runs."""
+
+
+def _require_concrete(tree: R) -> R:
+    if any(map(is_traced, jax.tree.leaves(tree))):
+        raise _Traced
+    return tree
+
+
+@compiled("read", "progress")
+def _whole(plan: Plan, key: Array, read: Callable[[Plan, State], R], progress: bool) -> R:
+    show = functools.partial(_show, Bar(True), measure_of(plan.path.name))
+
+    def report(state: State) -> None:
+        jax.debug.callback(show, _figures(plan, state))
+
+    return read(plan, last_state(plan, key, report) if progress else last_state(plan, key))
+
+
+def _on_devices(plan: Plan) -> Plan:
+    """Copy the data to the device, or to one host's mesh, once, and not at every stage.
+
+    Across hosts JAX would compare the leaves, whose order may differ between processes.
+    """
+    mesh = plan.shards.mesh
+    if mesh is not None and mesh.is_multi_process:
+        return plan
+    place = None if mesh is None else plan.shards.sharding()
+    return replace(plan, model=jax.device_put(plan.model, place))
+
+
+def _by_stages(
+    plan: Plan, begin: Callable, stage: Callable, host: HostOptions, file: Checkpoint | None
+) -> tuple[State, bool]:
+    """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
+    deadline = time.monotonic() + (host.max_seconds or math.inf)
+    state, going = begin()
+    next_save = 0.0
+    bar = Bar(host.progress if hosts.leads(plan.shards) else False)
+    with contextlib.closing(bar), _deferred_interrupt() as interrupt:
+        while True:
+            now = time.monotonic()
+            own = interrupt.is_set(), now > deadline, now >= next_save
+            interrupted, late, due = hosts.anywhere(plan.shards, *own)
+            stops = not going or interrupted or late
+            if file and (stops or due) and int(state.status) in (Status.RUNNING, Status.SUCCESS):
+                began = time.monotonic()
+                file.save(state)
+                next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
+            if stops:
+                break
+            state, going, figures = _require_concrete(stage(plan, state))
+            going = bool(going)
+            _show(bar, measure_of(plan.path.name), figures)
+    interrupted |= hosts.anywhere(plan.shards, interrupt.is_set())[0]
+    if going and not interrupted:
+        state = replace(state, status=jnp.int32(Status.BUDGET_SPENT))
+    return state, interrupted
+
+
+@compiled()
+def _taken_over(plan: Plan, state: State) -> tuple[State, Array]:
+    """A copy, since a first state may share arrays with the caller, and stages overwrite theirs."""
+    return placed(plan.shards, jax.tree.map(jnp.copy, state)), plan.goes_on(state)
+
+
+@compiled(donated="state")
+def _stage(plan: Plan, state: State) -> tuple[State, Array, Array]:
+    state = next_state(plan, state)
+    return state, plan.goes_on(state), _figures(plan, state)
+
+
+def _figures(plan: Plan, state: State) -> Array:
+    history, last = state.history, state.num_stages - 1
+    share = plan.path.share_done(state.target, plan.model.layout)
+    share = jnp.where(state.status == Status.SUCCESS, 1, share)
+    entries = [x[last] for x in (history.temperature, history.ess, history.acceptance)]
+    return jnp.array([plan.goes_on(state), share, state.num_stages, *entries], float)
+
+
+def _show(bar: Bar, measure: str, figures: Array) -> None:
+    going, share, stage, temperature, ess, acceptance = figures.tolist()
+    if bar.is_due(last=not going):
+        shown = {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)}
+        bar.draw(share, int(stage), shown)
+    if not going:
+        bar.close()
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note the first Ctrl-C, and let a second raise. A program's own handler is left alone."""
+    pressed, default = threading.Event(), signal.default_int_handler
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not default:
+        yield pressed
+        return
+
+    def note(number: int, frame: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, default)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, default)

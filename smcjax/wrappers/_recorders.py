@@ -1,0 +1,80 @@
+"""Things to record at every stage, beside the history."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import PyTree, calling, pytree, static
+from ..core import accurate_mean, deviations, weighted_mean
+from ..models import Function, latent_shapes
+from ..results import Batches
+from ..sampler import Plan, Recorder, State
+
+
+@pytree
+class BatchMoments(Recorder):
+    """Under data tempering, the evidence and the moments after each batch."""
+
+    capacity: int = static()
+
+    name = "batches"
+
+    def init(self, plan: Plan, state: State) -> Batches:
+        def column(*shape: int) -> Array:
+            return jnp.full((self.capacity, *shape), jnp.nan, float)
+
+        moments = jax.tree.map(lambda x: column(*x.shape), latent_shapes(plan.model.joint))
+        sizes = jnp.zeros(self.capacity, jnp.int32)
+        return Batches(jnp.int32(0), sizes, column(), column(), moments, moments)
+
+    def update(self, own: Batches, plan: Plan, weighted: State, moved: State) -> Batches:
+        """Add a row, if the stage has reached the end of a batch."""
+        weights, complete = moved.population.weights, moved.running & (moved.target.power >= 1)
+        values = plan.model.map(
+            lambda model, point: jax.tree.map(lambda x: x.astype(float), model.latent(point)[0]),
+            moved.population.particles.point,
+        )
+        mean = jax.tree.map(lambda x: accurate_mean(weights, x), values)
+        spread = jax.tree.map(lambda x: weighted_mean(weights, deviations(weights, x) ** 2), values)
+        row = moved.target.end, moved.log_evidence, moved.errors.log_evidence_se, mean, spread
+        index = jnp.where(complete, own.num_batches, self.capacity)
+        old = own.num_observations, own.log_evidence, own.log_evidence_se, own.means, own.variances
+        columns = jax.tree.map(lambda column, x: column.at[index].set(x, mode="drop"), old, row)
+        return Batches(own.num_batches + complete, *columns)
+
+    def report(self, own: Batches) -> dict[str, Any]:
+        return {"batches": own}
+
+
+@pytree
+class Records(Recorder):
+    """What a user's function makes of each stage's population."""
+
+    function: Function
+
+    name = "records"
+
+    def init(self, plan: Plan, state: State) -> PyTree:
+        def column(x: jax.ShapeDtypeStruct) -> Array:
+            blank = jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
+            return jnp.full((plan.max_stages, *x.shape), blank, x.dtype)
+
+        return jax.tree.map(column, jax.eval_shape(lambda: self._read(plan, state)))
+
+    def update(self, own: PyTree, plan: Plan, weighted: State, moved: State) -> PyTree:
+        row = self._read(plan, moved)
+        return jax.tree.map(lambda column, x: column.at[moved.num_stages].set(x), own, row)
+
+    def report(self, own: PyTree) -> dict[str, Any]:
+        return {"records": own}
+
+    def options(self) -> dict[str, Any]:
+        return {"record": self.function}
+
+    def _read(self, plan: Plan, state: State) -> PyTree:
+        particles = plan.model.constrain(state.population.particles.point)
+        with calling("record(particles, weights)"):
+            row = self.function(particles, state.population.weights)
+            return jax.tree.map(jnp.asarray, row)
