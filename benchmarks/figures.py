@@ -41,15 +41,10 @@ def draw_ratios(folder: Path | None, name: str, rows: list[Row]) -> None:
         return
     figure = _figure(7.2, 0.28 * len(rows) + 0.7)
     axes, labels = figure.subplots(), [row["work"] for row in rows]
-    ratios, goals = (
-        np.array([1 / row[column] if row["at_most"] else row[column] for row in rows])
-        for column in ("ratio", "goal")
-    )
-    axes.barh(labels, ratios - 1, left=1, color=["C0" if row["met"] else "C1" for row in rows])
-    axes.plot(goals, labels, "k|", markersize=12, label="goal")
+    ratios = np.array([row["ratio"] ** (-1 if row["lower_is_better"] else 1) for row in rows])
+    axes.barh(labels, ratios - 1, left=1)
     axes.set(xscale="log", xlabel="times as fast, or as efficient", xlim=(0.2, None))
     axes.invert_yaxis()
-    axes.legend()
     _save(figure, folder, name)
 
 

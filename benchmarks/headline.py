@@ -1,4 +1,4 @@
-"""Every headline ratio in one run, beside the goal for it."""
+"""Every headline ratio in one run."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -32,29 +32,28 @@ def quick(folder: Path | None = None) -> list[Row]:
 def _measure(effort: _Effort, folder: Path | None, start: str) -> list[Row]:
     rows: list[Row] = []
 
-    def add(work: str, ratio: float, goal: float, at_most: bool = False) -> None:
-        met = bool(ratio <= goal if at_most else ratio >= goal)
-        rows.append({"work": work, "ratio": ratio, "goal": goal, "at_most": at_most, "met": met})
+    def add(work: str, ratio: float, lower_is_better: bool = False) -> None:
+        rows.append({"work": work, "ratio": ratio, "lower_is_better": lower_is_better})
 
     _, plain, batched, *floors = _shown(sonar.speed(2, effort.sonar_particles, peers=["blackjax"]))
-    add("Same algorithm, BlackJAX", plain["ratio"], 5)
-    add("Same algorithm, BlackJAX with batch_size", batched["ratio"], 5)
-    add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), 2, at_most=True)
-    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors, start))[-1]["ratio"], 30)
+    add("Same algorithm, BlackJAX", plain["ratio"])
+    add("Same algorithm, BlackJAX with batch_size", batched["ratio"])
+    add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), lower_is_better=True)
+    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors, start))[-1]["ratio"])
     for name in rivals.SMALL:
         setting = max(effort.errors // 2, 2), effort.peer_size, [name], effort.peer_kernels
         _, *peers = _shown(rivals.rivals(*setting, start))
         arrived = [peer["ratio"] for peer in peers if peer["efficiency"] > 0]
-        add(f"Efficiency on {name}", min(arrived), 10)
+        add(f"Efficiency on {name}", min(arrived))
     first = _shown(rivals.first_call(effort.first_calls, start))[1]
-    add("First call, time over BlackJAX's", first["ratio"], 2, at_most=True)
-    add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"], 6)
-    add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"], 10)
+    add("First call, time over BlackJAX's", first["ratio"], lower_is_better=True)
+    add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"])
+    add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"])
     for name in likelihood_free.RIVALRIES:
         own = _shown(likelihood_free.pyabc(effort.abc_runs, problems=[name], samplers=["sample"]))[
             1
         ]
-        add(f"ABC efficiency on {name}", own["ratio"], 100)
+        add(f"ABC efficiency on {name}", own["ratio"])
     draw_ratios(folder, "speed", rows)
     return rows
 
