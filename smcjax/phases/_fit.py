@@ -29,6 +29,9 @@ _ITERATIONS = 4
 # A share of the weight follows a low power of the masses, which are rough. One goes to the gaps.
 _EVEN_SHARE, _EVEN_POWER, _BROAD_SHARE = 0.2, 0.2, 0.1
 _ODDS_OF_LEFT_OVER = 4.0
+_GULF = 10.0  # a dip that no bend of one mode makes
+_MANY_LEFT_OVER = 0.1  # of the chains
+_OUT_OF_REACH = 10.0  # the log of the broad component's volume over a mode's
 
 
 def fit(*, max_components: int | None = None, recentre: bool = True) -> "Fit":
@@ -118,6 +121,9 @@ class Fit:
         reference = _weighted(
             reference, log_masses, jnp.mean(dips > tolerance, where=alive, dtype=float)
         )
+        rivals = merits > jnp.max(merits) - 3 - 2 * model.dimension**0.5  # merits are that rough
+        stranded = jnp.mean(rivals & (dips > tolerance + _GULF), where=alive, dtype=float)
+        reference = _broad_if(settling & (count > 1) & (stranded > _MANY_LEFT_OVER), reference)
         return Fitted(
             reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost
         )
@@ -188,6 +194,30 @@ def _weighted(reference: Reference, log_masses: Array, left_over: Array) -> Refe
     log_weights = jax.nn.log_softmax(jnp.log(jnp.where(broad, share, mixed)))
     log_weights = jnp.where(jnp.isnan(log_weights).any(), reference.log_weights, log_weights)
     return replace(reference, log_weights=log_weights, count=count + (count > 1))
+
+
+def is_broad(reference: Reference) -> Array:
+    """Whether a fit has given up its components of single modes."""
+    assert reference.count is not None
+    return (reference.count > 1) & (reference.log_weights[reference.count - 1] == 0)
+
+
+def _broad_if(crowded: Array, reference: Reference) -> Reference:
+    """Its broad component alone, if that could never draw a point in the modes that are left over.
+
+    A mixture would then weigh only the modes that have a component, and show no sign of the rest.
+    Tempering from the broad one weighs them all, though less precisely.
+    """
+    assert reference.count is not None
+    places, volumes = (
+        jnp.arange(reference.log_weights.size),
+        reference.components.log_volume.ravel(),
+    )
+    last = reference.count - 1
+    gap = volumes[last] - jnp.mean(volumes, where=places < last)
+    alone = jnp.where(places == last, 0, -jnp.inf)
+    log_weights = jnp.where(crowded & (gap > _OUT_OF_REACH), alone, reference.log_weights)
+    return replace(reference, log_weights=log_weights)
 
 
 def _mixture(

@@ -19,7 +19,7 @@ from ..sampler import Plan, State, Wrapper, likelihood_faults, restarted
 from ..wrappers import with_refinement
 from ._check import Check
 from ._find import Find
-from ._fit import Fit
+from ._fit import Fit, is_broad
 from ._goals import MAX_DRAWS, Goals
 from ._progress import MAX_SETTLING, Answer, Progress
 from ._weigh import Bridge, Weigh
@@ -187,7 +187,8 @@ class Rounds(Wrapper):
             target,
             spent=state.spent,
             patience=self._patience(plan),
-            curable=~diagnostics.lost_precision(population, target),
+            # Another round would begin from fewer modes, and then see no reason to doubt them.
+            curable=~diagnostics.lost_precision(population, target) & ~is_broad(target.reference),
             first_round=~progress.answer.exists,
             first_check=progress.bridge.worth == 0,
         )

@@ -68,7 +68,7 @@ def test_a_density_that_misses_the_tails_does_not_give_a_low_estimate():
 @pytest.mark.slow
 def test_a_hopeless_density_falls_back_to_plain_smc():
     model = smcjax.Model(dist.Normal(jnp.zeros(30)), lambda x: normal_terms(jnp.abs(x), 1.0, 0.1))
-    result = jax.jit(smcjax.Sampler(model, 2500).run)(KEY)  # 2^30 modes
+    result = jax.jit(smcjax.Sampler(model, 2500, start="prior").run)(KEY)  # 2^30 modes
     assert result.refinement.pareto_k > 0.7 and not result.refined
     assert result.log_evidence == result.smc_log_evidence
     assert result.log_evidence_se == result.smc_log_evidence_se
