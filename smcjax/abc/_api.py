@@ -10,6 +10,7 @@ from .. import moves
 from ..backend import check
 from ..models import users_errors
 from ..moves import Move
+from ..programs import undifferentiated
 from ..results import reported
 from ..running import HostOptions
 from ..storage import FilePath
@@ -177,4 +178,4 @@ def mcmc(
     approach = make_plan(Tolerances, model, epsilon, max(_APPROACH_PARTICLES, num_chains), *limits)
     chains = make_plan(Tolerances, model, epsilon, size, *limits, kernel=kernel, move=move)
     with users_errors():
-        return reported(run_chains(approach, chains, check.key(key)))
+        return reported(undifferentiated(run_chains, approach, chains, check.key(key)))

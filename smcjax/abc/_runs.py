@@ -15,7 +15,7 @@ from ..backend import Shards, check, check_fits, is_traced, select, warn
 from ..core import Status, systematic
 from ..models import layout_of, users_errors
 from ..moves import Move, UntilForgotten, standard_move
-from ..programs import Compiled, compiled
+from ..programs import Compiled, compiled, undifferentiated
 from ..running import HostOptions, drive, last_state, next_state, read_result
 from ..sampler import SMC, Plan, State, restarted
 from ..starts import Start
@@ -35,6 +35,10 @@ _FORGOTTEN = 0.3
 
 def run(plan: Plan, key: Array, host: HostOptions) -> Result:
     """Follow the tolerances."""
+    return undifferentiated(lambda plan: _run(plan, key, host), plan)
+
+
+def _run(plan: Plan, key: Array, host: HostOptions) -> Result:
     with users_errors():
         plan, pilot = _scaled(plan)
     result = drive(plan, key, host, _read_after_pilot if pilot else _read)

@@ -12,14 +12,15 @@ from jax import Array
 
 from ..backend import check, is_traced
 from ..core import Status, subdivide
+from ..estimators import recycling
 from ..paths import Growing, Path
 from ..phases import Rounds
-from ..programs import Compiled, compiled
+from ..programs import Compiled, compiled, held_fixed
 from ..results import Result, SamplingError
 from ..running import HostOptions, drive, last_state, read_result
 from ..sampler import Plan, State
 from ..starts import FoundStart, Start
-from ..wrappers import Continuing, Frozen, Scheduled, Tunings
+from ..wrappers import Continuing, Frozen, FrozenRecycle, Recycle, Scheduled, Tunings
 from ._options import algorithm_for, recorders_for, single_pass
 
 _MIN_CAPACITY = 16  # stages
@@ -28,6 +29,7 @@ _MIN_CAPACITY = 16  # stages
 def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: int | None) -> Plan:
     """The plan of `Sampler.frozen`."""
     _check_source(plan, result)
+    own, (plan, result) = plan, held_fixed((plan, result))  # only frozen runs are differentiated
     if rounds := plan.wrapper(Rounds):
         plan, result = _last_pass(plan, rounds, result)
     num_stages = None if num_stages is None else check.count("num_stages", num_stages)
@@ -36,18 +38,27 @@ def freeze(plan: Plan, result: Result, num_particles: int | None, num_stages: in
     plan = replace(plan, recorders=recorders, max_stages=capacity, max_evaluations=None)
     final = plan if num_particles is None else _resized(plan, num_particles)
     schedule = _schedule(plan.path, result, num_stages, capacity=capacity)
-    scheduled = Scheduled(algorithm_for(plan.kernel), *schedule)
-    pilot = replace(_as_large_as(result, plan), algorithm=scheduled, recorders=(Tunings(),))
+    recycle = plan.wrapper(Recycle)
+    scheduled = Scheduled(
+        algorithm_for(plan.kernel, recycle=recycling() if recycle else None), *schedule
+    )
+    pilot = replace(_as_large_as(result, plan), algorithm=Tunings(scheduled), recorders=())
     state = _pilot_run(pilot, result._provenance.key)
     valid = state.status == Status.SUCCESS.value
     if not is_traced(valid) and not valid:
         raise SamplingError(read_result(pilot, state))
+    if recycle:
+        growth = final.num_particles / plan.num_particles * _refinement(result, num_stages)
+        request = recycle.request.scaled(growth, final.num_particles)
+        inner = FrozenRecycle.after(state, algorithm_for(plan.kernel), request)
+        scheduled = replace(scheduled, inner=inner)
     tunings, steps = state.extras[Tunings.name], state.history.num_steps
     algorithm = Frozen(replace(scheduled, valid=valid), tunings, steps, state.key)
     start = Start() if state.origin.start is None else FoundStart(state.origin.start)
     # A batch of runs then calls the model as one population, so `chunk_size` bounds all of it.
-    model = replace(plan.model, many_runs=True)
-    return replace(final, model=model, start=start, algorithm=algorithm)
+    model = replace(plan.model, joint=own.model.joint, many_runs=True)
+    path = plan.path if rounds else own.path
+    return replace(final, model=model, path=path, start=start, algorithm=algorithm)
 
 
 _pilot_run = Compiled(last_state)
@@ -127,6 +138,11 @@ def _capacity(path: Path, result: Result, num_stages: int | None) -> int:
     if count := num_stages or count:
         return max(_MIN_CAPACITY, 1 << (count - 1).bit_length())
     return result.history.temperature.size
+
+
+def _refinement(result: Result, num_stages: int | None) -> float:
+    """By what factor the schedule has more stages than the run's, as far as that is known."""
+    return num_stages / int(result.num_stages) if num_stages and not is_traced(result.status) else 1
 
 
 def _resized(plan: Plan, num_particles: int) -> Plan:

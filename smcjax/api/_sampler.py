@@ -13,8 +13,17 @@ from ..kernels import Kernel
 from ..models import Model, flattened
 from ..moves import Move
 from ..paths import Path
+from ..programs import held_fixed, undifferentiated
 from ..results import Result, reported
-from ..running import HostOptions, began_at_prior, drive, first_state, read_result, step_unless_done
+from ..running import (
+    HostOptions,
+    began_at_prior,
+    drive,
+    first_state,
+    read_result,
+    step_unless_done,
+    with_gradient,
+)
 from ..sampler import Plan, SMCState, State
 from ..storage import FilePath
 from ._freezing import freeze
@@ -115,11 +124,11 @@ class Sampler:
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
-        return first_state(self._plan, check.key(key))
+        return undifferentiated(first_state, self._plan, check.key(key))
 
     def step(self, state: SMCState) -> SMCState:
         """Advance one stage: reweight, tune, resample and move. A finished state stays as it is."""
-        return step_unless_done(self._plan, _check_state(state))
+        return undifferentiated(step_unless_done, self._plan, _check_state(state))
 
     def done(self, state: SMCState) -> Array:
         """Whether the run has finished, failed or spent `max_evaluations`."""
@@ -127,11 +136,13 @@ class Sampler:
 
     def result(self, state: SMCState) -> Result:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
-        return read_result(self._plan, _check_state(state))
+        result = read_result(held_fixed(self._plan), held_fixed(_check_state(state)))
+        return with_gradient(self._plan, result)
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
-        return reported(drive(self._plan, check.key(key), self._host, read_result))
+        result = drive(held_fixed(self._plan), check.key(key), self._host, read_result)
+        return with_gradient(self._plan, reported(result))
 
     def frozen(
         self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None
@@ -139,9 +150,9 @@ class Sampler:
         """This sampler with a run's schedule and tuning fixed, so that its Z is exactly unbiased.
 
         It repeats that run once, to record the tuning. Frozen runs of the default temper from
-        that run's reference density. The new sampler does not refine, recycle or record, and has
-        no budget or checkpoint. A run of it whose particles all die fails, with a `log_evidence`
-        of -inf that counts in the mean.
+        that run's reference density. The new sampler does not refine or record, and has no budget
+        or checkpoint. If this one recycles, so does that, with every recycled Z unbiased too. A run
+        whose particles all die fails, with a `log_evidence` of -inf that counts in the mean.
 
         Args:
             result: A finished run of this sampler, or of one with another number of particles.
@@ -159,6 +170,8 @@ class Sampler:
 
 def sample(key: Array, model: Model, num_particles: int | None = None, **options: Any) -> Result:
     """Sample a model's posterior and estimate its evidence.
+
+    `jax.grad` of `log_evidence` works for anything that the model takes or closes over.
 
     Args:
         key: A JAX random key of either style.

@@ -32,7 +32,7 @@ def normals_and_uniforms(
 def random_uniforms(key: Array, shape: tuple[int, ...], skip: int = 0) -> Array:
     """Draw uniforms on (0, 1), independent of the first `skip` that this key gives."""
     counters = np.uint32(skip) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return computed_once(_open_unit(threefry(words_of(key), counters)))
+    return computed_once(open_unit(threefry(words_of(key), counters)))
 
 
 def keys_at(key: Array, indices: Array) -> Array:
@@ -64,7 +64,7 @@ def sobol_uniforms(key: Array, shape: tuple[int, int]) -> Array:
     bits = threefry(words_of(key), jnp.arange(dimension, dtype=jnp.uint32)[:, None])
     high, low = _sobol_tables(dimension, (count - 1).bit_length())
     points = (computed_once(bits) ^ high)[:, :, None] ^ low[:, None]
-    return computed_once(_open_unit(points)).reshape(dimension, -1)[:, :count]
+    return computed_once(open_unit(points)).reshape(dimension, -1)[:, :count]
 
 
 def normal_quantile(uniforms: Array) -> Array:
@@ -105,7 +105,7 @@ def threefry_pair(words: Array, counters: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def _open_unit(bits: Array) -> Array:
+def open_unit(bits: Array) -> Array:
     """Midpoints of equal cells: exactly symmetric about a half, and never 0 or 1."""
     digits = 23 if jnp.result_type(float) == jnp.float32 else 31
     return ((bits >> (32 - digits)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-digits

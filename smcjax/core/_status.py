@@ -31,6 +31,9 @@ class Status(enum.IntEnum):
     IMPROPER_POSTERIOR = 19
 
 
+DEATHS = Status.ZERO_LIKELIHOOD, Status.NAN_LIKELIHOOD, Status.NO_WEIGHT  # no weight was left
+
+
 class Flag(enum.IntFlag):
     """Reasons to doubt a finished run. `result.flags` is an integer array of these bits."""
 

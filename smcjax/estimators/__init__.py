@@ -1,6 +1,7 @@
 """Estimators of Monte Carlo variance from a single run, and estimators that recycle a run."""
 
 from . import _diagnostics as diagnostics
+from . import _score as score
 from ._archive import Archive
 from ._chains import geyer, tukey_hanning
 from ._errors import Errors

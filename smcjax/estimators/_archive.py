@@ -96,7 +96,7 @@ class Archive:
         return type(self)(stage, self.totals, buffer)
 
     def add(self, draws: Particles, log_density: Array, log_shares: Array | float = 0.0) -> Self:
-        """Record draws, given their source's log density. Their shares must average 1."""
+        """Record draws, given their source's log density. Their shares average about 1."""
         size, stage, buffer = log_density.size, self.stage, self.buffer
         log_weights = _over(draws, log_density)
         totals = self.totals.including(stage, log_weights + log_shares)
@@ -118,10 +118,14 @@ class Archive:
         too_many_draws = jnp.sum(self.totals.counts) > self.buffer.stages.size
         return too_many_draws | (self.stage >= self.buffer.num_sources)
 
-    def combined(self) -> tuple[Array, Array, Array | None]:
-        """CIS, which weights each stage's estimate by its ESS: log Z, the ESS and the weights."""
+    def combined(self, fixed: Array | None = None) -> tuple[Array, Array, Array | None]:
+        """CIS, which weights each stage's estimate by its ESS: log Z, the ESS and the weights.
+
+        Z is unbiased only if the stages count by weights that were `fixed` beforehand.
+        """
         ess, buffer = self.totals.ess, self.buffer
-        log_evidence = jax.nn.logsumexp(self.totals.log_means + jnp.log(ess / jnp.sum(ess)))
+        worth = ess if fixed is None else jnp.where(self.totals.counts > 0, fixed, 0)
+        log_evidence = jax.nn.logsumexp(self.totals.log_means + jnp.log(worth / jnp.sum(worth)))
         if buffer is None:
             return log_evidence, jnp.sum(ess), None
         # A stage that is partly overwritten counts by what is left of it.
@@ -135,10 +139,10 @@ class Archive:
     def mixed(self, buffer: Buffer) -> tuple[Array, Array, Array]:
         """DeMix, which takes all draws to come from the sources' mixture. Returns as `combined`."""
         first = jnp.maximum(self.stage + 1 - buffer.num_sources, 0)
-        shares = jnp.where(buffer.stages >= first, jnp.exp(buffer.log_shares), 0)
-        log_counts = jnp.log(jax.ops.segment_sum(shares, buffer.stages, self.totals.counts.size))
+        kept = (buffer.stages >= first).astype(float)
+        log_counts = jnp.log(jax.ops.segment_sum(kept, buffer.stages, self.totals.counts.size))
         oldest = jnp.maximum(jnp.argmax(log_counts > -jnp.inf), 1).astype(jnp.int32)
-        size = min(default_chunk_size(), shares.size)
+        size = min(default_chunk_size(), kept.size)
 
         def weigh_block(block: Array, terms: Array) -> Array:
             draws = jax.tree.map(
@@ -154,8 +158,8 @@ class Archive:
             return jax.lax.dynamic_update_slice_in_dim(terms, _over(draws, total), block * size, 0)
 
         num_blocks = (jnp.sum(buffer.stages >= 0) + size - 1) // size
-        terms = jax.lax.fori_loop(0, num_blocks, weigh_block, jnp.zeros_like(shares))
-        terms = jnp.where(shares > 0, terms + buffer.log_shares, -jnp.inf)
+        terms = jax.lax.fori_loop(0, num_blocks, weigh_block, jnp.zeros_like(kept))
+        terms = jnp.where(kept > 0, terms + buffer.log_shares, -jnp.inf)
         weights = jax.nn.softmax(terms)
         return jax.nn.logsumexp(terms), 1 / jnp.sum(weights**2), weights
 

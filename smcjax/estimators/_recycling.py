@@ -1,5 +1,6 @@
 """Estimators that reuse the particles, or the candidates, of every stage."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
@@ -73,6 +74,11 @@ class Recycling:
     max_particles: int = static()
     max_candidates: int = static()
 
+    def scaled(self, factor: float, num_particles: int) -> Self:
+        """With buffers for a run that is this many times as large."""
+        sizes = (x and max(math.ceil(factor * x), num_particles) for x in vars(self).values())
+        return replace(self, **dict(zip(vars(self), sizes, strict=True)))
+
     def check(self, num_particles: int, num_proposals: int) -> None:
         """Refuse a buffer that does not suit the run."""
         for name in ("max_particles", "max_candidates"):
@@ -106,10 +112,16 @@ class Recycler:
     particles: Archive
     candidates: Archive | None
 
-    def after_move(self, population: Population, target: Target, log_evidence: Array) -> Self:
-        """Add the moved particles."""
-        source, moved = TargetSource(target, log_evidence), population.particles
-        log_shares = population.log_weights + jnp.log(population.size)
+    def after_move(
+        self, population: Population, target: Target, log_evidence: Array, constant: Array
+    ) -> Self:
+        """Add the moved particles, with their target normalised by this log constant.
+
+        Particles are unbiased only when multiplied by their own run's estimate of it, so they count
+        by the ratio of the two. A pilot's constant alone would pass its error on to every run.
+        """
+        source, moved = TargetSource(target, constant), population.particles
+        log_shares = population.log_weights + jnp.log(population.size) + (log_evidence - constant)
         archive = self.particles.next_stage(source)
         return replace(self, particles=archive.add(moved, source.log_density(moved), log_shares))
 
@@ -118,11 +130,18 @@ class Recycler:
         """Whether a buffer has dropped anything."""
         return jnp.array([archive.overflowed for archive in self._archives().values()]).any()
 
-    def estimates(self, model: FlatModel, ok: Array) -> dict[str, Recycled]:
-        """Every estimator that the archives allow. A failed run has no evidence."""
+    @property
+    def ess(self) -> dict[str, Array]:
+        """That of each stage, in each archive."""
+        return {kind: archive.totals.ess for kind, archive in self._archives().items()}
+
+    def estimates(
+        self, model: FlatModel, ok: Array, fixed: dict[str, Array]
+    ) -> dict[str, Recycled]:
+        """Every estimator that the archives allow. `fixed` may hold a pilot's `ess`."""
         estimates = {}
         for kind, archive in self._archives().items():
-            answers, particles = {"cis": archive.combined()}, None
+            answers, particles = {"cis": archive.combined(fixed.get(kind))}, None
             if archive.buffer is not None:
                 answers["demix"] = archive.mixed(archive.buffer)
                 particles = model.constrain(archive.buffer.particles.point)

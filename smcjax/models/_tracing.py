@@ -9,7 +9,17 @@ import jax
 import numpy as np
 
 from ..backend import PyTree, is_traced
-from ..programs import Compiled, Fixed, Form, Program, key_of, settings
+from ..programs import (
+    UNKNOWN,
+    Compiled,
+    Derivative,
+    Fixed,
+    Form,
+    Program,
+    key_of,
+    settings,
+    with_derivative,
+)
 from ._arguments import rounded
 from ._bound import Bound, Function, Traced, is_function
 
@@ -48,8 +58,13 @@ def traced(tree: T, rehearse: Callable[[T], Any], name: Hashable = None) -> T:
     )
 
 
-def entry_point(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """As `compiled`, for a function whose arguments may hold a `Bound`."""
+def entry_point(
+    *static: str, derivative: Derivative | None = UNKNOWN
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """As `compiled`, for a function whose arguments may hold a `Bound`.
+
+    JAX differentiates the function itself only if `derivative` is None.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         program = Compiled(function, static)
@@ -57,7 +72,12 @@ def entry_point(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         @functools.wraps(function)
         def call(*args: PyTree, **options: Any) -> T:
             name = function, *sorted(options.items())
-            return program(*traced(args, lambda own: function(*own, **options), name), **options)
+            inputs = traced(args, lambda own: function(*own, **options), name)
+            if derivative is None:
+                return program(*inputs, **options)
+            rule = derivative.with_gradient
+            known = derivative._replace(with_gradient=rule and functools.partial(rule, **options))
+            return with_derivative(functools.partial(program, **options), inputs, known)
 
         return call
 

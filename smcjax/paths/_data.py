@@ -132,6 +132,11 @@ class DataTempering(Path):
         wanted = total if self.num_observations is None else self.num_observations
         return jnp.clip(wanted, 0, total).astype(jnp.int32)
 
+    def last_log_density(self, joint: Joint, free: PyTree) -> Array:
+        log_prior, terms = joint.log_terms(free)
+        seen = terms.size if self.num_observations is None else self.num_observations
+        return log_prior + jnp.sum(terms, where=jnp.arange(terms.size) < seen)
+
     def start(self) -> PartialPosterior:
         return PartialPosterior.given(0)
 

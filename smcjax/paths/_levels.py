@@ -71,6 +71,10 @@ class Levels(Path):
     name = "levels"
     scores = True
 
+    def last_log_density(self, joint: Joint, free: PyTree) -> Array:
+        log_prior, score = joint.log_densities(free)
+        return jnp.where(score >= self.threshold, log_prior, -jnp.inf)
+
     def start(self) -> Level:
         return Level(jnp.array(-jnp.inf, float))
 

@@ -147,6 +147,10 @@ class Path:
         """The last temperature or level if the user chooses one, and otherwise 1."""
         return jnp.ones(())
 
+    def last_log_density(self, joint: Joint, free: PyTree) -> Array:
+        """The unnormalised last target, in a form that can be differentiated for any parameter."""
+        return jnp.add(*joint.log_densities(free))
+
 
 @pytree
 class PathWrapper(Path):

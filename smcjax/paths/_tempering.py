@@ -93,3 +93,6 @@ class Tempering(Path):
 
     def end(self, target: Any) -> Array:
         return target.temperature
+
+    def last_log_density(self, joint: Joint, free: PyTree) -> Array:
+        return jnp.add(*self.start().read(joint, free))

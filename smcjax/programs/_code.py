@@ -14,9 +14,10 @@ from ..backend import is_traced
 from ._folding import folded
 from ._jaxprs import apply, live_equations, opened, operation_key, scan_counts
 from ._sameness import Fixed, fixed
+from ._samplers import faster_sampler, holds_slow_sampler
 
 _SPECIAL_POWERS = (-2, -1, -0.5, 0.5, 1.5, 2, 3, 4)  # that XLA may have a faster way to take
-_BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
+_BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
 
 
 class Datum(NamedTuple):
@@ -65,13 +66,22 @@ class Code:
 _codes: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
 
 
-def separated(program: Any, seen: Seen = None) -> tuple[Code, list[Any]]:
+def separated(program: Any, seen: Seen = None, faster: bool = False) -> tuple[Code, list[Any]]:
     """The code of a closed jaxpr, and its data."""
-    reader = _Reader(seen)
+    reader = _Reader(seen, faster)
     block = reader.block(program, nested=False)
     data = [np.array(x) if isinstance(x, list) else x for x in reader.data]
     types = tuple((x.shape, x.dtype) for x in (*program.in_avals, *data))
     return _codes.setdefault(Fixed(None, (block, types)), Code(block)), data
+
+
+def with_faster_samplers(function: Callable[..., Any], key: Any) -> Any:
+    """`function(key)`, with the package's own binomial, Poisson and gamma draws."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(key)
+    if not holds_slow_sampler(program):
+        return function(key)
+    code, data = separated(program, faster=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), code.run(data, [key], slice(None)))
 
 
 class _Reader:
@@ -80,8 +90,8 @@ class _Reader:
     Scalars count as data because tracing cannot tell a datum from a number in the code.
     """
 
-    def __init__(self, seen: Seen) -> None:
-        self._seen = seen
+    def __init__(self, seen: Seen, faster: bool) -> None:
+        self._seen, self._faster = seen, faster
         self.data: list[Any] = []
         self._vectors: dict[np.dtype, int] = {}
         self._numbers = itertools.count()
@@ -127,11 +137,16 @@ class _Reader:
     def _operation(self, equation: Any) -> tuple[Fixed, tuple[Block, ...]]:
         name, params, effects = equation.primitive.name, equation.params, bool(equation.effects)
         options: tuple[Any, ...]
+        if self._faster and (sampler := faster_sampler(equation)):
+            call = functools.partial(_sample, sampler)
+            return Fixed((call, effects), (_sample, operation_key(equation))), ()
         if name == "scan":
             options = *scan_counts(params), params["length"], params["reverse"], params["unroll"]
         elif name == "while":
             options = params["cond_nconsts"], params["body_nconsts"]
-        elif name == "cond" and "branches_platforms" not in params:
+        elif (name == "cond" and "branches_platforms" not in params) or (
+            self._faster and name == "jit" and holds_slow_sampler(params["jaxpr"])
+        ):
             options = ()
         else:
             call = functools.partial(_bind, equation.primitive, params)
@@ -205,6 +220,14 @@ def _bind(primitive: Any, params: dict[str, Any], bodies: Bodies, inputs: list[A
     return apply(primitive, params, inputs)
 
 
+def _sample(sampler: Callable[..., Any], bodies: Bodies, inputs: list[Any]) -> list[Any]:
+    return [sampler(*inputs)]
+
+
+def _inline(bodies: Bodies, inputs: list[Any]) -> list[Any]:
+    return bodies[0](*inputs)
+
+
 def _scan(
     num_fixed: int,
     num_carried: int,
@@ -236,4 +259,9 @@ def _cond(bodies: Bodies, inputs: list[Any]) -> list[Any]:
     return jax.lax.switch(inputs[0], bodies, *inputs[1:])
 
 
-_CONTROL: dict[str, Callable[..., list[Any]]] = {"scan": _scan, "while": _while, "cond": _cond}
+_CONTROL: dict[str, Callable[..., list[Any]]] = {
+    "jit": _inline,
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+}

@@ -21,6 +21,7 @@ from ..core import (
     stopped_early,
 )
 from ..estimators import Errors, diagnostics
+from ..programs import held_fixed
 from ._outcome import reported
 from ._result import Result
 
@@ -58,7 +59,7 @@ def pool(results: Result | Sequence[Result]) -> Result:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *map(read, batches))
 
     runs: _Runs = joined(_Runs.of)
-    _check_runs(runs)
+    _check_runs(held_fixed(runs))
     sizes = np.concatenate([np.full(len(x.weights), x.weights.shape[1]) for x in batches])
     owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
     first = jax.tree.map(lambda x: x[0], batches[0])

@@ -2,4 +2,5 @@
 
 from ._checkpoint import began_at_prior
 from ._driver import HostOptions, Interrupted, drive
+from ._gradient import with_gradient
 from ._programs import first_state, last_state, next_state, read_result, step_unless_done, whole_run

@@ -3,6 +3,7 @@
 Reference: Shestopaloff and Doucet, "Replica conditional sequential Monte Carlo".
 """
 
+from ._conditional_smc import ConditionalSMC
 from ._draws import Draws, autocorrelation_time
 from ._filter import Filter, feynman_kac, particle_filter
 from ._filter_results import FilterResult, FilterState
@@ -14,14 +15,17 @@ from ._paths import sample_paths
 from ._pmmh import pmmh
 from ._series import as_arrays
 from ._smoothing import smooth
+from ._sweeps import SweepState
 
 __all__ = [
+    "ConditionalSMC",
     "Draws",
     "Filter",
     "FilterResult",
     "FilterState",
     "Model",
     "Paths",
+    "SweepState",
     "autocorrelation_time",
     "feynman_kac",
     "parameter_model",

@@ -53,18 +53,18 @@ class FeynmanKac:
     ) -> tuple[PyTree, Array]:
         """A state and its incremental log weight. `pin` says whether to take a given state."""
         law = self.model._law(previous, step.time)
-        own = laws.draw(law, key)
+        own = laws.draw_fast(law, key)
         own = like("transition", own, own if previous is None else previous)
 
         def pinned(state: PyTree) -> PyTree:
             return state if pin is None else select(*pin, state)
 
         def guided() -> tuple[PyTree, Array]:
-            state = pinned(like("proposal", laws.draw(proposal, key), own))
+            state = pinned(like("proposal", laws.draw_fast(proposal, key), own))
             return state, laws.log_density(law, state) - laws.log_density(proposal, state)
 
         def unguided() -> tuple[PyTree, Array]:
-            return pinned(like("transition", laws.draw(law, key), own)), jnp.zeros(())
+            return pinned(like("transition", laws.draw_fast(law, key), own)), jnp.zeros(())
 
         if (guidance := self.guide(law, step)) is None:
             state, log_ratio = pinned(own), jnp.zeros(())

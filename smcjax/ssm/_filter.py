@@ -2,23 +2,22 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, as_threefry, check, pytree
+from ..backend import PyTree, check, pytree
 from ..core import SCHEMES
-from ..estimators import expectation
-from ..models import Bound, Function, entry_point
+from ..models import Bound
 from ..results import reported
 from ._feynman_kac import Filtering, Step, Weighted, optional
-from ._filter_results import FilterResult, FilterState, state_fields
+from ._filter_programs import filter_run, filter_step
+from ._filter_results import FilterResult, FilterState
 from ._model import Dynamics, Model, dynamics_of
-from ._scan import Cloud, Generation, Scan
-from ._series import as_arrays, check_series, length, time_indices
+from ._scan import Scan
+from ._series import as_arrays, check_series, length
 
 
 @pytree
@@ -79,7 +78,10 @@ class Filter:
 
     def init(self, key: Array, observation: PyTree) -> FilterState:
         """Take in the first observation."""
-        return reported(_init(self._scan, check.key(key), as_arrays("observation", observation)))
+        series = jax.tree.map(lambda x: x[None], as_arrays("observation", observation))
+        result = filter_run(self._scan, check.key(key), series, None, num_times=1, history=False)
+        own = {field.name: getattr(result, field.name) for field in fields(FilterState)}
+        return reported(FilterState(**own))
 
     def step(self, state: FilterState, observation: PyTree) -> FilterState:
         """Take in the next observation. The state may be the result of `run`."""
@@ -90,7 +92,7 @@ class Filter:
                 "particles. Step one state at a time, with a filter of its size."
             )
         step = Step(state.num_times, as_arrays("observation", observation))
-        return reported(_step(self._scan, state._key, state._cloud, step))
+        return reported(filter_step(self._scan, state._key, state._cloud, step))
 
     def run(
         self,
@@ -103,7 +105,7 @@ class Filter:
         """Take in a whole series, as `particle_filter` does. Stepping gives the same draws."""
         series, keeps = check_series(observations), check.flag("history", history)
         inputs = self._scan, check.key(key), series, optional("fn", fn)
-        return reported(_run(*inputs, num_times=length(series), history=keeps))
+        return reported(filter_run(*inputs, num_times=length(series), history=keeps))
 
 
 def particle_filter(
@@ -117,6 +119,8 @@ def particle_filter(
     **options: Any,
 ) -> FilterResult:
     """Estimate the likelihood of a series, and the mean of each state given the series so far.
+
+    `jax.grad` of `log_likelihood` gives a consistent estimate of the score.
 
     Args:
         key: A JAX random key of either style.
@@ -184,7 +188,7 @@ def feynman_kac(
     scan = make_scan(Weighted(chain), num_particles, resampling, ess_fraction)
     num_times, history = check.count("num_times", num_times), check.flag("history", history)
     inputs = scan, check.key(key), None, optional("fn", fn)
-    return reported(_run(*inputs, num_times=num_times, history=history))
+    return reported(filter_run(*inputs, num_times=num_times, history=history))
 
 
 def make_scan(process: Any, num_particles: int, resampling: str, ess_fraction: float) -> Scan:
@@ -194,39 +198,4 @@ def make_scan(process: Any, num_particles: int, resampling: str, ess_fraction: f
         check.fraction("ess_fraction", ess_fraction, closed=True),
         check.count("num_particles", num_particles),
         check.choice("resampling", resampling, SCHEMES),
-    )
-
-
-@entry_point()
-def _init(scan: Scan, key: Array, observation: PyTree) -> FilterState:
-    key = as_threefry(key)
-    cloud = scan.start(key, Step(jnp.int32(0), observation))
-    return FilterState(**state_fields(key, cloud, jnp.int32(1)))
-
-
-@entry_point()
-def _step(scan: Scan, words: Array, cloud: Cloud, step: Step) -> FilterState:
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return FilterState(**state_fields(key, scan.advance(key, cloud, step)[0], step.time + 1))
-
-
-@entry_point("num_times", "history")
-def _run(
-    scan: Scan, key: Array, observations: PyTree, fn: Function | None, num_times: int, history: bool
-) -> FilterResult:
-    def record(cloud: Cloud, ancestors: Array) -> tuple[Any, ...]:
-        values = cloud.particles if fn is None else jax.vmap(fn.__call__)(cloud.particles)
-        means = expectation(jnp.exp(cloud.normalised), values)
-        kept = Generation._of(cloud, ancestors) if history else None
-        return means, jnp.stack([cloud.ess, cloud.log_increment]), kept
-
-    key, steps = as_threefry(key), Step(time_indices(num_times), observations)
-    cloud, (means, figures, kept) = scan.run(key, steps, record)
-    return FilterResult(
-        **state_fields(key, cloud, jnp.int32(num_times)),
-        means=means,
-        ess=figures[:, 0],
-        log_increments=figures[:, 1],
-        history=kept,
-        _source=(scan.process, steps) if history else None,
     )

@@ -22,13 +22,15 @@ from ..backend import (
 from ..core import Point, Status
 from ..kernels import acceptance_probability
 from ..models import EstimatedModel, Function, Model, conform, entry_point, latent_shapes, layout_of
+from ..programs import Derivative
 from ..results import reported
-from ._conditional import METHODS, density_is_unusable, log_links, sweep
+from ._conditional import METHODS, density_is_unusable, log_links
 from ._draws import Draws, constrained, doubts, last_of
 from ._feynman_kac import optional
-from ._outcomes import Report, joined, merged, with_fault
+from ._outcomes import Report, merged, with_fault
 from ._parameters import FilterLikelihood, likelihood_of
 from ._series import as_arrays, at, put
+from ._sweeps import Sweeper, state_at
 
 _CANDIDATES = 25  # prior draws, for each chain that is to start from the likeliest
 _STEPS_PER_DIMENSION = 5  # each costs as much as one particle of the sweep
@@ -93,14 +95,13 @@ def particle_gibbs(
     gibbs = _Gibbs(
         EstimatedModel(joint, layout, _CANDIDATES * num_chains, with_gradient=False),
         optional("update", update),
-        optional("keep", keep),
         check.count("The model's num_particles", joint.scan.num_particles, minimum=2),
         check.choice("method", method, METHODS),
         num_chains,
         check.count("num_warmup", num_warmup, minimum=0),
         check.count("num_draws", num_draws, minimum=2),
     )
-    return reported(_run(gibbs, check.key(key), start))
+    return reported(_run(gibbs, check.key(key), start, optional("keep", keep)))
 
 
 class _GibbsState(NamedTuple):
@@ -115,7 +116,6 @@ class _GibbsState(NamedTuple):
 class _Gibbs:
     model: EstimatedModel
     update: Function | None
-    keep: Function | None
     num_particles: int = static()
     method: str = static()
     num_chains: int = static()
@@ -140,11 +140,11 @@ class _Gibbs:
 
     def begin(self, key: Array, point: Point) -> _GibbsState:
         """One chain, with a path from an ordinary filter."""
-        process, steps = self.joint.scan_at(self.model.latent(point)[0]).process, self.joint.steps
-        sweep_key, probe_key = jax.random.split(key)
-        path, _, report = sweep(sweep_key, process, steps, None, self.num_particles, "genealogy")
-        if self.update is None or self.method != "genealogy":
-            unusable = density_is_unusable(probe_key, process, steps, path)
+        sweeper, (sweep_key, probe_key) = self._sweeper(point), jax.random.split(key)
+        state = sweeper.init(sweep_key, None)
+        path, report = at(state.paths, 0), state._report
+        if self.update is None and self.method == "genealogy":  # only the walk needs the density
+            unusable = density_is_unusable(probe_key, sweeper.plain, sweeper.steps, path)
             report = with_fault(report, unusable, Status.NO_DENSITY)
         factor = _FIRST_SCALE * jnp.eye(self.model.dimension)
         return _GibbsState(point, path, factor, jnp.zeros(()), report)
@@ -152,15 +152,20 @@ class _Gibbs:
     def step(self, key: Array, chain: _GibbsState, number: Array) -> _GibbsState:
         """Update the path and then the parameters."""
         sweep_key, update_key = jax.random.split(key)
-        value = self.model.latent(chain.point)[0]
-        process, options = self.joint.scan_at(value).process, (self.num_particles, self.method)
-        path, _, report = sweep(sweep_key, process, self.joint.steps, chain.path, *options)
-        chain = chain._replace(path=path, report=joined(chain.report, report))
+        state = state_at(sweep_key, repeated(1, chain.path), chain.report)
+        state = self._sweeper(chain.point).step(state)
+        chain = chain._replace(path=at(state.paths, 0), report=state._report)
         if self.update is None:
             return self._walk(update_key, chain, number)
-        point = self.model.locate(conform("update", self.update(update_key, value, path), value))
+        value = self.model.latent(chain.point)[0]
+        new = self.update(update_key, value, chain.path)
+        point = self.model.locate(conform("update", new, value))
         total = chain.total_acceptance + (number >= self.num_warmup)
         return chain._replace(point=point, total_acceptance=total)
+
+    def _sweeper(self, point: Point) -> Sweeper:
+        process: Any = self.joint.scan_at(self.model.latent(point)[0]).process
+        return Sweeper(process, None, self.joint.observations, self.num_particles, self.method)
 
     def _walk(self, key: Array, chain: _GibbsState, number: Array) -> _GibbsState:
         """Metropolis steps. In warm-up, each stretches or shrinks the walk along its direction.
@@ -199,12 +204,12 @@ class _Gibbs:
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-@entry_point()
-def _run(gibbs: _Gibbs, key: Array, start: PyTree) -> Draws:
+@entry_point(derivative=Derivative(reader=3))
+def _run(gibbs: _Gibbs, key: Array, start: PyTree, keep: Function | None) -> Draws:
     point_key, path_key, key = jax.random.split(as_threefry(key), 3)
 
     def record(chain: _GibbsState) -> tuple[Point, PyTree]:
-        return chain.point, gibbs.keep and gibbs.keep(chain.path)
+        return chain.point, keep and keep(chain.path)
 
     def iterate(number: Array, carry: tuple[_GibbsState, PyTree]) -> tuple[_GibbsState, PyTree]:
         keys = jax.random.split(folded(key, number), gibbs.num_chains)

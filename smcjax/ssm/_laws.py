@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from ..backend import PyTree, call_with_key, cholesky, holds_nan, leaf_names, solve_lower
+from ..backend import PyTree, call_with_key, cholesky, holds_nan, leaf_names, solve_lower, split
+from ..programs import with_faster_samplers
 from ._own_laws import OwnLaw, kind_of, portable
 
 Law = Any
@@ -39,11 +41,14 @@ def draw(law: Law, key: Array) -> PyTree:
     """One value."""
     factors, structure = jax.tree.flatten(law, _is_factor)
 
-    def sample(key: Array) -> list[PyTree]:
-        keys = [key] if len(factors) == 1 else jax.random.split(key, len(factors))
-        return [factor.sample(key) for factor, key in zip(factors, keys, strict=True)]
+    keys = [key] if len(factors) == 1 else split(key, len(factors))
+    values = [call_with_key(factor.sample, key) for factor, key in zip(factors, keys, strict=True)]
+    return jax.tree.map(jnp.asarray, jax.tree.unflatten(structure, values))
 
-    return jax.tree.map(jnp.asarray, jax.tree.unflatten(structure, call_with_key(sample, key)))
+
+def draw_fast(law: Law, key: Array) -> PyTree:
+    """`draw` for one of many particles. Counts and gammas have their usual law, but other bits."""
+    return jax.tree.map(jnp.asarray, with_faster_samplers(functools.partial(draw, law), key))
 
 
 def log_density(law: Law, value: PyTree, slack: PyTree = None) -> Array:
@@ -56,6 +61,27 @@ def log_observed(law: Law, observation: PyTree) -> Array:
     """The log density of the entries that are not NaN, or NaN if it cannot be found."""
     factors = jax.tree.leaves(law, _is_factor)
     return _total(list(map(_log_observed, factors, _parts(law, observation))))
+
+
+def by_factor(
+    function: Callable[[Law, PyTree], tuple[PyTree, Array]], law: Law, value: PyTree
+) -> tuple[PyTree, tuple[Array, ...]]:
+    """A new value and a term for each factor, from `function(factor, its part of the value)`."""
+    factors, structure = jax.tree.flatten(law, _is_factor)
+    parts, terms = zip(*map(function, factors, _parts(law, value)), strict=True)
+    return jax.tree.unflatten(structure, parts), terms
+
+
+def point_mass(factor: Law, like: PyTree) -> Array | None:
+    """Where a `Delta` lies, in the shape and the type of a value. None for any other factor."""
+    if not isinstance(mass := _core(factor), dist.Delta):
+        return None
+    return jnp.broadcast_to(mass.v, like.shape).astype(like.dtype)
+
+
+def has_density(law: Law) -> bool:
+    """Whether every factor has a `log_prob`."""
+    return all(hasattr(factor, "log_prob") for factor in jax.tree.leaves(law, _is_factor))
 
 
 def overlooks_constraint(law: Law, key: Array) -> Array:

@@ -108,7 +108,7 @@ def simulate(key: Array, model: Model, num_times: int) -> tuple[PyTree, PyTree]:
     return _simulate(check.key(key), dynamics_of(model), num_times=num_times)
 
 
-@entry_point("num_times")
+@entry_point("num_times", derivative=None)
 def _simulate(key: Array, model: Dynamics, num_times: int) -> tuple[PyTree, PyTree]:
     times = time_indices(num_times)
     state_keys, sensor_keys = jax.random.split(key, (2, num_times))

@@ -1,5 +1,6 @@
 """Draw whole paths from the history of a particle system, last state first."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from ..backend import PyTree, as_threefry, check, chunked_map, folded, random_uniforms, repeated
 from ..core import Status, invert_cdf
-from ..programs import compiled
+from ..programs import compiled, undifferentiated
 from ..results import check_posterior, reported
 from . import _laws as laws
 from ._feynman_kac import FeynmanKac, Step
@@ -55,7 +56,8 @@ def smooth(
     check_posterior(result)
     method = check.choice("method", method, _PARENTS)
     count = check.count("num_paths", num_paths)
-    paths, report = _smooth(check.key(key), result, count=count, method=method)
+    draw = functools.partial(_smooth, count=count, method=method)
+    paths, report = undifferentiated(draw, check.key(key), result)
     reported(report)
     return paths
 

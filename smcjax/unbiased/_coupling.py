@@ -21,6 +21,7 @@ from ..estimators import diagnostics
 from ..kernels import Gibbs
 from ..models import Function, Joint, Model, bind, entry_point, layout_of
 from ..paths import CustomPath, Growing
+from ..programs import Derivative
 from ..results import Outcome, reported
 from ..running import whole_run
 from ..sampler import Plan
@@ -190,7 +191,7 @@ class _Pair(NamedTuple):
         return _Pair(leader, follower, tally)
 
 
-@entry_point("count")
+@entry_point("count", derivative=Derivative(reader=2))
 def _couple(
     plan: Plan, key: Array, fn: _Optional, draw_model: _Optional, max_runs: int, count: int
 ) -> UnbiasedMean:

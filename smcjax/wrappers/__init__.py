@@ -4,5 +4,5 @@ from ._backward import Backward
 from ._continuing import Continuing
 from ._frozen import Frozen, Scheduled, Tunings
 from ._recorders import BatchMoments, Records
-from ._recycling import Recycle
+from ._recycling import FrozenRecycle, Recycle
 from ._refining import DensityFit, Refining, with_refinement

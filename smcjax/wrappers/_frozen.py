@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..backend import PyTree, keys_at, pytree, repeated, select
-from ..core import Particles, Population, Status
+from ..core import DEATHS, Particles, Population, Status
+from ..densities import Density
 from ..kernels import Chains, Kernel, Stage
 from ..models import Counts, FlatModel, Layout
 from ..moves import Move, Moved, Transition
 from ..paths import Advance, Fault, PathWrapper, Target
 from ..results import Result
-from ..sampler import Plan, Recorder, State, Wrapper
+from ..sampler import Plan, State, Wrapper
+from ._recycling import Recycle
 
 
 @pytree
@@ -50,7 +52,8 @@ class Frozen(Wrapper):
 
     def init(self, plan: Plan, key: Array) -> State:
         """Even the key of the run that it was tuned on must give it other particles."""
-        state = self.inner.init(replace(plan, kernel=Kernel()), keys_at(key, jnp.int32(0)))
+        kernel = _Tuned(plan.kernel, jax.tree.map(lambda x: x[0], self.tunings), self.key)
+        state = self.inner.init(replace(plan, kernel=kernel), keys_at(key, jnp.int32(0)))
         return replace(state, origin=replace(state.origin, seed=jax.random.key_data(key)))
 
     def step(self, plan: Plan, state: State) -> State:
@@ -70,7 +73,10 @@ class Frozen(Wrapper):
         def stage(index: Array, carry: tuple[State, Target]) -> tuple[State, Target]:
             state, target = carry
             moved = step(replace(state, num_stages=index, target=target))
-            return select(state.running, moved, state), moved.target
+            # Independent candidates owe nothing to the particles, so they count even after a death.
+            lasting = {name: x for name, x in moved.extras.items() if name == Recycle.name}
+            kept = select(state.running, moved, replace(state, key=moved.key))
+            return kept.with_extras(**lasting), moved.target
 
         assert isinstance(self.inner, Scheduled)
         start = state, state.target
@@ -82,7 +88,7 @@ class Frozen(Wrapper):
         Frozen runs come by the thousand, so none keeps a copy of the likelihood's data.
         """
         result = self.inner.finish(plan, state)
-        died = (state.status == Status.NAN_LIKELIHOOD) | (state.status == Status.NO_WEIGHT)
+        died = jnp.isin(state.status, jnp.array(DEATHS))
         log_evidence = jnp.where(died, -jnp.inf, result.log_evidence)
         result = replace(result, log_evidence=log_evidence, smc_log_evidence=log_evidence)
         return replace(
@@ -91,16 +97,22 @@ class Frozen(Wrapper):
 
 
 @pytree
-class Tunings(Recorder):
-    """The tuning with which each stage ended."""
+class Tunings(Wrapper):
+    """It keeps the tuning with which each stage ended."""
 
     name = "tunings"
 
-    def init(self, plan: Plan, state: State) -> PyTree:
-        return repeated(plan.max_stages, jax.tree.map(jnp.zeros_like, state.tuning))
+    def init(self, plan: Plan, key: Array) -> State:
+        state = self.inner.init(plan, key)
+        blank = jax.tree.map(jnp.zeros_like, state.tuning)
+        return state.with_extras(tunings=repeated(plan.max_stages, blank))
 
-    def update(self, own: PyTree, plan: Plan, weighted: State, moved: State) -> PyTree:
-        return jax.tree.map(lambda x, new: x.at[moved.num_stages].set(new), own, moved.tuning)
+    def step(self, plan: Plan, state: State) -> State:
+        index, state = state.num_stages, self.inner.step(plan, state)
+        kept = jax.tree.map(
+            lambda x, new: x.at[index].set(new), state.extras[self.name], state.tuning
+        )
+        return state.with_extras(tunings=kept)
 
 
 @pytree
@@ -139,6 +151,9 @@ class _Tuned(Kernel):
     inner: Kernel
     tuning: PyTree
     key: Array
+
+    def proposals(self, tuning: None) -> tuple[Density, ...]:
+        return self.inner.proposals(self.tuning)
 
     def begin(self, particles: Particles, tuning: None, stage: Stage) -> Chains:
         return self.inner.begin(particles, self.tuning, stage)

@@ -3,14 +3,15 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..backend import PyTree, pytree
-from ..core import Flag, Particles, Population, flags_of
-from ..estimators import Archive, ProposalSource, Recycling
+from ..core import DEATHS, Flag, Particles, Population, Status, flags_of
+from ..estimators import Archive, ProposalSource, Recycled, Recycling
 from ..kernels import Chains, Kernel, Stage
 from ..results import Result
-from ..sampler import Plan, State, Wrapper
+from ..sampler import Algorithm, Plan, State, Wrapper
 
 
 @pytree
@@ -19,6 +20,8 @@ class Recycle(Wrapper):
 
     request: Recycling
 
+    name = "recycling"
+
     def init(self, plan: Plan, key: Array) -> State:
         state = self.inner.init(plan, key)
         draws, proposals = state.population.particles, plan.kernel.proposals(state.tuning)
@@ -26,7 +29,7 @@ class Recycle(Wrapper):
         return state.with_extras(recycling=recycler)
 
     def step(self, plan: Plan, state: State) -> State:
-        recycler = state.extras["recycling"]
+        before, recycler = state, state.extras[self.name]
         if recycler.candidates is None:
             state = self.inner.step(plan, state)
         else:
@@ -35,16 +38,52 @@ class Recycle(Wrapper):
             tuning, candidates = state.tuning
             state = replace(state, tuning=tuning)
             recycler = replace(recycler, candidates=candidates)
-        recycler = recycler.after_move(state.population, state.target, state.log_evidence)
+        alive = before.running & (state.running | (state.status == Status.SUCCESS))
+        evidences = jnp.where(alive, state.log_evidence, -jnp.inf), self._constant(before, state)
+        recycler = recycler.after_move(state.population, state.target, *evidences)
         return state.with_extras(recycling=recycler)
 
     def finish(self, plan: Plan, state: State) -> Result:
-        result, recycler = self.inner.finish(plan, state), state.extras["recycling"]
+        result, recycler = self.inner.finish(plan, state), state.extras[self.name]
         flags = result.flags | flags_of((recycler.overflowed, Flag.FULL_BUFFER))
-        return replace(result, recycled=recycler.estimates(plan.model, result.ok), flags=flags)
+        return replace(result, recycled=self._estimates(plan, state), flags=flags)
 
     def options(self) -> dict[str, Any]:
         return {"recycle": self.request}
+
+    def _constant(self, before: State, after: State) -> Array:
+        return after.log_evidence
+
+    def _estimates(self, plan: Plan, state: State) -> dict[str, Recycled]:
+        return state.extras[self.name].estimates(plan.model, state.status == Status.SUCCESS, {})
+
+
+@pytree
+class FrozenRecycle(Recycle):
+    """Its constants and the weights of its stages are a pilot's, so each Z is unbiased.
+
+    Reference: South, Pettitt and Drovandi, section 4.
+    """
+
+    log_evidences: Array  # after each stage
+    ess: dict[str, Array]
+
+    @classmethod
+    def after(cls, pilot: State, inner: Algorithm, request: Recycling) -> Self:
+        """With what a finished run that recycled has found."""
+        return cls(inner, request, pilot.history.log_evidence, pilot.extras[cls.name].ess)
+
+    def _constant(self, before: State, after: State) -> Array:
+        return self.log_evidences[before.num_stages]
+
+    def _estimates(self, plan: Plan, state: State) -> dict[str, Recycled]:
+        """A run that died has an estimate too, if its candidates were drawn to the end."""
+        recycler = state.extras[self.name]
+        whole = recycler.particles.stage == jnp.sum(~jnp.isnan(self.log_evidences))
+        died = jnp.isin(state.status, jnp.array(DEATHS))
+        return recycler.estimates(
+            plan.model, whole & (died | (state.status == Status.SUCCESS)), self.ess
+        )
 
 
 @pytree
@@ -66,7 +105,9 @@ class _Archiving(Kernel):
         return own, tuning[1].next_stage(ProposalSource(self.inner.proposals(own)[0]))
 
     def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
-        return _ArchivingChains.start(particles, *tuning)
+        return _ArchivingChains(
+            **vars(self.inner.begin(particles, tuning[0], stage)), archive=tuning[1]
+        )
 
     def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         return self.inner.step(key, chains, stage)

@@ -11,7 +11,7 @@ from scipy import signal, special, stats
 
 from benchmarks.problems import series
 from smcjax import SamplingError, SamplingWarning, ssm
-from smcjax.ssm import _mixture, _paths, _replicas, _scan
+from smcjax.ssm import _mixture, _replicas, _scan, _sweeps
 from tests.ssm.series_models import (
     EXACT,
     NOISE,
@@ -110,11 +110,11 @@ def test_broken_kernels_fail_that_test(fault, monkeypatch):
         monkeypatch.setattr(_replicas.Filtering, "log_link", lambda *_: jnp.zeros(()))
     else:
 
-        def careless(key, flow, steps, path, *options):
-            return sweep(key, flow, informed(flow, steps, path[None]), path, *options)
+        def careless(key, process, steps, path, *options):
+            return sweep(key, process, informed(process, steps, path[None]), path, *options)
 
-        sweep = _paths.sweep
-        monkeypatch.setattr(_paths, "sweep", careless)
+        sweep = _sweeps.sweep
+        monkeypatch.setattr(_sweeps, "sweep", careless)
     jax.clear_caches()
     try:
         assert p_value(2, num_replicas=2) < 1e-8
