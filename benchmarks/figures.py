@@ -35,6 +35,22 @@ def draw(
     _save(figure, folder, name)
 
 
+def draw_boxes(
+    folder: Path | None, name: str, panels: dict[str, dict[str, Any]], lines: dict[str, Any]
+) -> None:
+    """Save a panel of labelled box plots for each quantity, with a line at its right value."""
+    if folder is None:
+        return
+    figure = _figure(4.8 * len(panels), 3.2)
+    for axes, (title, boxes) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        axes.boxplot(list(boxes.values()), tick_labels=list(boxes))
+        axes.tick_params("x", labelrotation=45 if len(boxes) > 4 else 0)
+        axes.set_title(title, fontsize="medium")
+        if title in lines:
+            axes.axhline(lines[title], color="C0", linewidth=0.8)
+    _save(figure, folder, name)
+
+
 def draw_ratios(folder: Path | None, name: str, rows: list[Row]) -> None:
     """Save a bar for each ratio. To the right of 1, smcjax is ahead."""
     if folder is None:

@@ -38,7 +38,7 @@ def kalman(runs: int = 20, sweeps: int = 250) -> list[Row]:
 
 
 def few_particles(runs: int = 10, sweeps: int = 500) -> list[Row]:
-    """The first coordinate at the first time, with its error at the paper's 20 x 2,500 sweeps."""
+    """The first state's first coordinate, with its error scaled to the paper's 50,000 sweeps."""
     setups = {"plain, 700": {"num_particles": 700}}
     setups["2 replicas, 35"] = {"num_particles": 35, "num_replicas": 2}
     model, (data, _), rows = series.linear_gaussian(), series.load(_LINEAR), []
@@ -78,7 +78,7 @@ def long_series(runs: int = 4, sweeps: int = 500, figures: Path | None = None) -
 
 
 def poisson(runs: int = 3, sweeps: int = 500, figures: Path | None = None) -> list[Row]:
-    """Figures 3a and 4, with plain conditional SMC as the rival."""
+    """The first Poisson model, with plain conditional SMC as the rival."""
     (data, _), model = series.load("poisson_exp_10x250"), series.poisson_exp()
     setups: dict[str, Any] = {"plain": {}, "5 replicas": {"num_replicas": 5}}
     setups["5 replicas, power 0.25"] = {"num_replicas": 5, "look_ahead_power": 0.25}
@@ -89,7 +89,7 @@ def poisson(runs: int = 3, sweeps: int = 500, figures: Path | None = None) -> li
 
 
 def signs(sweeps: int = 500, every: int = 25, figures: Path | None = None) -> list[Row]:
-    """Figures 3b and 5: one of 50 replicas looks ahead. The others are updated less often."""
+    """One of 50 replicas looks ahead, at the power 0.2. The others are updated less often."""
     (data, _), model = series.load("poisson_abs_15x500"), series.poisson_abs()
     options: dict[str, Any] = {"num_replicas": 50, "num_plain": 49, "plain_every": every}
     options |= {"num_sweeps": sweeps, "look_ahead_power": 0.2}
