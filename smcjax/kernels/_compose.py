@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..backend import PyTree, check, pytree, split
-from ..core import SAMPLE_SIZE, Population, mean_deviation
+from ..core import SAMPLE_SIZE, Particles, Population, mean_deviation
 from ..densities import Density
 from ..models import Layout
 from ._protocol import Chains, Kernel, Stage
@@ -77,6 +77,10 @@ class _Composite(Kernel):
 @pytree
 class Cycle(_Composite):
     reversible = False
+
+    def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
+        """Only the first kernel may carry a state of its own, as an unadjusted one does."""
+        return replace(self.kernels[0].begin(particles, tuning[0], stage), tuning=tuning)
 
     def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         num_steps, total, rejection = chains.num_steps, chains.total_acceptance, jnp.ones(())

@@ -158,3 +158,10 @@ def test_a_move_that_does_not_suit_is_refused():
         run(smcjax.Model(dist.Poisson(1.0), lambda n: -1.0 * n))
     with pytest.raises(TypeError, match="forward must return a pair"):
         run(gaussian(), moves.forward_backward(lambda key, x, *_: x, lambda *_: 0.0))
+
+
+def test_it_is_joined_by_the_kernel_for_integers():
+    prior = {"n": dist.Poisson(2.0), "x": dist.Normal()}
+    model = smcjax.Model(prior, lambda p: dist.Normal(p["n"] + p["x"]).log_prob(5.0))
+    sampler = smcjax.Sampler(model, 200, move=smcjax.moves.unadjusted_langevin())
+    assert jax.eval_shape(sampler.run, KEY).particles["n"].shape == (200,)
