@@ -47,7 +47,7 @@ def test_records_change_no_draw_and_survive_files(options, tmp_path):
     result = run(record=figures, checkpoint=tmp_path / "run")
     np.testing.assert_allclose(result.particles, run().particles, rtol=1e-4)
     last = int(result.num_stages) - 1
-    assert result.records["mean"][last] == pytest.approx(result.mean(), rel=1e-5)
+    assert result.records["mean"][last] == pytest.approx(float(result.mean()), rel=1e-5)
     assert result.records["above"][last:].tolist() == [4000] + [0] * (39 - last)
     assert np.isfinite(result.records["mean"][: last + 1]).all()
     smcjax.save(tmp_path / "result", result)
