@@ -163,6 +163,7 @@ def test_separated_modes():
     assert_mean(result, 0.9, lambda x: x[0] > 0)
 
 
+@pytest.mark.slow
 def test_error_bars_cover(options):
     model, log_evidence = gaussian_copies(10)
     runs = many_runs(model, 200, 2500, **options)

@@ -44,7 +44,7 @@ def real(request):
 
 
 @pytest.mark.parametrize(
-    "count", [x if x in (0, 33, 10**7) else pytest.param(x, marks=pytest.mark.slow) for x in COUNTS]
+    "count", [x if x == 33 else pytest.param(x, marks=pytest.mark.slow) for x in COUNTS]
 )
 def test_binomial(count, real):
     for chance in map(real, CHANCES):
@@ -63,6 +63,7 @@ def test_poisson(real):
         assert p_value(draws_of(variates.poisson, rate), stats.poisson(float(rate))) > LEAST_P, rate
 
 
+@pytest.mark.slow
 def test_gamma(real):
     for shape in map(real, [0.3, 0.999, 1.0, 2.5, 40.0, 1e4, 1e7]):
         assert p_value(draws_of(variates.gamma, shape), stats.gamma(float(shape))) > LEAST_P, shape

@@ -55,7 +55,7 @@ def test_ctrl_c_ends_the_stage_and_keeps_it(monkeypatch, tmp_path):
     monkeypatch.setattr(progress.Bar, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(smcjax.Interrupted) as stop:
         run(progress=True, checkpoint=tmp_path / "run")
-    assert stop.value.result.num_stages == np.load(tmp_path / "run")["state.num_stages"] == 1
+    assert stop.value.result.num_stages == np.load(tmp_path / "run")["num_stages"] == 1
     assert (
         not stop.value.result.ok and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )

@@ -52,6 +52,7 @@ class TestLinearGaussian(chex.TestCase):
         assert_close(gradient(HYPER), jax.grad(exact)(HYPER))
 
 
+@slow
 def test_the_value_is_the_plain_runs_and_new_parameters_compile_nothing():
     both = jax.value_and_grad(lambda h: run(h).log_evidence)
     np.testing.assert_allclose(both(HYPER)[0], run(HYPER).log_evidence, atol=1e-4)
@@ -148,6 +149,7 @@ def test_frozen_runs_give_an_unbiased_gradient_of_z():
     assert_unbiased(jax.jacfwd(evidences)(1.5), jax.grad(exact)(HYPER)["noise"])
 
 
+@slow
 @pytest.mark.parametrize(
     "read",
     [lambda r: r.mean()[0], lambda r: r.log_evidence_se, lambda r: r.history.log_evidence[0]],
@@ -166,7 +168,8 @@ def cut(wall, step, shift, drop=0.5):
     return smcjax.sample(KEY, smcjax.Model(dist.Normal(), log_likelihood), **WALK).log_evidence
 
 
-@pytest.mark.parametrize("moved", [0, pytest.param(1, marks=slow)], ids=["wall", "step"])
+@slow
+@pytest.mark.parametrize("moved", [0, 1], ids=["wall", "step"])
 def test_an_edge_that_moves_is_refused(moved):
     with pytest.raises(ValueError, match="moves with the parameter"):
         jax.grad(cut, moved)(0.0, 1.0, 2.0)

@@ -69,6 +69,7 @@ def test_the_draws_keep_their_types_and_their_law(name):
     np.testing.assert_allclose(fast.std(axis=0), slow.std(axis=0), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_a_death_process_is_unbiased():
     model = ssm.Model(
         lambda: dist.Poisson(40.0),

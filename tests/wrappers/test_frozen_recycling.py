@@ -23,15 +23,13 @@ def misses(runs, log_evidence):
     return {name: z_scores(x, 1.0) for name, x in ratios.items()}
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [
         {"move": moves.resample_move(2), "kernel": PROPOSAL},
-        pytest.param({"move": moves.waste_free(4), "kernel": kernels.copula()}, marks=slow),
-        pytest.param(
-            {"move": moves.resample_move(2), "kernel": kernels.mixture(kernels.mala(), PROPOSAL)},
-            marks=slow,
-        ),
+        {"move": moves.waste_free(4), "kernel": kernels.copula()},
+        {"move": moves.resample_move(2), "kernel": kernels.mixture(kernels.mala(), PROPOSAL)},
     ],
     ids=["standard", "waste-free", "mixture"],
 )
