@@ -51,6 +51,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "unlisted": applied.unlisted,
     "growth": growth.growth,
     "factors": factors.factors,
+    "alone": factors.alone,
     "defaults": defaults.defaults,
     "choices": defaults.choices,
     "latin": counting.latin,

@@ -1,6 +1,7 @@
 """Table 2 of South et al.: the evidence of factor analysis models, by kernel and by recycling."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,15 +10,54 @@ from scipy.special import logsumexp
 import smcjax
 from benchmarks.harness import Contender, Row, interleave
 from benchmarks.problems.real import factor_analysis
-from smcjax import estimators, kernels, moves
+from smcjax import densities, estimators, kernels, moves
 
 FACTORS = ("1", "2", "3")
 _CANDIDATES_PER_PARTICLE = 200  # DeMix costs candidates x stages, and early ones have no weight
+_ALONE: dict[str, dict[str, Any]] = {
+    "copula": {"kernel": kernels.copula()},
+    "independent": {"kernel": kernels.independent(densities.mixture())},
+    "random_walk": {"kernel": kernels.random_walk()},
+    "mala": {"kernel": kernels.mala()},
+    "hmc": {"kernel": kernels.hmc()},
+    "waste_free": {"move": moves.waste_free()},
+    "resample_move": {"move": moves.resample_move()},
+    "unadjusted_langevin": {"move": moves.unadjusted_langevin()},
+    "unadjusted_hmc": {"move": moves.unadjusted_hmc()},
+}
 
 
 def factors(runs: int = 20, particles: int = 5000, models: Sequence[str] = FACTORS) -> list[Row]:
     """Compare kernels and recycling estimators by MSE x evaluations, as South et al. do."""
     return [row for count in models for row in _table(int(count), runs, particles)]
+
+
+def alone(
+    runs: int = 5, models: Sequence[str] = FACTORS, parts: Sequence[str] = tuple(_ALONE)
+) -> list[Row]:
+    """The error of log Z when one kernel or one move is named, and nothing else."""
+    return [_alone(part, int(count), runs) for part in parts for count in models]
+
+
+def _alone(part: str, num_factors: int, runs: int) -> Row:
+    problem = factor_analysis(num_factors)
+
+    def run(key: jax.Array, model: smcjax.Model) -> tuple[jax.Array, ...]:
+        result = smcjax.sample(key, model, **_ALONE[part])
+        return result.log_evidence - problem.log_evidence, result.log_evidence_se, result.trusted
+
+    contender = Contender.compiled(part, run, problem.model)
+    interleave([contender], runs)
+    errors, claimed, trusted = np.array(contender.outputs, float).T
+    return {
+        "part": part,
+        "factors": num_factors,
+        "bias": errors.mean(),
+        "sd": errors.std(ddof=1),
+        "standard_error": claimed.mean(),
+        "trusted": trusted.mean(),
+        "seconds": contender.median_seconds,
+    }
 
 
 def _table(num_factors: int, runs: int, num_particles: int) -> list[Row]:

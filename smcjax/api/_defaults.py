@@ -21,6 +21,9 @@ _MAX_ELEMENTS = 2**25  # particles x dimension
 _MAX_STAGES = 1000
 _PARTICLES_PER_DIMENSION = 100  # of a single Student t
 _KAPPA = 10
+# Independent proposals are fitted to the last chains, so a tail that those missed stays missed. It
+# takes very long chains to find it again, and to stay in it for as long as its mass demands.
+_INDEPENDENT_KAPPA, _INDEPENDENT_GROWTH = 50, 128
 _MAX_COMPONENTS = 6
 _PARTICLES_PER_PARAMETER = 10  # of a mixture component
 _NUM_CHAINS, _MIN_CHAINS_EACH = 128, 16  # the second on a device
@@ -59,6 +62,7 @@ def move(
     num_particles: int | None,
     earlier: FinalPopulation | None,
     num_devices: int,
+    recycles: bool,
 ) -> Move:
     """Waste-free if the particles split into chains, which adapt where mixing is unforeseeable."""
     kappa = _KAPPA if kernel.moves_discrete or isinstance(path, Levels) else None
@@ -67,11 +71,14 @@ def move(
         return (
             moves.waste_free(earlier.num_chains, kappa=kappa) if splits else moves.resample_move()
         )
-    if num_particles is None or natural_num_chains(
-        num_particles, kernel.chain_length(layout), num_devices
-    ):
+    length = kernel.chain_length(layout)
+    if num_particles is not None:
+        if not (count := natural_num_chains(num_particles, length, num_devices)):
+            return moves.resample_move()
+        length = num_particles // count
+    if kernel.local or recycles:  # recycling weighs the tails by importance, in buffers of set size
         return moves.waste_free(kappa=kappa)
-    return moves.resample_move()
+    return moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
 
 
 def max_stages(path: Path, layout: Layout) -> int:

@@ -118,7 +118,8 @@ def single_pass(
 
     chain_length = kernel.chain_length(layout)
     if move is None:
-        move = defaults.move(path, kernel, layout, num_particles, earlier, shards.count)
+        sizes = num_particles, earlier, shards.count
+        move = defaults.move(path, kernel, layout, *sizes, recycles=recycle is not None)
     num_particles = num_particles or move.default_num_particles(wanted, chain_length, shards.count)
     check_fits(num_particles, defaults.numbers_per_particle(layout), shards)
     num_chains = move.count_chains(num_particles, chain_length, shards.count)

@@ -17,7 +17,6 @@ from ..programs import held_fixed, undifferentiated
 from ..results import Result, reported
 from ..running import (
     HostOptions,
-    began_at_prior,
     drive,
     first_state,
     read_result,
@@ -28,6 +27,7 @@ from ..sampler import Plan, SMCState, State
 from ..storage import FilePath
 from ._freezing import freeze
 from ._options import make_plan
+from ._resuming import as_first_run
 
 T = TypeVar("T")
 
@@ -113,9 +113,8 @@ class Sampler:
     ) -> None:
         host = HostOptions.of(checkpoint, progress, max_seconds)
         goals = {"phases": phases, "target_se": target_se, "target_ess": target_ess}
-        if all(x is None for x in (start, *goals.values())) and began_at_prior(host.checkpoint):
-            start = "prior"  # the default of the release that wrote it
         named = {"path": path, "move": move, "kernel": kernel, "start": start, "recycle": recycle}
+        named, goals = as_first_run(host.checkpoint, named, goals)
         flat, limits = flattened(model, chunk_size, mesh), (max_stages, max_evaluations)
         plan = make_plan(
             flat, num_particles, named, goals, refine, variance_estimator, *limits, record

@@ -53,6 +53,10 @@ class _Composite(Kernel):
     def moves_discrete(self) -> bool:  # type: ignore[override]
         return any(kernel.moves_discrete for kernel in self.kernels)
 
+    @property
+    def local(self) -> bool:  # type: ignore[override]
+        return any(kernel.local for kernel in self.kernels)
+
     def chain_length(self, layout: Layout) -> int:
         return max(kernel.chain_length(layout) for kernel in self.kernels)
 

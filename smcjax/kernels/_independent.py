@@ -53,6 +53,8 @@ class Independent(Kernel):
     family: Family
     quasi_random: bool = static()
 
+    local = False
+
     def init(self, layout: Layout, num_particles: int) -> Density:
         real_dimension(layout)
         return self.family.init(layout, num_particles)

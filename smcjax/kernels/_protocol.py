@@ -114,6 +114,7 @@ class Kernel:
     needs_gradient: bool = False  # whether particles must carry gradients
     reversible: bool = True  # whether it obeys detailed balance, which Geyer's estimator needs
     moves_discrete: bool = False  # whether it can change integer parameters
+    local: bool = True  # whether a chain can creep into a region that no fitted density covers
 
     def chain_length(self, layout: Layout) -> int:
         """A chain length that spans several autocorrelation times on a typical target."""

@@ -1,6 +1,6 @@
 """The host's side of a run: compiling it, going stage by stage, progress and checkpoints."""
 
-from ._checkpoint import began_at_prior
+from ._checkpoint import stored_options
 from ._driver import HostOptions, Interrupted, drive
 from ._gradient import with_gradient
 from ._programs import first_state, last_state, next_state, read_result, step_unless_done, whole_run

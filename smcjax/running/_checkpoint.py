@@ -15,7 +15,6 @@ from ..core import Point, Population
 from ..models import digest_of, is_function
 from ..programs import compiled
 from ..sampler import Plan, State
-from ..starts import Start
 from ..storage import FilePath, archive, describe, named_leaves
 from ._programs import first_state, shardings
 
@@ -125,13 +124,12 @@ class Checkpoint:
         )
 
 
-def began_at_prior(path: str | None) -> bool:
-    """Whether this is the checkpoint of a run without phases or a start."""
+def stored_options(path: str | None) -> dict[str, Any]:
+    """Those of the call that wrote a checkpoint, as `describe` gives them, if it can be read."""
     try:
-        options = archive.read_meta(path, "checkpoint")["options"] if path else {}
-        return bool(options) and "phases" not in options and options["start"] == describe(Start())
-    except (OSError, archive.FileError, KeyError, TypeError):  # for `restore` to explain
-        return False
+        return dict(archive.read_meta(path, "checkpoint")["options"]) if path else {}
+    except (OSError, ValueError, KeyError, TypeError):  # for `restore` to explain
+        return {}
 
 
 def _type(array: Any) -> Any:

@@ -1,0 +1,23 @@
+"""A call goes on from its checkpoint with the defaults of the release that wrote the file."""
+
+from typing import Any
+
+from .. import moves
+from ..running import stored_options
+from ..starts import Start
+from ..storage import describe
+
+Options = dict[str, Any]
+
+
+def as_first_run(checkpoint: str | None, named: Options, goals: Options) -> tuple[Options, Options]:
+    """The parts and the goals of a call, with any such default spelled out."""
+    stored, fixed_length = stored_options(checkpoint), moves.waste_free()
+    if "phases" in stored:
+        return named, goals
+    unasked = all(x is None for x in (named["start"], *goals.values()))
+    if unasked and stored.get("start") == describe(Start()):
+        named = named | {"start": "prior"}
+    if named["kernel"] and not named["move"] and stored.get("move") == describe(fixed_length):
+        named = named | {"move": fixed_length}
+    return named, goals
