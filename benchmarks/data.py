@@ -29,6 +29,10 @@ SOURCES = {
         "Shestopaloff and Doucet's series; the .mat files in "
         "github.com/ayshestopaloff/replicacsmc, in the form docs/performance.md gives",
     ),
+    "sbibm": (
+        "Lueckmann et al.'s observations and reference posteriors; github.com/sbi-benchmark/sbibm, "
+        "in the form docs/performance.md gives"
+    ),
     "applied.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
 }
@@ -45,6 +49,6 @@ def data_file(name: str) -> Path:
     if not path.is_file():
         raise MissingInput(
             f"{name} is not in {path.parent}. Set SMCJAX_DATA to a folder that holds it. "
-            f"Source: {SOURCES[name]}."
+            f"Source: {SOURCES[name.partition('/')[0]]}."
         )
     return path

@@ -44,11 +44,12 @@ def _alone(part: str, num_factors: int, runs: int) -> Row:
 
     def run(key: jax.Array, model: smcjax.Model) -> tuple[jax.Array, ...]:
         result = smcjax.sample(key, model, **_ALONE[part])
-        return result.log_evidence - problem.log_evidence, result.log_evidence_se, result.trusted
+        return result.log_evidence, result.log_evidence_se, result.trusted
 
     contender = Contender.compiled(part, run, problem.model)
     interleave([contender], runs)
-    errors, claimed, trusted = np.array(contender.outputs, float).T
+    estimates, claimed, trusted = np.array(contender.outputs, float).T
+    errors = estimates - problem.log_evidence
     return {
         "part": part,
         "factors": num_factors,

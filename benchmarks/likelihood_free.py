@@ -26,6 +26,7 @@ _BUDGET = 1e10  # the cost of waiting for a hit has a heavy tail
 RIVALRIES = {"normal_mean": float(simulators.SCHEDULE[-1]), "g_and_k": 1.0}  # final tolerances
 _SAMPLERS: dict[str, Any] = {
     "sample": abc.sample,
+    "one_hit": functools.partial(abc.sample, kernel=abc.one_hit()),
     "population": abc.population_monte_carlo,
     "population_by_quarters": functools.partial(abc.population_monte_carlo, ess_fraction=0.25),
 }

@@ -4,7 +4,15 @@ from smcjax import abc, densities, estimators, kernels, moves, paths, phases, pl
 from smcjax.api import Sampler, batched, sample
 from smcjax.backend import VERSION
 from smcjax.core import Flag, Status
-from smcjax.models import Model, Prior, from_estimator, from_numpyro, on_host
+from smcjax.models import (
+    Model,
+    Prior,
+    from_estimator,
+    from_numpyro,
+    on_host,
+    periodic,
+    prior_transform,
+)
 from smcjax.orthant import orthant_probability
 from smcjax.results import History, Result, SamplingError, SamplingWarning, compare, pool
 from smcjax.running import Interrupted
@@ -38,9 +46,11 @@ __all__ = [
     "on_host",
     "orthant_probability",
     "paths",
+    "periodic",
     "phases",
     "plots",
     "pool",
+    "prior_transform",
     "sample",
     "save",
     "ssm",

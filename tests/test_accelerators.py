@@ -53,6 +53,7 @@ def coupled(key):
 RUNS = {
     "default": lambda key: smcjax.sample(key, regression()),
     "abc": lambda key: abc.sample(key, simulator(), 1.0),
+    "abc by a kernel": lambda key: abc.sample(key, simulator(), 1.0, kernel=abc.one_hit()),
     "smoother": smoothed,
     "prior": lambda key: smcjax.sample(key, regression(), start="prior"),
     "copula": lambda key: smcjax.sample(

@@ -86,3 +86,36 @@ def _simulate_octiles(key: Array, x: Array) -> Array:
 def _g_and_k_quantile(x: Array, z: Array) -> Array:
     location, scale, skew, kurtosis = x
     return location + scale * (1 + 0.8 * jnp.tanh(skew * z / 2)) * (1 + z**2) ** kurtosis * z
+
+
+def two_moons(observed: np.ndarray) -> abc.Model:
+    """Two crescents (this and the next two are from Lueckmann et al.'s sbibm)."""
+    return abc.Model(dist.Uniform(-jnp.ones(2), 1.0), _simulate_moons, observed)
+
+
+def gaussian_linear(observed: np.ndarray) -> abc.Model:
+    """Ten normal means."""
+    return abc.Model(dist.Normal(jnp.zeros(10), 0.1**0.5), _simulate_linear, observed)
+
+
+def slcp(observed: np.ndarray) -> abc.Model:
+    """A simple likelihood with a complex posterior: four draws from a bivariate normal."""
+    return abc.Model(dist.Uniform(jnp.full(5, -3.0), 3.0), _simulate_slcp, observed)
+
+
+def _simulate_moons(key: Array, x: Array) -> Array:
+    angle_key, radius_key = jax.random.split(key)
+    angle = jnp.pi * (jax.random.uniform(angle_key) - 0.5)
+    radius = 0.1 + 0.01 * jax.random.normal(radius_key)
+    shift = jnp.array([0.25 - abs(x[0] + x[1]) / 2**0.5, (x[1] - x[0]) / 2**0.5])
+    return shift + radius * jnp.array([jnp.cos(angle), jnp.sin(angle)])
+
+
+def _simulate_linear(key: Array, x: Array) -> Array:
+    return x + 0.1**0.5 * jax.random.normal(key, x.shape)
+
+
+def _simulate_slcp(key: Array, x: Array) -> Array:
+    (first, second), correlation = jax.random.normal(key, (2, 4)), jnp.tanh(x[4])
+    second = correlation * first + jnp.sqrt(1 - correlation**2) * second
+    return (x[:2] + x[2:4] ** 2 * jnp.stack([first, second], axis=1)).ravel()

@@ -9,11 +9,13 @@ from ._kernels import one_hit, r_hit, simple
 from ._model import Model
 from ._proposals import custom_proposal, random_walk
 from ._result import Result
+from ._summaries import learn_summary
 
 __all__ = [
     "Model",
     "Result",
     "custom_proposal",
+    "learn_summary",
     "mcmc",
     "one_hit",
     "population_monte_carlo",

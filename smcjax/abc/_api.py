@@ -1,6 +1,8 @@
 """The four ways to sample an ABC posterior."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -8,13 +10,15 @@ from jax.sharding import Mesh
 
 from .. import moves
 from ..backend import check
-from ..models import users_errors
+from ..models import layout_of, users_errors
 from ..moves import Move
 from ..programs import undifferentiated
 from ..results import reported
-from ..running import HostOptions
-from ..storage import FilePath
-from ._kernels import HitKernel
+from ..running import HostOptions, stored_options
+from ..sampler import SMC
+from ..storage import FilePath, describe
+from ._importance import MAX_DIMENSION, Reusing
+from ._kernels import HitKernel, bounded_one_hit, one_hit
 from ._model import Model
 from ._population import PopulationMonteCarlo
 from ._result import Result
@@ -23,6 +27,7 @@ from ._tolerances import Tolerances
 
 Epsilon = float | Sequence[float | Array] | np.ndarray | Array
 
+_ESS_FRACTION = 0.5
 _APPROACH_PARTICLES = 500  # in the run that finds where chains begin
 
 
@@ -34,7 +39,7 @@ def sample(
     *,
     kernel: HitKernel | None = None,
     move: Move | None = None,
-    ess_fraction: float = 0.5,
+    ess_fraction: float = _ESS_FRACTION,
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
@@ -42,8 +47,14 @@ def sample(
     max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    adjust: bool = False,
 ) -> Result:
-    """ABC-SMC: lower the tolerance, drop the particles outside it, resample and move.
+    """Sample the ABC posterior, at a tolerance that falls to `epsilon` or as far as it can.
+
+    By default it simulates from proposals fitted to the hits so far, and weights all hits under
+    the mixture of those proposals. It runs Lee's ABC-SMC instead if the call names `kernel`,
+    `move`, `mesh`, another `ess_fraction` or a schedule, or if the model has integers or over 30
+    parameters.
 
     A run that spends its budget or stalls returns its last finished population, and warns.
 
@@ -52,8 +63,9 @@ def sample(
         model: From `smcjax.abc.Model`.
         epsilon: The final tolerance, or a whole decreasing schedule, whose first is reached by
             rejection. By default the run goes as low as it can.
-        num_particles: The whole population.
-        kernel: `one_hit()`, which is the default, `r_hit()` or `simple()`.
+        num_particles: The whole population. The default goes on until its hits are worth as many
+            draws, or fewer if it is stopped before 100 simulations for each.
+        kernel: `one_hit()`, `r_hit()` or `simple()`. By default the first, with a limit on a race.
         move: `smcjax.moves.resample_move` or `waste_free`. By default all particles step until
             their correlation with where they began is below 0.3.
         ess_fraction: Without a schedule, each tolerance keeps about this fraction of them.
@@ -61,6 +73,8 @@ def sample(
         max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
         chunk_size: The most simulations that run at once. It changes the draws, not their law.
         mesh, max_seconds, checkpoint, progress: As for `smcjax.Sampler`.
+        adjust: Whether to correct the particles by a linear regression on their summaries, which
+            removes much of the tolerance's effect. The evidence and `distances` stay as they were.
 
     Example:
         >>> import jax, numpyro.distributions as dist
@@ -72,11 +86,38 @@ def sample(
 
     Reference: Lee, Algorithm 2.
     """
+    host, adjust = HostOptions.of(checkpoint, progress, max_seconds), check.flag("adjust", adjust)
+    stored = stored_options(host.checkpoint)
+    obstacle = _obstacle_to_reuse(model, epsilon, kernel, move, ess_fraction, mesh)
+    if adjust and obstacle:
+        raise ValueError(f"adjust needs the default sampler, which {obstacle} rules out.")
+    # A checkpoint goes on with the defaults of the release that wrote it.
+    reuses = not obstacle and (adjust or not stored or "importance" in stored)
+    if kernel is None and stored.get("kernel") != describe(one_hit()):
+        kernel = bounded_one_hit()
     job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
-    plan = make_plan(
-        Tolerances, *job, kernel=kernel, move=move, ess_fraction=ess_fraction, max_stages=max_stages
-    )
-    return reported(run(plan, check.key(key), HostOptions.of(checkpoint, progress, max_seconds)))
+    parts: dict[str, Any] = {"kernel": kernel, "move": move, "ess_fraction": ess_fraction}
+    reusing = partial(Reusing, SMC(), adjust=adjust) if reuses else None
+    plan = make_plan(Tolerances, *job, **parts, max_stages=max_stages, reusing=reusing)
+    return reported(run(plan, check.key(key), host))
+
+
+def _obstacle_to_reuse(
+    model: Model, epsilon: Epsilon, kernel: Any, move: Any, ess_fraction: Any, mesh: Mesh | None
+) -> str | None:
+    """What in a call needs a Markov kernel, if anything does."""
+    check.instance("model", model, Model, "smcjax.abc.Model(...)")
+    layout = layout_of(model._joint)
+    obstacles = {
+        "kernel": kernel is not None,
+        "move": move is not None,
+        "mesh": mesh is not None,
+        "ess_fraction": not isinstance(ess_fraction, float) or ess_fraction != _ESS_FRACTION,
+        "a schedule": isinstance(epsilon, Sequence) or getattr(epsilon, "ndim", 0) > 0,
+        "an integer parameter": bool(layout.discrete_sites),
+        f"a model of over {MAX_DIMENSION} parameters": layout.dimension > MAX_DIMENSION,
+    }
+    return next((name for name, holds in obstacles.items() if holds), None)
 
 
 def population_monte_carlo(
@@ -85,7 +126,7 @@ def population_monte_carlo(
     epsilon: Epsilon = 0.0,
     num_particles: int = 1000,
     *,
-    ess_fraction: float = 0.5,
+    ess_fraction: float = _ESS_FRACTION,
     max_simulations: float = 10**8,
     max_stages: int | None = None,
     chunk_size: int | None = None,
@@ -96,7 +137,7 @@ def population_monte_carlo(
 ) -> Result:
     """At each tolerance, draw near the last particles until N hit, and weight by prior / proposal.
 
-    With few parameters it needs fewer simulations than `sample`, whose arguments it takes. The
+    Its arguments mean what they do for the ABC-SMC of `sample`. The
     weights take time, though not memory, in proportion to N^2, and grow uneven with the dimension.
 
     Example:
@@ -154,7 +195,7 @@ def mcmc(
 ) -> Result:
     """Run a kernel as plain MCMC at one tolerance.
 
-    A run of `sample` with 500 particles, or one for each chain if that is more, finds where the
+    A run of ABC-SMC with 500 particles, or one for each chain if that is more, finds where the
     chains begin, tunes the proposal and gives the evidence, so there is no burn-in to drop. The
     chains are the last stage of `history`, and reshaping the first axis of `particles` to
     (num_draws, num_chains) gives their traces. If the budget runs out, the result holds copies of

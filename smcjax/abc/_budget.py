@@ -13,6 +13,13 @@ from ..sampler import Plan, State, Wrapper
 _MAX_ALLOWANCE = 2_000_000_000  # a stage is counted in 32-bit integers
 
 
+def allowance(limit: Array, state: State) -> Array:
+    """The simulations that a budget leaves to the next stage."""
+    margin = 8 * jnp.finfo(limit.dtype).eps  # for rounding in the sum
+    left = jnp.clip(limit * (1 - margin) - state.spent, 0, _MAX_ALLOWANCE)
+    return jnp.where(state.running, left.astype(jnp.int32), 0)
+
+
 @pytree
 class Budget(Wrapper):
     """It tells the model what is left, which the searches for hits then heed."""
@@ -20,10 +27,8 @@ class Budget(Wrapper):
     limit: Array
 
     def step(self, plan: Plan, state: State) -> State:
-        margin = 8 * jnp.finfo(self.limit.dtype).eps  # for rounding in the sum
-        left = jnp.clip(self.limit * (1 - margin) - state.spent, 0, _MAX_ALLOWANCE)
         model: Any = plan.model
-        model = replace(model, allowance=jnp.where(state.running, left.astype(jnp.int32), 0))
+        model = replace(model, allowance=allowance(self.limit, state))
         after = self.inner.step(replace(plan, model=model), state)
 
         counts, stalled = after.counts, after.status == Status.STALLED

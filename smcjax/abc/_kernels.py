@@ -1,7 +1,7 @@
 """Markov kernels for the ABC posterior: Algorithms 1, 4, 5 and 6 of Lee."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,11 @@ def r_hit(
     """
     kind = ManyProposals if check.flag("multiple_proposals", multiple_proposals) else OneProposal
     return kind(_checked(proposal), check.count("r", r, minimum=2))
+
+
+def bounded_one_hit() -> "HitKernel":
+    """The kernel of a run that names none."""
+    return BoundedRace(_checked(None), once=False)
 
 
 class _Update(NamedTuple):
@@ -142,6 +147,8 @@ class HitKernel(Kernel):
 class Race(HitKernel):
     once: bool = static()
 
+    max_trials: ClassVar[Any] = UNLIMITED
+
     def chain_length(self, layout: Layout) -> int:
         return super().chain_length(layout) * (_SIMPLE_PATIENCE if self.once else 1)
 
@@ -154,11 +161,21 @@ class Race(HitKernel):
         def in_turn(key: Array, tasks: Array, indices: Array) -> Trials:
             return Trials(both.take(tasks + races.size * (indices & 1)).point)
 
-        limits = jnp.where(races, jnp.int32(1) if self.once else UNLIMITED, 0)
+        limits = jnp.where(races, jnp.int32(1 if self.once else self.max_trials), 0)
         hits = first_hits(work.keys[1], in_turn, limits, work.model, work.level, counts)
         accepted = hits.found & (hits.trials & 1 == 1)
         winners = _scored(proposed.where(accepted, current), hits)
         return winners.where(hits.found, current), accepted, hits.counts
+
+
+@pytree
+class BoundedRace(Race):
+    """A particle that hit by luck cannot hold up a stage, since it stays once the race is too long.
+
+    Both points get as many trials, so the limit scales both directions of a move alike.
+    """
+
+    max_trials = 2**13
 
 
 @pytree

@@ -24,6 +24,8 @@ from ..models import (
     with_arrays,
 )
 from ..programs import Form, Program, full_precision
+from ._regression import Regression
+from ._untraced import called_back, in_numpy, with_summary
 
 _ROUNDING_UNITS = 2  # of machine precision
 
@@ -37,6 +39,7 @@ class Model(Definition):
             NaN has failed, unless `observed` holds NaN too and the distance is a number.
         observed: The data, as `simulate` returns them: an array, or a pytree of arrays.
         summary: `summary(data)` gives the statistics to compare. By default, the data themselves.
+            It and `distance` may be written in NumPy, and then run on the host.
         distance: `distance(simulated, observed)` of two summaries, a number that is not negative.
             By default it is Euclidean, with each statistic divided by its spread under the prior.
             A single statistic is left unscaled.
@@ -53,7 +56,7 @@ class Model(Definition):
     def __init__(
         self,
         prior: PyTree,
-        simulate: Callable[..., PyTree],
+        simulate: Callable[..., PyTree] | OnHost,
         observed: PyTree,
         summary: Callable[[PyTree], PyTree] | None = None,
         distance: Callable[[PyTree, PyTree], Array] | None = None,
@@ -61,16 +64,24 @@ class Model(Definition):
         *,
         scales: PyTree = None,
     ) -> None:
-        law = priors.bind_prior(prior)
+        hosted, data = isinstance(simulate, OnHost), _numbers("observed", observed)
+        law = priors.bind_prior(prior, on_host=hosted)
+        if own := in_numpy(summary, data):
+            if isinstance(simulate, OnHost):
+                simulate, observed = with_summary(simulate, own, observed)
+                summary, data = None, _numbers("summary", observed)
+            else:
+                summary = called_back(own, data)
         summarise = None if summary is None else bind("summary", summary, ())
-        measure = None if distance is None else bind("distance", distance, ())
-        data = _numbers("observed", observed)
         if isinstance(simulate, OnHost):
             function = bind_on_host(simulate, data, args)
         else:
             function = bind("simulate", simulate, args)
         with full_precision():
             goal = _summarised(summary, data)
+        if own := in_numpy(distance, goal, goal):
+            distance = called_back(lambda *pair: 1.0 * own(*pair), goal, goal)
+        measure = None if distance is None else bind("distance", distance, ())
         statistics = _flat(goal)
         if measure is None and not is_traced(statistics) and not jnp.isfinite(statistics).all():
             raise ValueError(
@@ -80,7 +91,10 @@ class Model(Definition):
         if scales is not None and measure is not None:
             raise ValueError("scales is for the default distance; give it or distance, not both.")
         scales = None if scales is None else _checked_scales(scales, statistics.size)
-        joint = Simulator(law, function, summarise, measure, goal, ~holds_nan(data), scales)
+        kind = HostedSimulator if hosted else Simulator
+        self._define(kind(law, function, summarise, measure, goal, ~holds_nan(data), scales))
+
+    def _define(self, joint: "Simulator") -> None:
         vars(self).update(_source=joint)
         _check(self._joint)
 
@@ -95,6 +109,13 @@ class Model(Definition):
         source.blur(jnp.zeros(()))
 
 
+def simulator_of(joint: "Simulator") -> Model:
+    """Wrap a definition as a `Model`."""
+    model = object.__new__(Model)
+    model._define(joint)
+    return model
+
+
 @pytree
 class Simulator(Explicit):
     """The prior as a `Joint` with a flat likelihood, and the means to simulate."""
@@ -104,6 +125,7 @@ class Simulator(Explicit):
     observed: PyTree  # summarised
     complete: Array  # whether the observed data are free of NaN
     scales: Array | None  # of the statistics, if the distance is to use any
+    learned: Regression | None = None  # whose predictions then take the statistics' place
 
     keeps_steps = False
 
@@ -114,7 +136,7 @@ class Simulator(Explicit):
         return several and self.measure is None and self.scales is None
 
     def workload(self, free: PyTree) -> PyTree:
-        return self.simulate(jax.random.key(0), self.constrain(free), self.distance)
+        return self.simulate(jax.random.key(0), self.with_log_prior(free)[0], self.distance)
 
     def log_terms(self, free: PyTree) -> tuple[Array, Array]:
         return self.with_log_prior(free)[1], jnp.zeros(())
@@ -137,7 +159,8 @@ class Simulator(Explicit):
 
     def differences(self, summary: PyTree) -> Array:
         """A summary less the observed, as a vector."""
-        return _flat(jax.tree.map(_difference, summary, self.observed))
+        plain = _flat(jax.tree.map(_difference, summary, self.observed))
+        return plain if self.learned is None else self.learned.differences(plain)
 
     def distance(self, summary: PyTree) -> Array:
         """How far a summary lies from the observed."""
@@ -162,6 +185,11 @@ class Simulator(Explicit):
         return jnp.nan_to_num(absolute + relative, posinf=0)
 
 
+@pytree
+class HostedSimulator(Simulator):
+    on_host = True
+
+
 @cached_by_shape
 def _check(joint: Simulator) -> None:
     if improper := [site.name for site in layout_of(joint).sites if not site.proper]:
@@ -169,6 +197,8 @@ def _check(joint: Simulator) -> None:
             f"The prior of {', '.join(map(repr, improper))} is improper; ABC draws from the "
             "prior, so give it a proper one."
         )
+    if joint.on_host:
+        return
     form = Form.split((jax.random.key(0), joint, latent_shapes(joint)))[0]
     if not Program.of(lambda key, own, x: own.simulate(key, x, own.distance), form).code.reads(0):
         warn(

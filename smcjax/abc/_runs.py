@@ -1,6 +1,8 @@
 """ABC runs as plans for the shared loop, and as whole programs."""
 
 import numbers
+import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +15,15 @@ from jax.sharding import Mesh
 from ..api import estimator_for, numbers_per_particle
 from ..backend import Shards, check, check_fits, is_traced, select, warn
 from ..core import Status, systematic
-from ..models import layout_of, users_errors
+from ..models import Watch, layout_of, users_errors, watching
 from ..moves import Move, UntilForgotten, standard_move
 from ..programs import Compiled, compiled, undifferentiated
 from ..running import HostOptions, drive, last_state, next_state, read_result
 from ..sampler import SMC, Plan, State, restarted
 from ..starts import Start
+from ..storage import Journal
 from ._budget import Budget
+from ._importance import BATCH_SIZE, Reusing
 from ._kernels import HitKernel, one_hit
 from ._model import Model
 from ._population import PopulationMonteCarlo, Redrawing
@@ -27,7 +31,7 @@ from ._result import Result
 from ._simulation import PILOT_SIZE, SimulatedModel
 from ._tolerances import Tolerances
 
-_ROUNDING = 1e-6  # of a log Z that is 0
+_ROUNDING = 5e-6  # of a log Z that is 0
 _MAX_STAGES = 1000
 # Two copies of a particle then keep a correlation of 0.09, which costs less than further steps.
 _FORGOTTEN = 0.3
@@ -39,8 +43,9 @@ def run(plan: Plan, key: Array, host: HostOptions) -> Result:
 
 
 def _run(plan: Plan, key: Array, host: HostOptions) -> Result:
-    with users_errors():
+    with users_errors(), watching(Watch(stops=bool, memory=_pilot_journal(plan, host))):
         plan, pilot = _scaled(plan)
+        jax.block_until_ready(plan.model)
     result = drive(plan, key, host, _read_after_pilot if pilot else _read)
     finished = not is_traced(result.status) and int(result.status) == Status.SUCCESS
     if finished and abs(float(result.log_evidence)) < _ROUNDING:
@@ -49,6 +54,18 @@ def _run(plan: Plan, key: Array, host: HostOptions) -> Result:
             "is the prior. Lower epsilon, which is the third argument."
         )
     return result
+
+
+def _pilot_journal(plan: Plan, host: HostOptions) -> Journal | None:
+    """A resumed run needs the simulations that gave its scales, which no checkpoint holds."""
+    if host.checkpoint is None or plan.shards.mesh is not None:
+        return None
+    journal = Journal(f"{host.checkpoint}.pilot")
+    if os.path.exists(host.checkpoint):
+        journal.read()
+    else:
+        journal.clear()
+    return journal
 
 
 @compiled()
@@ -116,8 +133,9 @@ def make_plan(
     move: Move | None = None,
     ess_fraction: float = 0.5,
     max_stages: int | None = None,
+    reusing: Callable[[Array], Reusing] | None = None,
 ) -> Plan:
-    """The plan of a run along this kind of path."""
+    """The plan of a run along this kind of path, by SMC or else by `reusing(budget)`."""
     check.instance("model", model, Model, "smcjax.abc.Model(...)")
     num_particles = check.count("num_particles", num_particles, minimum=2)
     layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
@@ -140,7 +158,9 @@ def make_plan(
     if max_stages is None:
         max_stages = _MAX_STAGES + (0 if schedule is None else schedule.size)
     pilot = PILOT_SIZE if model._joint.needs_scales else 0
-    budget = _budget(max_simulations, least=num_particles + pilot) - pilot
+    first = BATCH_SIZE if reusing else num_particles
+    budget = _budget(max_simulations, least=first + pilot) - pilot
+    inner = Redrawing(SMC()) if kind is PopulationMonteCarlo else SMC()
     return Plan(
         model=flat,
         path=path,
@@ -148,7 +168,7 @@ def make_plan(
         kernel=kernel,
         estimator=estimator_for(kernel, num_chains < num_particles, None),
         start=Start(),
-        algorithm=Budget(Redrawing(SMC()) if kind is PopulationMonteCarlo else SMC(), budget),
+        algorithm=reusing(budget) if reusing else Budget(inner, budget),
         num_particles=num_particles,
         num_chains=num_chains,
         max_stages=check.count("max_stages", max_stages),

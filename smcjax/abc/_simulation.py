@@ -7,20 +7,20 @@ simulated data need not be kept.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import keys_at, pytree, static
+from ..backend import PyTree, keys_at, pytree, static
 from ..core import Particles, Point
 from ..models import Counts, FlatModel
 from ._model import Simulator
+from ._regression import robust_units
 
 PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
 _PILOT_SEED = 0x5CA1E5  # not the run's, so that a tolerance means the same in every run
-_NORMAL_QUARTILE_RANGE = 1.349
 _ROUNDING = 1e-5  # by which a user's distance may fall below zero
 
 
@@ -56,33 +56,44 @@ class SimulatedModel(FlatModel):
 
     def simulate(self, key: Array, points: Point) -> tuple[Array, Counts]:
         """Minus the distance of one simulation at each point, or -inf if it failed."""
-        distances = self._measure(Simulator.distance, key, points)
-        failed, negative = jnp.isnan(distances), distances < -_ROUNDING
-        counts = Counts.of(failed, negative, jnp.zeros_like(failed))
-        return jnp.where(failed, -jnp.inf, -jnp.maximum(distances, 0)), counts
+        return _scored(self._measure(Simulator.distance, key, points))
+
+    def simulate_keeping(self, key: Array, points: Point, keeps: bool) -> tuple[Array, Any, Counts]:
+        """The same, with each summary less the observed between the two, if it `keeps` those."""
+
+        def both(joint: Simulator, summary: PyTree) -> Array:
+            return jnp.append(
+                joint.distance(summary), joint.differences(summary) if keeps else jnp.zeros(0)
+            )
+
+        values = self._measure(both, key, points)
+        scores, counts = _scored(values[0])
+        return scores, values[1:] if keeps else None, counts
 
     def probe(self, points: Point) -> Array:
         return jnp.stack([super().probe(points), self.simulate(jax.random.key(0), points)[0]])
 
-    def spreads(self) -> Array:
-        """Each statistic's spread under the prior: its quartiles' range / 1.349.
+    def pilot(self, key: Array, count: int) -> tuple[Point, Array]:
+        """Draws from the prior, and the summary of a simulation at each, less the observed."""
+        draw_key, simulation_key = jax.random.split(key)
+        points = self.draw(draw_key, count)
+        return points, self._measure(Simulator.differences, simulation_key, points)
 
-        That is a normal's standard deviation, and heavy tails do not inflate it.
-        """
-        draw_key, simulation_key = jax.random.split(jax.random.key(_PILOT_SEED))
-        points = self.draw(draw_key, PILOT_SIZE)
-        values = self._measure(Simulator.differences, simulation_key, points)
-        values = jnp.where(jnp.isfinite(values), values, jnp.nan)
-        low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75]), axis=1)
-        # Counts that are mostly zero have equal quartiles, and a constant has no spread at all.
-        deviation = jnp.sqrt(jnp.nanmean((values - low[:, None]) ** 2, axis=1))
-        scales = jnp.where(high > low, (high - low) / _NORMAL_QUARTILE_RANGE, deviation)
-        return jnp.where(scales > 0, scales, 1)
+    def spreads(self) -> Array:
+        """Each statistic's spread under the prior."""
+        return robust_units(self.pilot(jax.random.key(_PILOT_SEED), PILOT_SIZE)[1])[1][:, 0]
 
     def _measure(self, measure: Callable[..., Array], key: Array, points: Point) -> Array:
         def simulate(model: SimulatedModel, inputs: tuple[Array, Point]) -> Array:
-            joint, value = model.joint, model.latent(inputs[1])[0]
+            joint = model.joint
+            value = joint.with_log_prior(model.layout.unflatten(inputs[1]))[0]
             return joint.simulate(inputs[0], value, partial(measure, joint))
 
         keys = keys_at(key, jnp.arange(points.position.shape[-1]))
         return self.map(simulate, (keys, points))
+
+
+def _scored(distances: Array) -> tuple[Array, Counts]:
+    failed, negative = jnp.isnan(distances), distances < -_ROUNDING
+    counts = Counts.of(failed, negative, jnp.zeros_like(failed))
+    return jnp.where(failed, -jnp.inf, -jnp.maximum(distances, 0)), counts

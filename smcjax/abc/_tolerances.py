@@ -114,10 +114,24 @@ class Tolerances(Levels):
         # If all that are kept tie, the run may stall next, and should name their distance.
         exact, goal = arrives | (lowest >= widened(highest)), jnp.where(arrives, final, lowest)
         level, epsilon = jnp.where(exact, widened(goal), level), abs(jnp.where(exact, goal, level))
-        least = _SLOW_SHARE * (1 - self.ess_fraction) * (target.epsilon + final)
-        slow_stages = jnp.where(target.epsilon - epsilon < least, target.slow_stages + 1, 0)
+        # Between two whole distances, the tolerance is the lower.
+        whole = jnp.all(scores == jnp.round(scores), where=population.weights > 0) & ~exact
+        floor = jnp.maximum(jnp.floor(epsilon), -final)
+        level, epsilon = jnp.where(whole, widened(-floor), level), jnp.where(whole, floor, epsilon)
+        slow_stages = slow_stages_after(target, epsilon, -final, 1 - self.ess_fraction)
         following = Tolerance(jnp.maximum(level, target.level), epsilon, stage, slow_stages)
-        return following, (lowest == jnp.inf) | (slow_stages > _SLOW_STAGES)
+        return following, (lowest == jnp.inf) | is_stalled(slow_stages)
+
+
+def slow_stages_after(target: Tolerance, epsilon: Array, final: Array, dropped: Any) -> Array:
+    """The slow stages in a row, after one that drops this share of weight to reach `epsilon`."""
+    least = _SLOW_SHARE * dropped * (target.epsilon - final)
+    return jnp.where(target.epsilon - epsilon < least, target.slow_stages + 1, 0)
+
+
+def is_stalled(slow_stages: Array) -> Array:
+    """Whether so many in a row end a run."""
+    return slow_stages > _SLOW_STAGES
 
 
 def from_prior(model: SimulatedModel, key: Array, tasks: Array, indices: Array) -> Trials:

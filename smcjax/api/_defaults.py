@@ -7,9 +7,10 @@ from typing import Any
 from .. import densities, kernels, moves, phases
 from ..backend import check, check_fits
 from ..densities import Family
+from ..importance import MAX_DIMENSION, AdaptiveImportance
 from ..kernels import GuidedKernel, Kernel
 from ..models import FlatModel, Layout, ResolvedModel, gradient_obstacle
-from ..moves import Move, Paced, natural_num_chains
+from ..moves import Move, Paced, Thorough, natural_num_chains
 from ..paths import GuidedTempering, Levels, Path
 from ..phases import Goals, Rounds
 from ..results import FinalPopulation
@@ -29,6 +30,7 @@ _PARTICLES_PER_PARAMETER = 10  # of a mixture component
 _NUM_CHAINS, _MIN_CHAINS_EACH = 128, 16  # the second on a device
 _CHAIN_LENGTH, _MIN_CHAIN_LENGTH, _SHORTEST_CHAIN = 100, 25, 8
 _PARTICLES_PER_EFFECTIVE_DRAW = 3
+_FIT_SIZE, _FIT_SIZE_PER_DIMENSION = 500, 50  # effective draws, for a proposal of a costly model
 _STEPS_FROM_PRIOR, _STEPS_SETTLING, _STEPS_FROM_REFERENCE = 5, 16, 16
 _DIMENSIONS_PER_STEP = 12  # in settling, so that the states span every dimension
 
@@ -78,7 +80,8 @@ def move(
         length = num_particles // count
     if kernel.local or recycles:  # recycling weighs the tails by importance, in buffers of set size
         return moves.waste_free(kappa=kappa)
-    return moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
+    move = moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
+    return Thorough(**vars(move))
 
 
 def max_stages(path: Path, layout: Layout) -> int:
@@ -112,6 +115,23 @@ def suits_phases(model: FlatModel, num_particles: int | None) -> bool:
     count = natural_num_chains(num_particles, _CHAIN_LENGTH, model.shards.count) or 1
     enough = count >= _SHORTEST_CHAIN and num_particles >= 4 * model.dimension
     return enough and num_particles >= max(_SHORTEST_CHAIN * count, 100)
+
+
+def suits_importance(model: FlatModel, phases: Any) -> bool:
+    """Whether calls are dear, and a proposal can be fitted to draws from the prior on."""
+    plain = phases is None and model.shards.mesh is None and model.dimension <= MAX_DIMENSION
+    return plain and model.joint.on_host and all(x.proper for x in model.layout.sites)
+
+
+def importance_parts(
+    model: FlatModel, num_particles: int | None, refine: bool, **goals: Any
+) -> dict[str, Any]:
+    """The same phases, behind importance sampling that leaves them only what it cannot do."""
+    parts = phased_parts(model, num_particles, refine, **goals)
+    fit_size = max(
+        _FIT_SIZE + _FIT_SIZE_PER_DIMENSION * model.dimension, (num_particles or 0) // 16
+    )
+    return parts | {"algorithm": AdaptiveImportance(parts["algorithm"], fit_size)}
 
 
 def phased_parts(

@@ -41,7 +41,9 @@ def make_plan(
     if max_evaluations is not None:
         max_evaluations = check.positive("max_evaluations", max_evaluations)
     if all(x is None for x in named.values()) and defaults.suits_phases(flat, num_particles):
-        parts = defaults.phased_parts(flat, num_particles, refine, **goals)
+        dear = defaults.suits_importance(flat, goals["phases"])
+        choose = defaults.importance_parts if dear else defaults.phased_parts
+        parts = choose(flat, num_particles, refine, **goals)
         # One program serves every budget, so a resumed run rounds as an unbroken one does.
         max_evaluations = math.inf if max_evaluations is None else max_evaluations
     else:

@@ -14,7 +14,8 @@ def as_first_run(checkpoint: str | None, named: Options, goals: Options) -> tupl
     """The parts and the goals of a call, with any such default spelled out."""
     stored, fixed_length = stored_options(checkpoint), moves.waste_free()
     if "phases" in stored:
-        return named, goals
+        by_phases = "importance" not in stored and all(x is None for x in named.values())
+        return named, goals | {"phases": goals["phases"] or ()} if by_phases else goals
     unasked = all(x is None for x in (named["start"], *goals.values()))
     if unasked and stored.get("start") == describe(Start()):
         named = named | {"start": "prior"}

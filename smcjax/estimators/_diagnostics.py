@@ -102,11 +102,15 @@ def rounded_coordinates(population: Population) -> Array:
 def rounded_values(population: Population, layout: Layout, particles: PyTree) -> Array:
     """The same as the user sees them, where a transform may have added a large bound.
 
-    A site whose transform changes its shape may have constant entries, and is passed over.
+    A site whose transform changes its shape or its type may have constant entries, and is passed
+    over.
     """
-    values = dict(zip(leaf_names(particles), jax.tree.leaves(particles), strict=True))
+    named = zip(leaf_names(particles), jax.tree.leaves(particles), strict=True)
+    values = {name: x for name, x in named if jnp.issubdtype(x.dtype, jnp.floating)}
     reals = [site for site in layout.sites if site.integer_type is None and site.size]
-    alike = [site for site in reals if values[site.name].shape[1:] == site.shape]
+    alike = [
+        site for site in reals if site.name in values and values[site.name].shape[1:] == site.shape
+    ]
     found = jnp.zeros(layout.dimension, bool)
     if not alike:
         return found

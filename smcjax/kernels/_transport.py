@@ -58,5 +58,5 @@ class Transport(Kernel):
         alive = (before > -jnp.inf) & (after > -jnp.inf)
         log_weights, faults = screened_weights(after - before + log_ratio - log_volume, alive)
         particles, share = moved.where(alive, current), jnp.mean(alive, dtype=float)
-        chains = chains.stepped(particles, share, None, cost + faults.faults_only())
+        chains = chains.stepped(particles, share, None, cost + faults.with_evaluations(0))
         return replace(chains, log_weights=log_weights)

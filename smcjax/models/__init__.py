@@ -4,16 +4,27 @@ from . import _prior as priors
 from . import _sites as sites
 from ._arguments import as_jax, check_args, with_arrays
 from ._bound import Bound, Function, Remembering, bind, is_function, random_call
+from ._cube import prior_transform
 from ._digest import digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
 from ._flat import Counts, FlatModel, StartDensity, View
 from ._hierarchy import Frame, Observation, ResolvedModel, dependent_sites, in_tip, prior_frame
-from ._host import USE_ON_HOST, OnHost, bind_on_host, on_host, users_errors
-from ._joint import Joint, Layout, Site, gradient_obstacle, latent_shapes, layout_of
+from ._host import USE_ON_HOST, OnHost, bind_on_host, call_on_host, on_host, users_errors
+from ._joint import (
+    Joint,
+    Layout,
+    Site,
+    free_shapes,
+    gradient_obstacle,
+    latent_shapes,
+    layout_of,
+    periodic_coordinates,
+)
 from ._likelihood import Axes, Likelihood, Named, Reading
 from ._model import Explicit, Model, model_of
 from ._numpyro_bridge import from_numpyro
-from ._prior import Prior
+from ._prior import Prior, periodic
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights
+from ._watch import Watch, watching

@@ -100,9 +100,9 @@ class Counts:
     def cut_short(self) -> Array:
         return self.totals[5] > 0
 
-    def faults_only(self) -> Self:
-        """The same with no evaluations."""
-        return type(self)(self.totals.at[0].set(0))
+    def with_evaluations(self, count: Array | int) -> Self:
+        """The same faults, in so many evaluations."""
+        return type(self)(self.totals.at[0].set(count))
 
     def summed(self) -> Self:
         """The sum of a stack of counts."""
@@ -256,6 +256,9 @@ class FlatModel:
             relevant = origin.log_prior + origin.log_likelihood - _RELEVANT_DROP
             uncovered = ~allowed & (raw.log_likelihood > relevant) & (relevant > -jnp.inf)
         counts = Counts.of(counted & nans, counted & jnp.isposinf(raw.log_likelihood), uncovered)
+        if self.joint.on_host:  # which never gets a point that the prior excludes
+            sent = allowed | (self.start is not None)
+            counts = counts.with_evaluations(jnp.sum(sent, dtype=jnp.int32))
         possible = allowed & jnp.isfinite(raw.log_likelihood)
         particles = replace(
             raw,

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, check
+from ..backend import PyTree, check, pytree, static
 from ..programs import Identity
 from ._arguments import check_args, with_arrays
 from ._bound import Bound
+from ._calls import Caller
+from ._pools import checked_pool
 
 USE_ON_HOST = "Write it with jax.numpy and jax.random, or wrap it in smcjax.on_host."
-_NUM_TASKS = 64  # into which an executor gets a batch; fixed, since each seeds a batched simulator
 _raised: dict[str, BaseException] = {}  # the latest, by the text that stands for it inside XLA
 
 
@@ -28,8 +28,9 @@ class OnHost(NamedTuple):
 
     function: Callable[..., Any]
     batched: bool
-    executor: Executor | None
+    executor: Any
     returns: PyTree
+    watched: bool = True  # by an eager run, which may stop between its calls and remember them
 
     def __call__(self, *inputs: Any) -> None:
         raise TypeError(
@@ -42,7 +43,7 @@ def on_host(
     function: Callable[..., Any],
     *,
     batched: bool = False,
-    executor: Executor | None = None,
+    executor: Any = None,
     returns: PyTree = None,
 ) -> OnHost:
     """Mark a log-likelihood or a simulator as ordinary Python, which JAX is not to trace.
@@ -53,9 +54,9 @@ def on_host(
     Args:
         function: `log_likelihood(x, *args)` or `simulate(rng, x, *args)`.
         batched: Whether it takes many particles, and returns their values, on a first axis.
-        executor: A `concurrent.futures` executor over which to spread each batch. A pool of
-            processes must start them by "spawn" or "forkserver". It changes a batched simulator's
-            draws, and not their law.
+        executor: Anything with `map`, over which to spread the calls: a pool of
+            `concurrent.futures`, `multiprocessing` or MPI, or a Dask client. It changes a batched
+            simulator's draws, and not their law.
         returns: An example of one particle's value. By default a scalar, or for a simulator, the
             observed data.
 
@@ -64,9 +65,8 @@ def on_host(
         >>> model = smcjax.Model(dist.Normal(), smcjax.on_host(lambda x: -math.cosh(x)))
     """
     check.function("function", function)
-    if not isinstance(executor, Executor | None):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    return OnHost(function, check.flag("batched", batched), executor, with_arrays(returns))
+    pool = checked_pool(executor)
+    return OnHost(function, check.flag("batched", batched), pool, with_arrays(returns))
 
 
 def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[Any]) -> Bound:
@@ -75,6 +75,22 @@ def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[Any]) -> Bound:
         host = host._replace(returns=jax.tree.map(_blank, returns))
     check_args(args)
     return Bound.of(_call, host=host, args=_Untouched(tuple(args)))
+
+
+def call_on_host(
+    function: Callable[..., Any], example: PyTree, value: PyTree, batched: bool = True
+) -> PyTree:
+    """Call a cheap function that is no likelihood or simulator, and so is not watched."""
+    host = OnHost(function, batched, None, jax.tree.map(_blank, example), watched=False)
+    return _call(None, value, host=host, args=_Untouched(()))
+
+
+@pytree
+class Deferred:
+    """A value that only the host is to work out, as a batched function of this argument."""
+
+    argument: Array
+    function: Callable[[np.ndarray], PyTree] = static()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,7 +146,9 @@ class _Callback:
 
     def __init__(self, host: OnHost, args: tuple[Any, ...], shapes: PyTree) -> None:
         own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
-        self._run = functools.partial(_run, host, own, shapes)
+        example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        caller = Caller(host.function, own, example, host.batched, host.executor, host.watched)
+        self._run = functools.partial(_run, caller, example)
         objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
         self._key = Identity(host.function), host.batched, Identity(host.executor), *objects
         self._types = tuple(map(type, args)), *jax.tree.flatten(shapes)[::-1]
@@ -156,73 +174,31 @@ class _Callback:
         return hash(self._key)
 
 
-def _run(
-    host: OnHost, args: Any, shapes: PyTree, words: Any, values: PyTree, wanted: Any
-) -> PyTree:
+def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, wanted: Any) -> PyTree:
     """`wanted` has the shape of the batch. The other points get zeros."""
     wanted = np.asarray(wanted)
-    inputs = jax.tree.map(lambda x: _widened(np.asarray(x)[wanted]), (words, values))
-    outputs = jax.tree.map(lambda x: np.zeros((*wanted.shape, *x.shape), x.dtype), shapes)
+    outputs = jax.tree.map(lambda x: np.zeros((*wanted.shape, *x.shape), x.dtype), example)
     if not (count := int(wanted.sum())):
         return outputs
-    num_tasks = 1 if host.executor is None else min(count, _NUM_TASKS)
-    tasks = [_take(inputs, rows) for rows in np.array_split(np.arange(count), num_tasks)]
-    example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    work = functools.partial(_work, host.function, host.batched, args, example)
+    inputs = jax.tree.map(lambda x: _widened(np.asarray(x)[wanted]), (words, values))
     try:
-        parts = list((map if host.executor is None else host.executor.map)(work, tasks))
+        found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count)
     except BaseException as error:
         text = f"A function given to on_host raised {error!r}."
         _raised.clear()
         _raised[text] = error
         raise RuntimeError(f"{text}\n{traceback.format_exc()}") from None
-    for output, *pieces in zip(*map(jax.tree.leaves, (outputs, *parts)), strict=True):
-        with np.errstate(over="ignore"):
-            output[wanted] = np.concatenate(pieces)
+    for output, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(found), strict=True):
+        output[wanted] = part
     return outputs
 
 
-def _work(
-    function: Callable[..., Any], batched: bool, args: Any, example: PyTree, task: tuple[Any, Any]
-) -> PyTree:
-    """The values of some points, on a first axis. It may run in another process."""
-    words, values = task
-    count = len(jax.tree.leaves(values)[0])
-
-    def call(words: Any, value: PyTree, leading: tuple[int, ...]) -> PyTree:
-        noise = () if words is None else (np.random.default_rng(words.ravel()),)
-        try:
-            return _conformed(function(*noise, value, *args), example, leading)
-        except Exception as error:
-            error.add_note(f"smcjax called {getattr(function, '__name__', function)} at {value}.")
-            raise
-
-    if batched:
-        return call(words, values, (count,))
-    answers = [call(_take(words, row), _take(values, row), ()) for row in range(count)]
-    return jax.tree.map(lambda *rows: np.stack(rows), *answers)
+def _is_deferred(node: Any) -> bool:
+    return isinstance(node, Deferred)
 
 
-def _conformed(answer: PyTree, example: PyTree, leading: tuple[int, ...]) -> PyTree:
-    def conformed(like: np.ndarray, part: Any) -> np.ndarray:
-        array, shape = np.asarray(part), (*leading, *like.shape)
-        if array.shape != shape or array.dtype.kind not in "biuf":
-            raise ValueError(
-                f"The function given to on_host returned {array.dtype} of shape {array.shape}, "
-                f"not numbers of shape {shape}. Check it, and on_host's returns and batched."
-            )
-        if like.dtype.kind != "f" and array.dtype.kind == "f" and np.any(array % 1 != 0):
-            raise ValueError(
-                "The function given to on_host returned fractions or NaN, where the observed data "
-                "or returns hold integers. Make those real."
-            )
-        return array
-
-    return jax.tree.map(conformed, example, answer)
-
-
-def _take(tree: PyTree, rows: Any) -> PyTree:
-    return jax.tree.map(lambda x: x[rows], tree)
+def _resolved(node: Any) -> PyTree:
+    return node.function(node.argument) if _is_deferred(node) else node
 
 
 def _widened(array: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..backend import PyTree, cached_by_shape, leaf_names
@@ -18,6 +19,7 @@ class Joint(Protocol):
     """A prior and a likelihood over `free`, a pytree of unconstrained or integer arrays."""
 
     keeps_steps: ClassVar[bool]  # whether a gradient may have to store every step of its loops
+    on_host: ClassVar[bool]  # whether its likelihood or its simulator is Python on the host
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -132,15 +134,25 @@ class Layout(NamedTuple):
 @cached_by_shape
 def layout_of(joint: Joint) -> Layout:
     """Trace the model without running it, which also brings out mistakes in its definition."""
-    free, traits = _draw_shapes(joint)
+    free, traits = free_shapes(joint), _traits(joint)
     leaves, structure = jax.tree.flatten(free)
-    traits = jax.tree.leaves(traits, lambda node: isinstance(node, Traits))
     sites = tuple(
         Site(name, leaf.shape, _integer_type(leaf.dtype), own.bounded, own.proper)
         for name, leaf, own in zip(leaf_names(free), leaves, traits, strict=True)
     )
     _, terms = jax.eval_shape(lambda joint, free: joint.log_terms(free), joint, free)
     return Layout(structure, sites, terms.size if terms.ndim else None)
+
+
+def periodic_coordinates(joint: Joint) -> tuple[int, ...]:
+    """Those of a position that are the logit of a parameter whose two bounds are the same point."""
+    pairs = zip(layout_of(joint).sites, _traits(joint), strict=True)
+    marks = [np.resize(own.periodic, site.size) for site, own in pairs if site.integer_type is None]
+    return tuple(np.flatnonzero(np.concatenate(marks)).tolist())
+
+
+def _traits(joint: Joint) -> list[Traits]:
+    return jax.tree.leaves(_draw_shapes(joint)[1], lambda node: isinstance(node, Traits))
 
 
 def check_sites(free: PyTree) -> None:
@@ -164,7 +176,7 @@ def gradient_obstacle(joint: Joint) -> str | None:
     """Why JAX cannot differentiate the model in reverse mode, or None if it can."""
     gradient = jax.grad(lambda free, joint: sum(joint.log_densities(free)), allow_int=True)
     try:
-        jax.eval_shape(gradient, _draw_shapes(joint)[0], joint)
+        jax.eval_shape(gradient, free_shapes(joint), joint)
     except Exception as error:  # each primitive without a rule raises a type of its own
         return str(error).partition("\n")[0]
     return None
@@ -173,14 +185,19 @@ def gradient_obstacle(joint: Joint) -> str | None:
 @cached_by_shape
 def evaluation_bytes(joint: Joint) -> float:
     """A generous guess at the working memory that one particle needs, with its gradient."""
-    program = jax.make_jaxpr(type(joint).workload)(joint, _draw_shapes(joint)[0])
+    program = jax.make_jaxpr(type(joint).workload)(joint, free_shapes(joint))
     return working_bytes(program, kept=joint.keeps_steps)
 
 
 @cached_by_shape
 def latent_shapes(joint: Joint) -> PyTree:
     """The shapes of the parameters as the user sees them."""
-    return jax.eval_shape(lambda joint, free: joint.latent(free)[0], joint, _draw_shapes(joint)[0])
+    return jax.eval_shape(lambda joint, free: joint.latent(free)[0], joint, free_shapes(joint))
+
+
+def free_shapes(joint: Joint) -> PyTree:
+    """The same in the unconstrained space."""
+    return _draw_shapes(joint)[0]
 
 
 @cached_by_shape

@@ -22,8 +22,8 @@ class Model(Definition):
     Its functions are traced now, so it keeps the values that they read now.
 
     Args:
-        prior: A NumPyro distribution, a `smcjax.Prior`, or a pytree of them. Particles have the
-            same structure.
+        prior: A NumPyro distribution, a frozen SciPy one, a `smcjax.Prior`, a `prior_transform`,
+            or a pytree of them. Particles have the same structure.
         log_likelihood: `log_likelihood(x, *args)` for one particle `x`: a scalar, or a vector
             with one term for each observation. Wrap one that JAX cannot trace in `smcjax.on_host`.
         args: The data, which the function gets as they are. New data of the same shapes reuse the
@@ -35,9 +35,9 @@ class Model(Definition):
     """
 
     def __init__(
-        self, prior: PyTree, log_likelihood: Callable[..., Array], args: Sequence[Any] = ()
+        self, prior: PyTree, log_likelihood: Callable[..., Array] | OnHost, args: Sequence[Any] = ()
     ) -> None:
-        law = priors.bind_prior(prior)
+        law = priors.bind_prior(prior, on_host=isinstance(log_likelihood, OnHost))
         if isinstance(log_likelihood, OnHost):
             joint: Explicit = Hosted(law, bind_on_host(log_likelihood, 0.0, args))
         else:
@@ -72,6 +72,7 @@ class Explicit:
     function: Function
 
     keeps_steps: ClassVar[bool] = True
+    on_host: ClassVar[bool] = False
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -82,7 +83,7 @@ class Explicit:
         free = self.draw(jax.random.key(0))[0]
         check_sites(free)
         self.log_terms(free)
-        self.unconstrain(self.constrain(free))
+        self.prior.apply(_unconstrain, self.constrain(free))
 
     def workload(self, free: PyTree) -> PyTree:
         return self.log_densities(free)
@@ -97,14 +98,22 @@ class Explicit:
         return self.latent(free)[0]
 
     def unconstrain(self, value: PyTree) -> PyTree:
-        return self.prior.apply(_unconstrain, value)
+        if (free := self.prior.apply(_unconstrain, value)) is None:
+            raise TypeError(
+                "This call must turn parameters back into points of the unit cube, but the prior "
+                "has no inverse. Leave out start and any kernel or proposal that works in the "
+                "parameters' own units, or write the prior as continuous distributions."
+            )
+        return free
 
     def log_densities(self, free: PyTree) -> tuple[Array, Array]:
         log_prior, terms = self.log_terms(free)
         return log_prior, jnp.sum(terms)
 
     def with_log_prior(self, free: PyTree) -> tuple[PyTree, Array]:
-        return self.prior.apply(_at_point, free, part="with_log_prior")
+        """The parameters as the likelihood or the simulator takes them, and the log prior."""
+        part = "for_host" if self.on_host else "with_log_prior"
+        return self.prior.apply(_at_point, free, part=part)
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         with calling("log_likelihood(x, *args)", USE_ON_HOST):
@@ -134,23 +143,26 @@ class Explicit:
 class Hosted(Explicit):
     """Its likelihood runs on the host, and only where the prior allows."""
 
+    on_host = True
+
     @property
     def likelihood(self) -> Likelihood | None:
         return super().likelihood and Likelihood(self.function, _read_on_host, only_terms=True)
+
+    def rehearse(self) -> None:
+        super().rehearse()
+        self.terms(self.constrain(self.draw(jax.random.key(0))[0]), jnp.zeros(()))
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
         return self.function(None, value, jnp.isfinite(log_prior))
 
 
 def _draw(prior: Callable[[], PyTree], key: Array) -> tuple[PyTree, PyTree]:
-    value = call_with_key(lambda own: priors.sample(prior(), own), key)
-    return priors.unconstrain(prior(), value), priors.traits(prior(), value)
+    return call_with_key(lambda own: priors.draw(prior(), own), key)
 
 
 def _at_point(prior: Callable[[], PyTree], free: PyTree) -> dict[str, Any]:
-    value, log_jacobian = priors.constrain(prior(), free)
-    log_prior = priors.log_prob(prior(), value) + log_jacobian
-    return {"latent": (value, log_jacobian), "with_log_prior": (value, log_prior)}
+    return priors.at(prior(), free)
 
 
 def _unconstrain(prior: Callable[[], PyTree], value: PyTree) -> PyTree:

@@ -51,6 +51,7 @@ class _NumPyroJoint:
     function: Function
 
     keeps_steps: ClassVar[bool] = True
+    on_host: ClassVar[bool] = False
 
     @property
     def likelihood(self) -> Likelihood:

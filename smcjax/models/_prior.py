@@ -1,16 +1,20 @@
-"""Priors: NumPyro distributions, pairs of functions, and pytrees of either."""
+"""Priors: distributions, pairs of functions, maps of the unit cube, and pytrees of those."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
 from ..backend import PyTree, check, leaf_names, pytree, static
 from . import _sites as sites
 from ._bound import Bound
+from ._cube import Transform
+from ._scipy import from_scipy, is_scipy
 
 
 @pytree
@@ -41,25 +45,110 @@ class Prior:
         vars(self).update(sample=sample, log_prob=log_prob)
 
 
-def check_prior(prior: PyTree, argument: str = "prior") -> None:
-    """Refuse anything but a pytree of usable factors."""
-    factors = jax.tree.leaves(prior, is_factor)
-    if not factors:
-        raise ValueError(f"{argument} is empty; give it at least one distribution.")
-    for name, factor in zip(leaf_names(prior, is_factor), factors, strict=True):
+def periodic(distribution: Any) -> "Periodic":
+    """Mark a prior whose two bounds are the same point, as those of a phase are.
+
+    A posterior that straddles the bounds is then fitted as one mode, which saves calls of a
+    likelihood on the host. The answer does not depend on the mark.
+
+    Args:
+        distribution: One of NumPyro's or SciPy's, on an interval.
+
+    Example:
+        >>> import numpy as np, scipy.stats, smcjax
+        >>> phase = smcjax.periodic(scipy.stats.uniform(0, 2 * np.pi))
+        >>> model = smcjax.Model(phase, smcjax.on_host(lambda x: 50 * np.cos(x)))
+    """
+    if isinstance(distribution, Distribution):
+        bounded = sites.traits(distribution).bounded
+    else:
+        has_support = is_scipy(distribution) and hasattr(distribution, "support")
+        bounded = has_support and bool(np.isfinite(distribution.support()).all())
+    if not bounded:
+        raise ValueError(f"periodic needs a distribution with two bounds, not {distribution!r}.")
+    return Periodic(distribution)
+
+
+@pytree
+class Periodic:
+    factor: Any
+
+    def draw(self, key: Array) -> tuple[Array, sites.Traits]:
+        free, traits = _usable(self.factor).draw(key)
+        return free, replace(traits, periodic=(True,))
+
+    def at(self, free: Array) -> tuple[PyTree, Array, Array, PyTree]:
+        return _usable(self.factor).at(free)
+
+    def unconstrain(self, value: Array) -> Array | None:
+        return _usable(self.factor).unconstrain(value)
+
+
+class _Site(NamedTuple):
+    """A NumPyro distribution, with the methods that every factor has."""
+
+    distribution: Distribution
+
+    def draw(self, key: Array) -> tuple[PyTree, PyTree]:
+        """An unconstrained draw, and the `Traits` of each of its arrays."""
+        value = sites.sample(self.distribution, key)
+        return self.unconstrain(value), sites.traits(self.distribution)
+
+    def at(self, free: Array) -> tuple[PyTree, Array, Array, PyTree]:
+        """The value, the log Jacobian, the log density of `free`, and the value for the host."""
+        value = sites.constrain(self.distribution, free)
+        log_jacobian = sites.log_jacobian(self.distribution, free)
+        return (
+            value,
+            log_jacobian,
+            sites.log_density(self.distribution, value) + log_jacobian,
+            value,
+        )
+
+    def unconstrain(self, value: Array) -> Array | None:
+        """The inverse, if there is one."""
+        return sites.unconstrain(self.distribution, value)
+
+
+class _Custom(NamedTuple):
+    prior: Prior
+
+    def draw(self, key: Array) -> tuple[PyTree, PyTree]:
+        value, traits = _custom_sample(self.prior, key), sites.Traits(bounded=False, proper=True)
+        return value, jax.tree.map(lambda _: traits, value)
+
+    def at(self, free: PyTree) -> tuple[PyTree, Array, Array, PyTree]:
+        return free, jnp.zeros(()), _custom_log_prob(self.prior, free), free
+
+    def unconstrain(self, value: PyTree) -> PyTree:
+        return value
+
+
+def checked_prior(prior: PyTree, argument: str = "prior", on_host: bool = False) -> PyTree:
+    """A pytree of usable factors, with SciPy's distributions converted."""
+
+    def checked(name: str, factor: Any) -> Any:
+        if isinstance(factor, Periodic):
+            return Periodic(checked(name, factor.factor))
+        factor = from_scipy(name, factor, on_host) if is_scipy(factor) else factor
         if not is_factor(factor):
             raise TypeError(
-                f"{argument} must be a NumPyro distribution, a smcjax.Prior or a pytree of them, "
-                f"but {name!r} is a {type(factor).__name__}."
+                f"{argument} must be a NumPyro distribution, a frozen SciPy one, a smcjax.Prior, a "
+                f"prior_transform or a pytree of them, but {name!r} is a {type(factor).__name__}."
             )
         if isinstance(factor, Distribution):
             sites.check_site(name, factor)
+        return factor
+
+    factors, structure = jax.tree.flatten(prior, is_factor)
+    if not factors:
+        raise ValueError(f"{argument} is empty; give it at least one distribution.")
+    return jax.tree.unflatten(structure, map(checked, leaf_names(prior, is_factor), factors))
 
 
-def bind_prior(prior: PyTree, argument: str = "prior") -> Bound:
+def bind_prior(prior: PyTree, argument: str = "prior", on_host: bool = False) -> Bound:
     """Check a prior, and hold it as a function of no inputs, since it may run the user's code."""
-    check_prior(prior, argument)
-    return Bound.of(given, prior)
+    return Bound.of(given, checked_prior(prior, argument, on_host))
 
 
 def given(prior: PyTree) -> PyTree:
@@ -69,44 +158,65 @@ def given(prior: PyTree) -> PyTree:
 
 def is_factor(node: Any) -> bool:
     """Whether a node of a prior's pytree is one distribution."""
-    return isinstance(node, Prior | Distribution)
+    return isinstance(node, Prior | Distribution | Transform | Periodic)
 
 
-def sample(prior: PyTree, key: Array) -> PyTree:
-    """One draw."""
-    factors, structure = jax.tree.flatten(prior, is_factor)
-    keys = jax.tree.unflatten(structure, list(jax.random.split(key, len(factors))))
-    return _each(prior, keys, sites.sample, _custom_sample)
+def draw(prior: PyTree, key: Array) -> tuple[PyTree, PyTree]:
+    """One unconstrained draw, and the `Traits` of each of its arrays."""
+    return _of_factors(prior, _keys(prior, key), "draw")
 
 
-def traits(prior: PyTree, value: PyTree) -> PyTree:
-    """The `Traits` of each array of a value."""
-    custom = sites.Traits(bounded=False, proper=True)
-    return _each(
-        prior, value, lambda x, _: sites.traits(x), lambda _, x: jax.tree.map(lambda _: custom, x)
-    )
+def at(prior: PyTree, free: PyTree) -> dict[str, tuple[PyTree, Array]]:
+    """The user's value with the log Jacobian, with the log density, and as the host takes it."""
+    value, log_jacobians, log_priors, deferred = _of_factors(prior, free, "at")
+    return {
+        "latent": (value, _total(log_jacobians)),
+        "with_log_prior": (value, _total(log_priors)),
+        "for_host": (deferred, _total(log_priors)),
+    }
 
 
 def unconstrain(prior: PyTree, value: PyTree) -> PyTree:
-    """The unconstrained point of a user's value."""
-    return _each(prior, value, sites.unconstrain, lambda _, part: part)
+    """The unconstrained point of a user's value, or None if a factor has no inverse."""
+    factors, structure = jax.tree.flatten(prior, is_factor)
+    pairs = zip(factors, structure.flatten_up_to(value), strict=True)  # type: ignore[attr-defined]
+    parts = [_usable(factor).unconstrain(part) for factor, part in pairs]
+    return None if any(x is None for x in parts) else jax.tree.unflatten(structure, parts)
 
 
-def constrain(prior: PyTree, free: PyTree) -> tuple[PyTree, Array]:
-    """The user's value at an unconstrained point, and the log Jacobian."""
-    value = _each(prior, free, sites.constrain, lambda _, part: part)
-    return value, _total(_each(prior, free, sites.log_jacobian, lambda *_: 0))
+def sample(start: PyTree, key: Array) -> PyTree:
+    """One draw from NumPyro's distributions and `Prior`s, in the user's terms."""
+    return _each(start, _keys(start, key), sites.sample, _custom_sample)
 
 
-def log_prob(prior: PyTree, value: PyTree) -> Array:
-    """The log density of a value in the support."""
-    return _total(_each(prior, value, sites.log_density, _custom_log_prob))
+def log_prob(start: PyTree, value: PyTree) -> Array:
+    """Their log density at a value in the support."""
+    return _total(_each(start, value, sites.log_density, _custom_log_prob))
 
 
-def supports(prior: PyTree, value: PyTree) -> Array:
+def supports(start: PyTree, value: PyTree) -> Array:
     """Whether a value lies in the support of every NumPyro distribution."""
-    outside = _each(prior, value, lambda factor, x: ~jnp.all(factor.support(x)), lambda *_: 0)
+    outside = _each(start, value, lambda factor, x: ~jnp.all(factor.support(x)), lambda *_: 0)
     return _total(outside) == 0
+
+
+def _usable(factor: Any) -> Any:
+    if isinstance(factor, Distribution):
+        return _Site(factor)
+    return _Custom(factor) if isinstance(factor, Prior) else factor
+
+
+def _of_factors(prior: PyTree, tree: PyTree, method: str) -> tuple[Any, ...]:
+    """Call a method of each factor on its part of `tree`. Each of its outputs makes a pytree."""
+    factors, structure = jax.tree.flatten(prior, is_factor)
+    pairs = zip(factors, structure.flatten_up_to(tree), strict=True)  # type: ignore[attr-defined]
+    outputs = [getattr(_usable(factor), method)(part) for factor, part in pairs]
+    return tuple(jax.tree.unflatten(structure, x) for x in zip(*outputs, strict=True))
+
+
+def _keys(prior: PyTree, key: Array) -> PyTree:
+    factors, structure = jax.tree.flatten(prior, is_factor)
+    return jax.tree.unflatten(structure, list(jax.random.split(key, len(factors))))
 
 
 def _custom_sample(factor: Prior, key: Array) -> PyTree:

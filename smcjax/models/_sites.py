@@ -21,6 +21,7 @@ class Traits:
 
     bounded: bool = static()  # on both sides, so that its unconstrained form is a logit
     proper: bool = static()  # and can be drawn from
+    periodic: tuple[bool, ...] = static(default=(False,))  # for each entry, or one for all
 
 
 def check_site(name: str, distribution: dist.Distribution) -> None:
@@ -87,7 +88,8 @@ def is_transformed(distribution: dist.Distribution) -> bool:
 def traits(distribution: dist.Distribution) -> Traits:
     """Those of a site with this distribution."""
     bounded = isinstance(_support(distribution), dist.constraints.interval)
-    return Traits(bounded, is_drawable(distribution))
+    circular = _support(distribution) is dist.constraints.circular
+    return Traits(bounded, is_drawable(distribution), (circular,))
 
 
 def sample(distribution: dist.Distribution, key: Array, shape: tuple[int, ...] = ()) -> Array:

@@ -63,27 +63,35 @@ class Rounds(Wrapper):
         highest = jnp.max(draws.log_likelihood)
         tempers = (highest > -jnp.inf) & all(site.proper for site in model.layout.sites)
         chains = jax.tree.map(lambda x: _in_every_state(population, x), scouts)
-        particles, scouts = map(_remembering, (draws.where(tempers, chains), scouts))
-        population, counts = population.holding(particles), state.counts + cost
+        particles, counts = draws.where(tempers, chains), state.counts + cost
 
         lost = jnp.all(particles.log_likelihood == -jnp.inf)
         status = first_status(
             (lost & (state.status == Status.BAD_PRIOR_DRAWS), Status.BAD_PRIOR_DRAWS),
             *likelihood_faults(counts, lost),
         )
+        state = replace(state, status=status, population=population.holding(particles))
+        state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
+        plateau = jnp.where(jnp.min(draws.log_likelihood) == highest, highest, jnp.nan)
+        power = jnp.where(tempers, 0.0, 1.0).astype(float)
+        return self.finding(plan, replace(state, counts=counts), power, scouts, plateau)
+
+    def finding(
+        self, plan: Plan, state: State, power: Array, scouts: Particles, plateau: Array
+    ) -> State:
+        """The state with which finding begins, if its particles follow this power."""
+        particles, scouts = map(_remembering, (state.population.particles, scouts))
         target = GuidedTarget(
-            power=jnp.where(tempers, 0.0, 1.0).astype(float),
+            power=power,
             weighing=jnp.array(False),
-            reference=self.fit.unfitted(model, count),
+            reference=self.fit.unfitted(plan.model, plan.num_chains),
             steps_left=jnp.int32(_limit(plan, self.find.max_steps)),
             effort=jnp.ones(()),
             stale=jnp.array(False),
             fence=Fence.around(scouts.position, jnp.array(False)),
         )
-        state = replace(state, status=status, population=population, target=target, counts=counts)
-        state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
-        plateau = jnp.where(jnp.min(draws.log_likelihood) == highest, highest, jnp.nan)
-        return state.with_extras(phases=Progress.first(state, scouts, tempers, plateau))
+        state = replace(state, population=state.population.holding(particles), target=target)
+        return state.with_extras(phases=Progress.first(state, scouts, power < 1, plateau))
 
     def step(self, plan: Plan, state: State) -> State:
         """Refit the reference while finding, take a stage, and check a pass that has arrived."""

@@ -1,7 +1,7 @@
 """Users' functions as traced programs, and the compilation of runs."""
 
 from ._code import Seen, with_faster_samplers
-from ._compiling import Compiled, Options, compile_together, compiled, quick_options
+from ._compiling import Compiled, Options, compile_together, compiled, plain_options, quick_options
 from ._derivatives import UNKNOWN, Derivative, Varied, held_fixed, undifferentiated, with_derivative
 from ._jaxprs import working_bytes
 from ._program import Form, Program, full_precision, is_data, settings

@@ -16,9 +16,9 @@ from ..backend import PyTree, on_cpu, on_mesh
 from ._program import full_precision, settings
 
 _AT_ONCE = 2  # each holds hundreds of megabytes
-_LESS_OPTIMISED = {"xla_backend_optimization_level": 1}
+_LESS_OPTIMISED = "xla_backend_optimization_level", 1
 # These compile in half the time, but do not vectorise every function, or every loop's body.
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OLD_EMITTERS = "xla_cpu_use_fusion_emitters", False
 _FEW_TRANSCENDENTALS = 128  # in one evaluation of a model
 
 Options = tuple[tuple[str, Any], ...]
@@ -77,16 +77,19 @@ def _mesh_of(args: tuple[PyTree, ...]) -> Any:
 
 def quick_options(function: Callable[..., Any], *shapes: PyTree) -> Options:
     """Those options of XLA's that compile sooner, and hardly slow a program that repeats this."""
-    if not on_cpu():
-        return ()
-    wanted = dict(_LESS_OPTIMISED)
-    if _known(*_OLD_EMITTERS.items()):
+    options = plain_options()
+    if _OLD_EMITTERS in options:
         lowered = jax.jit(function).lower(*shapes)
         count = (lowered.cost_analysis() or {}).get("transcendentals", 0)
-        if count <= _FEW_TRANSCENDENTALS and "stablehlo.while" not in lowered.as_text():
-            wanted |= _OLD_EMITTERS
-    chosen = os.environ.get("XLA_FLAGS", "")
-    return tuple(item for item in wanted.items() if item[0] not in chosen and _known(item))
+        if count > _FEW_TRANSCENDENTALS or "stablehlo.while" in lowered.as_text():
+            return tuple(item for item in options if item != _OLD_EMITTERS)
+    return options
+
+
+def plain_options() -> Options:
+    """All that compile sooner, for a program that runs no costly code of the user's."""
+    chosen, wanted = os.environ.get("XLA_FLAGS", ""), (_LESS_OPTIMISED, _OLD_EMITTERS)
+    return tuple(item for item in wanted if on_cpu() and item[0] not in chosen and _known(item))
 
 
 @functools.cache

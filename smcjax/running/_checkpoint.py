@@ -15,7 +15,7 @@ from ..core import Point, Population
 from ..models import digest_of, is_function
 from ..programs import compiled
 from ..sampler import Plan, State
-from ..storage import FilePath, archive, describe, named_leaves
+from ..storage import FilePath, Journal, archive, describe, named_leaves
 from ._programs import first_state, shardings
 
 _PROBES = 8
@@ -32,7 +32,8 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, plan: Plan, key: Array) -> None:
         self._path, self._plan, self._key = Path(path), plan, key
-        self._saved = False
+        self._saved, self._num_stages = False, -1  # the second is of the state in the file
+        self.journal = Journal(self._path)
         options = {name: getattr(plan, name) for name in _PARTS}
         for part in (*plan.algorithm.wrappers, *plan.recorders):
             options |= part.options()
@@ -61,6 +62,9 @@ class Checkpoint:
         self._saved = True
         arrays = [*named_leaves(_with_words(state)), *named_leaves(probe, "probe")]
         archive.write(self._path, "checkpoint", self._call, dict(arrays))
+        if self._num_stages != (num_stages := int(state.num_stages)):
+            self._num_stages = num_stages
+            self.journal.clear()
 
     def restore(self) -> State | None:
         """The state in the file, or None if there is no file yet."""
@@ -81,6 +85,8 @@ class Checkpoint:
         else:
             state = jax.tree.map(_distribute, state, shardings(shards, state))
         archive.remove_partials(self._path)
+        self.journal.read()
+        self._num_stages = int(state.num_stages)
         key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(self._key))
         return replace(state, key=key)
 

@@ -3,10 +3,8 @@
 import contextlib
 import functools
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..backend import check, hosts, is_traced, on_mesh
-from ..core import Status
-from ..models import users_errors
+from ..core import Status, stopped_early
+from ..models import Watch, users_errors, watching
 from ..paths import measure_of
 from ..programs import Compiled, compile_together, compiled
 from ..sampler import Plan, State
 from ..storage import FilePath, local_path
 from ._checkpoint import Checkpoint
+from ._interrupts import Interrupted, deferred_interrupt
 from ._programs import first_state, last_state, next_state, placed
 from ._progress import Bar
 
@@ -29,22 +28,6 @@ R = TypeVar("R")
 
 _WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
 _SMALL_RUN = 2**15  # particles; compiling side by side takes 400 MB, which a larger run may lack
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` holds the last finished stage."""
-
-    result: Any
-
-    def __init__(self, result: Any) -> None:
-        super().__init__(
-            f"Stopped after {result.num_stages} stages. They are in this exception's result: at a "
-            "prompt, sys.last_value.result."
-        )
-        self.result = result
-
-    def __reduce__(self) -> tuple[type, tuple[Any]]:
-        return type(self), (self.result,)
 
 
 class HostOptions(NamedTuple):
@@ -68,10 +51,11 @@ class HostOptions(NamedTuple):
 
 def drive(plan: Plan, key: Array, host: HostOptions, read: Compiled) -> Any:
     """Run to the end, and `read` the last state."""
+    deadline = time.monotonic() + (host.max_seconds or math.inf)
     with users_errors(), on_mesh(plan.shards.mesh), contextlib.suppress(_Traced):
         _require_concrete((plan, key, jnp.zeros(()) + 0))  # under `jit`, even the last is traced
         file = None if host.checkpoint is None else Checkpoint(host.checkpoint, plan, key)
-        plan = _on_devices(plan)
+        plan = _narrowed(_on_devices(plan), None)
         small = plan.num_particles <= _SMALL_RUN and plan.shards.mesh is None
         options = sum((x.compiler_options(plan) for x in plan.algorithm.wrappers if small), ())
         later = _stage, read, _taken_over
@@ -84,8 +68,8 @@ def drive(plan: Plan, key: Array, host: HostOptions, read: Compiled) -> Any:
         def begin() -> tuple[State, Array]:
             return take_over(plan, _require_concrete((file and file.restore()) or first(plan, key)))
 
-        state, interrupted = _by_stages(plan, begin, stage, host, file)
-        result = jax.block_until_ready(last(plan, state))
+        state, interrupted = _by_stages(plan, begin, stage, deadline, host.progress, file)
+        result = jax.block_until_ready(last(_narrowed(plan, state), state))
         if interrupted:
             raise Interrupted(result)
         return result
@@ -117,6 +101,10 @@ def _whole(plan: Plan, key: Array, read: Callable[[Plan, State], R], progress: b
     return read(plan, last_state(plan, key, report) if progress else last_state(plan, key))
 
 
+def _narrowed(plan: Plan, state: State | None) -> Plan:
+    return replace(plan, algorithm=plan.algorithm.narrowed(state))
+
+
 def _on_devices(plan: Plan) -> Plan:
     """Copy the data to the device, or to one host's mesh, once, and not at every stage.
 
@@ -130,17 +118,24 @@ def _on_devices(plan: Plan) -> Plan:
 
 
 def _by_stages(
-    plan: Plan, begin: Callable, stage: Callable, host: HostOptions, file: Checkpoint | None
+    plan: Plan,
+    begin: Callable,
+    stage: Callable,
+    deadline: float,
+    progress: bool | None,
+    file: Checkpoint | None,
 ) -> tuple[State, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
-    deadline = time.monotonic() + (host.max_seconds or math.inf)
     state, going = begin()
     next_save = 0.0
-    bar = Bar(host.progress if hosts.leads(plan.shards) else False)
-    with contextlib.closing(bar), _deferred_interrupt() as interrupt:
+    bar = Bar(progress if hosts.leads(plan.shards) else False)
+    watched = plan.model.joint.on_host and plan.shards.mesh is None
+    with contextlib.closing(bar), deferred_interrupt(watched) as pressed:
+        journal = file.journal if file else None
+        watch = Watch(lambda: pressed() or time.monotonic() > deadline, journal)
         while True:
             now = time.monotonic()
-            own = interrupt.is_set(), now > deadline, now >= next_save
+            own = pressed(), now > deadline, now >= next_save
             interrupted, late, due = hosts.anywhere(plan.shards, *own)
             stops = not going or interrupted or late
             if file and (stops or due) and int(state.status) in (Status.RUNNING, Status.SUCCESS):
@@ -149,13 +144,35 @@ def _by_stages(
                 next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
             if stops:
                 break
-            state, going, figures = _require_concrete(stage(plan, state))
-            going = bool(going)
+            take = functools.partial(stage, _narrowed(plan, state))
+            state, going, figures = _under(watch, take, state) if watched else take(state)
+            if figures is None:
+                break
+            going = bool(_require_concrete(going))
             _show(bar, measure_of(plan.path.name), figures)
-    interrupted |= hosts.anywhere(plan.shards, interrupt.is_set())[0]
+    if file and not going and not stopped_early(state.status) and state.status != Status.RUNNING:
+        file.journal.clear()  # the values that made it fail would outlast their cure
+    interrupted |= hosts.anywhere(plan.shards, pressed())[0]
     if going and not interrupted:
         state = replace(state, status=jnp.int32(Status.BUDGET_SPENT))
     return state, interrupted
+
+
+def _under(watch: Watch, stage: Callable, state: State) -> tuple[State, Any, Array | None]:
+    """A stage that calls the host. If it is given up, the state as it was, and no figures."""
+    spare = _copied(state)
+    try:
+        with watching(watch):
+            return jax.block_until_ready(stage(state))
+    except Exception:  # XLA's own, whatever the cause; and Ctrl-C can kill a pool's workers too
+        if not watch.stops():
+            raise
+    return replace(spare, other_evaluations=spare.other_evaluations + watch.num_calls), True, None
+
+
+@compiled()
+def _copied(state: State) -> State:
+    return jax.tree.map(jnp.copy, state)
 
 
 @compiled()
@@ -185,23 +202,3 @@ def _show(bar: Bar, measure: str, figures: Array) -> None:
         bar.draw(share, int(stage), shown)
     if not going:
         bar.close()
-
-
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note the first Ctrl-C, and let a second raise. A program's own handler is left alone."""
-    pressed, default = threading.Event(), signal.default_int_handler
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not default:
-        yield pressed
-        return
-
-    def note(number: int, frame: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, default)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, default)

@@ -1,7 +1,8 @@
 """The plain algorithm, and the base of everything that adds to it."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import jax
 from jax import Array
@@ -27,6 +28,10 @@ class SMC:
     def repeat(self, plan: Plan, step: Callable[[State], State], state: State) -> State:
         """Step to the end, within one compiled program."""
         return jax.lax.while_loop(plan.goes_on, step, state)
+
+    def narrowed(self, state: State | None) -> Self:
+        """What an eager run needs of it in this state, or at first. The rest is not compiled."""
+        return self
 
 
 @pytree
@@ -55,6 +60,9 @@ class Wrapper:
 
     def finish(self, plan: Plan, state: State) -> Result:
         return self.inner.finish(plan, state)
+
+    def narrowed(self, state: State | None) -> Self:
+        return replace(self, inner=self.inner.narrowed(state))
 
     def options(self) -> dict[str, Any]:
         """What a call must repeat in order to resume from a checkpoint."""

@@ -37,7 +37,7 @@ def step(plan: Plan, state: State) -> State:
 
     needed = path.needs_move(weighted.target, weighted.population, model.layout, weighted.running)
     moved = when(needed, tune_and_move, weighted)
-    return replace(_recorded(plan, state, weighted, moved), key=key)
+    return replace(recorded(plan, state, weighted, moved), key=key)
 
 
 def _reweighted(state: State, advance: Advance) -> State:
@@ -99,7 +99,7 @@ def _moved(plan: Plan, state: State, move: Rejuvenation) -> State:
     return _multiplied(state, move.log_increments)
 
 
-def _recorded(plan: Plan, before: State, weighted: State, moved: State) -> State:
+def recorded(plan: Plan, before: State, weighted: State, moved: State) -> State:
     """Close a stage: complete its history, call the recorders, and say whether the run goes on."""
     path, model = plan.path, plan.model.without_gradient()
     faults, cost = path.audit(moved.target, moved.population, model)

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from ..backend import PyTree, leaf_names, pytree
 from ..core import Point
-from ..models import FlatModel, Function, latent_shapes, priors, sites, traced
+from ..models import FlatModel, Function, Prior, latent_shapes, priors, sites, traced
 from ._protocol import Start
 
 
@@ -24,7 +24,7 @@ class GivenStart(Start):
     @classmethod
     def matching(cls, model: FlatModel, start: PyTree) -> Self:
         """Check that `start` describes the model's parameters, and broadcast it to their shapes."""
-        priors.check_prior(start, argument="start")
+        start = priors.checked_prior(start, argument="start")
         wanted = latent_shapes(model.joint)
         if isinstance(start, Distribution) and len(model.layout.names) == 1:
             start = jax.tree.unflatten(model.layout.structure, [start])
@@ -33,6 +33,8 @@ class GivenStart(Start):
         )
         known = dict(zip(model.layout.names, sizes, strict=True))
         factors, structure = jax.tree.flatten(start, priors.is_factor)
+        if not all(isinstance(x, Distribution | Prior) for x in factors):
+            raise TypeError("start needs a density in JAX; give it as NumPyro's distributions.")
         factors = [
             _conform(name, factor, *known[name]) if name in known else factor
             for name, factor in zip(leaf_names(start, priors.is_factor), factors, strict=True)

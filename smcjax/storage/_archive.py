@@ -15,7 +15,7 @@ import numpy as np
 from ..backend import hosts
 from ._migrations import migrated
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT, _HEADER = "smcjax", "header.json"
 _COUNT_FROM_END = 12  # bytes, of a ZIP archive's count of its members
 _MAX_EMPTY = 2**31  # the product of the other axes of an array that has one of length 0

@@ -17,8 +17,15 @@ from tests.support import KEY, assert_evidence, assert_mean, assert_unbiased
 SIZE = 4000
 
 
+BY_KERNEL = functools.partial(abc.sample, kernel=abc.one_hit())
+
+
 @pytest.fixture(
-    params=[abc.sample, pytest.param(abc.population_monte_carlo, marks=pytest.mark.slow)]
+    params=[
+        abc.sample,
+        pytest.param(BY_KERNEL, marks=pytest.mark.slow, id="one_hit"),
+        pytest.param(abc.population_monte_carlo, marks=pytest.mark.slow),
+    ]
 )
 def sample(request):
     return functools.partial(request.param, KEY, num_particles=SIZE)
@@ -94,7 +101,8 @@ def test_the_budget_holds_inside_a_stage(sample, budget):
         result = sample(coin(blur=1.0), 5.5e-12, max_simulations=budget)
     assert result.status == Status.BUDGET_SPENT
     assert budget - SIZE <= result.num_simulations <= budget
-    if budget == SIZE:
+    reuses = sample.func is abc.sample and "kernel" not in sample.keywords
+    if budget == SIZE and not reuses:
         assert result.num_stages == 0 and result.epsilon == np.inf
         assert_mean(result, 0.5)
     else:
@@ -165,6 +173,7 @@ def test_forty_huge_parameters_are_the_rescaled_problem():
     "sampler",
     [
         abc.sample,
+        BY_KERNEL,
         functools.partial(abc.sample, kernel=abc.r_hit()),
         functools.partial(abc.sample, kernel=abc.r_hit(multiple_proposals=True)),
         functools.partial(abc.sample, move=smcjax.moves.waste_free(10)),

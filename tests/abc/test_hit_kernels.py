@@ -119,6 +119,23 @@ def test_the_one_hit_kernel_accepts_and_costs_what_the_paper_says():
     assert needed == pytest.approx(np.sum(races * (2 - there) / either), rel=0.06)
 
 
+def test_a_bounded_race_ends_for_particles_that_hit_by_luck():
+    starts, kernel = (
+        np.repeat([-6.0, 3.0], [10, NUM_CHAINS - 10]),
+        _kernels.BoundedRace(WALK, False),
+    )
+    model = simulators.normal_mean()
+    moved, chains = step_from(kernel, model, starts, np.zeros(NUM_CHAINS), EPSILON, 1)
+    assert np.all(moved[:10] == -6) and np.mean(moved != starts) > 0.3
+    assert chains.counts.evaluations < 10 * kernel.max_trials + 20 * NUM_CHAINS
+
+
+@pytest.mark.slow
+def test_the_limit_of_a_race_keeps_exact_draws_exact(monkeypatch):
+    monkeypatch.setattr(_kernels.BoundedRace, "max_trials", 8)
+    assert evolve_normal(_kernels.BoundedRace(WALK, False), 20)[0] > 1e-3
+
+
 def _thin(key, x):
     """Of `count` items, each is seen with probability `share`."""
     return jnp.sum((jax.random.uniform(key, (40,)) < x["share"]) & (jnp.arange(40) < x["count"]))

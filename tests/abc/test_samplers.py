@@ -28,6 +28,7 @@ EPSILON, MEAN, LOG_EVIDENCE = simulators.SCHEDULE[-1], 2.4972, -3.8187
 SCHEDULE = simulators.SCHEDULE[9::10]
 SAMPLERS = {
     "default": functools.partial(abc.sample, epsilon=EPSILON),
+    "1-hit": functools.partial(abc.sample, epsilon=EPSILON, kernel=abc.one_hit()),
     "schedule": functools.partial(abc.sample, epsilon=SCHEDULE, kernel=abc.r_hit()),
     "simple": functools.partial(abc.sample, epsilon=EPSILON, kernel=abc.simple()),
     "waste-free": functools.partial(

@@ -153,6 +153,32 @@ def write_phased(folder):
     assert not phased(checkpoint=folder / "default.checkpoint.zip", max_evaluations=36_000).ok
 
 
+def _on_host(x):
+    return -np.sum((DATA - x[:, None]) ** 2, axis=1) / 0.0008 - 3 * np.log(0.0008 * np.pi) / 2
+
+
+# Calls whose defaults changed with version 5, and budgets that stop them.
+CHANGED = {
+    "on_host": (
+        lambda **x: smcjax.sample(
+            key(), smcjax.Model(dist.Normal(), smcjax.on_host(_on_host, batched=True)), 2000, **x
+        ),
+        {"max_evaluations": 2000},
+    ),
+    "copula": (
+        lambda **x: smcjax.sample(key(), measured(), 400, kernel=smcjax.kernels.copula(2), **x),
+        {"max_evaluations": 500},
+    ),
+    "abc": (CHECKPOINTS["abc"][0], {"max_simulations": 1500}),
+}
+
+
+def write_changed(folder):
+    smcjax.running._driver._WORK_PER_SAVE = 0
+    for name, (run, budget) in CHANGED.items():
+        assert not run(checkpoint=folder / f"{name}.checkpoint.zip", **budget).ok
+
+
 def write(folder):
     """The files, how each result printed, and how each run ended when it was not stopped."""
     record = {"printed": {}, "unbroken": {}}

@@ -106,3 +106,18 @@ def test_a_checkpoint_with_other_parts_goes_on(name, version, tmp_path):
     assert_evidence(result, -20.9821, max_se=0.5)
     for estimate in result.recycled.values():
         assert estimate.log_evidence == pytest.approx(-20.9821, abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize("name", released.CHANGED)
+def test_a_checkpoint_goes_on_with_the_default_that_wrote_it(name, version, tmp_path):
+    file = FOLDER.with_name(f"version{version}") / f"{name}.checkpoint.zip"
+    result = released.CHANGED[name][0](checkpoint=shutil.copy(file, tmp_path))
+    stored = archive.read(file, "checkpoint")[1]
+    done = stored["num_stages"]
+    assert 0 < done < result.num_stages
+    np.testing.assert_array_equal(result.history.ess[:done], stored["history.ess"][:done])
+    truth = RECORD["unbroken"]["abc"] if name == "abc" else {"log_evidence": -20.9821}
+    error = np.hypot(result.log_evidence_se, truth.get("log_evidence_se", 1e-4))
+    assert result.ok and abs(result.log_evidence - truth["log_evidence"]) < 4 * error

@@ -1,0 +1,213 @@
+"""A proposal for importance sampling: several mixtures of Student t's, weighted by held-out points.
+
+No one number of components suits every posterior. A few are well estimated from few points, and
+many can follow a curved ridge or cover many modes.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..backend import product, pytree, random_uniforms, repeated, select, split
+from ..core import accurate_mean, average, effective_sample_size
+from ..models import FlatModel, periodic_coordinates
+from ._elliptical import Radial
+from ._reference import choose
+from ._scores import Probits
+from ._shapes import Shape, shrunk, whitened
+from ._spaces import Spaces
+
+T = TypeVar("T")
+
+_MIN_DEGREES_OF_FREEDOM = 8
+_ITERATIONS = 8  # of EM. Each fit begins where the last one ended
+_STACKING_ITERATIONS = 20
+_EVENNESS = 0.5  # the power of its mass to which a component's weight is proportional
+_RESTARTED_SHARE, _SEED_POWER = 0.25, 3
+_MIN_SHARE, _MIN_TAILS_SHARE = 0.02, 0.1  # of each mixture, and of the tails
+_MIN_POINTS = 3.0  # with fewer, a component is begun again elsewhere
+
+
+class _Members(NamedTuple):
+    """For each component, its mixture, and the space in which it is an ellipsoid."""
+
+    mixtures: np.ndarray
+    spaces: np.ndarray
+
+    @classmethod
+    def of(cls, spaces: Spaces, dimension: int, tails: bool = True) -> "_Members":
+        """The tails come last, as one more mixture."""
+        kinds, sizes = zip(*spaces.mixtures(dimension), strict=True)
+        count = tails * spaces.num_tails
+        mixtures = np.repeat(np.arange(len(sizes) + 1), [*sizes, count])
+        return cls(mixtures, np.append(np.repeat(kinds, sizes), max(kinds) + 1 + np.arange(count)))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """A row of 0 and 1 for each mixture."""
+        return 1.0 * (np.unique(self.mixtures)[:, None] == self.mixtures)
+
+    def peak(self, values: Array) -> Array:
+        """For each row, the highest among the rows of its mixture."""
+        return jnp.stack([values[row > 0].max(axis=0) for row in self.matrix])[self.mixtures]
+
+    def total(self, values: Array) -> Array:
+        """The same for their sum."""
+        return product(self.matrix.T @ self.matrix, values)
+
+    def shares(self, log_terms: Array) -> Array:
+        """Each component's share of each point, within its mixture."""
+        odds = jnp.exp(log_terms - self.peak(log_terms))
+        return odds / self.total(odds)
+
+
+@pytree
+class Ensemble:
+    """The components of all the mixtures, stacked."""
+
+    probits: Probits
+    spaces: Spaces
+    log_weights: Array
+    shapes: Shape
+
+    @classmethod
+    def unfitted(cls, model: FlatModel, kind: type[Spaces]) -> Self:
+        """One with no weight in any component."""
+        dimension, periodic = model.dimension, periodic_coordinates(model.joint)
+        probits = Probits(jnp.zeros((len(periodic), 1)), model.layout.bounded_coordinates, periodic)
+        spaces, unit = kind.unfitted(dimension), jnp.eye(dimension)
+        count = _Members.of(spaces, dimension).mixtures.size
+        shapes = repeated(count, Shape(jnp.zeros((dimension, 1)), unit, unit, jnp.zeros(())))
+        return cls(probits, spaces, jnp.full(count, -jnp.inf, float), shapes)
+
+    @property
+    def noise_size(self) -> int:
+        """The number of uniforms that one draw takes."""
+        return 1 + self._radial.noise_size
+
+    def without_draws(self) -> Self:
+        """The same in less memory, for `log_prob` alone."""
+        return replace(self, shapes=self.shapes._replace(factor=None))  # type: ignore[arg-type]
+
+    def draw(self, uniforms: Array) -> Array:
+        """A position for each column of uniforms."""
+        chosen = choose(self.log_weights[:, None], uniforms[0])
+        steps = jnp.sum(self.shapes.factor[chosen] * self._radial.draw(uniforms[1:]).T[:, None], 2)
+        values = (self.shapes.centre[chosen, :, 0] + steps).T
+        spaces = jnp.asarray(self._members().spaces)[chosen]
+        return self.probits.back(self.spaces.back(values, spaces))
+
+    def log_prob(self, position: Array) -> Array:
+        """The log density of each column."""
+        return jax.nn.logsumexp(self._log_terms(position), axis=0)
+
+    def refit(self, key: Array, position: Array, weights: Array) -> Self:
+        """Fit every mixture, and give each a weight of 1. Points of no weight must be finite."""
+        members, (restart_key, space_key) = self._members(tails=False), split(key)
+        probits = self.probits.refit(position, weights)
+        values = probits.forward(position)[0]
+        spaces, included = self.spaces.fitted(space_key, values, weights)
+        points = spaces.forward(values)[0]
+        frames, white = jax.lax.map(lambda own: whitened(*own), (points, included))
+
+        shares = members.shares(self._log_terms(position)[: members.spaces.size])
+        shares = _restarted(restart_key, values, weights, shares, members)
+        log_weights, shapes = self._mixtures(white[members.spaces], weights, shares)
+        fitted = log_weights, shapes.within(_rows(frames, members.spaces))
+        tails = (
+            jnp.full(spaces.num_tails, -np.log(spaces.num_tails), float),
+            spaces.tail_shapes(frames),
+        )
+        parts = jax.tree.map(lambda *x: jnp.concatenate(x), fitted, tails)
+        return type(self)(probits, spaces, *parts)
+
+    def stacked(self, position: Array, weights: Array) -> Self:
+        """Weight the mixtures so that together they best predict points that were held out."""
+        members = self._members()
+        terms = jax.nn.softmax(self._log_terms(position), axis=0)
+        densities = product(jnp.asarray(members.matrix, float), terms)
+
+        def improve(_: Array, shares: Array) -> Array:
+            return shares * average(weights, densities / product(shares, densities))
+
+        even = jnp.full(len(densities), 1 / len(densities), float)
+        shares = jax.lax.fori_loop(0, _STACKING_ITERATIONS, improve, even)
+        least = np.append(np.full(len(even) - 1, _MIN_SHARE), _MIN_TAILS_SHARE)
+        shares = jnp.maximum(select(jnp.isfinite(shares).all(), shares, even), least)
+        log_shares = jnp.log(shares / jnp.sum(shares))[members.mixtures]
+        return replace(self, log_weights=self.log_weights + log_shares)
+
+    def _mixtures(self, points: Array, weights: Array, shares: Array) -> tuple[Array, Shape]:
+        """EM for all mixtures at once. Each component has the points in its own space."""
+        members = self._members(tails=False)
+
+        def improve(_: Array, carry: tuple[Array, Array, tuple]) -> tuple[Array, Array, tuple]:
+            log_masses, shapes = _maximise(points, weights, *carry[:2])
+            distances = shapes.distances(points)
+            heights = (log_masses - shapes.log_volume)[:, None] + self._radial.log_prob(distances)
+            precisions = self._radial.precision(distances)
+            return members.shares(heights), precisions, (log_masses, shapes)
+
+        old = _rows((self.log_weights, self.shapes), slice(members.spaces.size))
+        start = shares, jnp.ones_like(shares), old
+        log_masses, shapes = jax.lax.fori_loop(0, _ITERATIONS, improve, start)[2]
+        return jnp.log(members.shares(_EVENNESS * log_masses[:, None])[:, 0]), shapes
+
+    def _log_terms(self, position: Array) -> Array:
+        values, log_slope = self.probits.forward(position)
+        points, log_slopes = _rows(self.spaces.forward(values), self._members().spaces)
+        heights = self._radial.log_prob(self.shapes.distances(points)) + log_slopes + log_slope
+        return (self.log_weights - self.shapes.log_volume)[:, None] + heights
+
+    def _members(self, tails: bool = True) -> _Members:
+        return _Members.of(self.spaces, self.shapes.centre.shape[-2], tails)
+
+    @property
+    def _radial(self) -> Radial:
+        dimension = self.shapes.centre.shape[-2]
+        return Radial(dimension, max(_MIN_DEGREES_OF_FREEDOM, dimension))
+
+
+def _rows(tree: T, rows: slice | np.ndarray) -> T:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def _restarted(
+    key: Array, values: Array, weights: Array, shares: Array, members: _Members
+) -> Array:
+    """The shares, once empty components and some others have begun again at heavy points.
+
+    A point is heavy where the proposals so far are too thin. The new component takes the points
+    that are nearer to it than to the middle of any other.
+    """
+    places, lots = random_uniforms(key, (2, len(shares), 1))
+    masses = average(weights, shares)[:, None]
+    fresh = ~(masses * effective_sample_size(weights) >= _MIN_POINTS) | (lots < _RESTARTED_SHARE)
+    odds = jnp.cumsum(weights**_SEED_POWER)
+    seeds = values.T[jnp.sum(odds < 0.9999 * odds[-1] * places, axis=1)]
+    middles = jnp.where(fresh, seeds, product(shares * weights, values.T) / masses)
+    spread = average(weights, abs(values - accurate_mean(weights, values)[:, None]))[:, None]
+    nearness = -jnp.sum(((values - middles[..., None]) / (spread + 1e-30)) ** 2, axis=1)
+    cells = nearness >= members.peak(nearness)
+    shares = jnp.where(fresh, 1e3 * cells, shares + 1e-6 * cells)
+    return shares / members.total(shares)
+
+
+def _maximise(
+    points: Array, weights: Array, shares: Array, precisions: Array
+) -> tuple[Array, Shape]:
+    """The M-step. A little of the frame's shape keeps a small component from collapse."""
+    masses = shares * weights
+    totals = jnp.sum(masses, axis=1) + 1e-20
+    sizes = jnp.maximum(totals**2 / (jnp.sum(masses * weights, axis=1) + 1e-20), 1)
+    pulls = (masses * precisions)[:, None]
+    centres = jnp.sum(pulls * points, 2, keepdims=True) / (jnp.sum(pulls, 2, keepdims=True) + 1e-20)
+    rows = (points - centres) * jnp.sqrt(pulls)
+    covariances = product(rows, rows.mT) / totals[:, None, None]
+    covariances = covariances * (1 + 2 / sizes)[:, None, None]
+    covariances += (sizes**-4)[:, None, None] * jnp.eye(points.shape[1])
+    return jnp.log(totals), jax.vmap(shrunk)(centres, covariances, sizes)

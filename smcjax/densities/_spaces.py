@@ -1,0 +1,115 @@
+"""The systems of coordinates in which an `Ensemble` has its ellipsoids. Points are columns.
+
+Arrays of them have a first axis of spaces, of which the first leaves the points as they are.
+"""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import pytree, repeated
+from ._bends import Bends
+from ._scores import NormalScores
+from ._shapes import Shape
+from ._tails import NUM_TAILS, Tail, some_tails
+
+_PLAIN, _STRAIGHT, _SCORES, _FIRST_TAIL = range(4)
+_MAX_COMPONENTS, _FEW_DIMENSIONS = 40, 40
+
+Mixtures = list[tuple[int, int]]  # the space of each, and its number of components
+
+
+@pytree
+class PlainSpace:
+    """No map at all, which is soonest compiled and suits a few hundred points.
+
+    One wide component stands for all the tails.
+    """
+
+    num_tails: ClassVar[int] = 1  # the last spaces, each with one component that EM does not fit
+
+    @classmethod
+    def unfitted(cls, dimension: int) -> Self:
+        return cls()
+
+    @staticmethod
+    def mixtures(dimension: int) -> Mixtures:
+        """Those that EM is to fit."""
+        return [(_PLAIN, size) for size in (1, 3, max(4, min(16, 60 // dimension)))]
+
+    @classmethod
+    def fitted(cls, key: Array, values: Array, weights: Array) -> tuple[Self, Array]:
+        """The spaces, and the weights of the points for each."""
+        return cls(), repeated(2, weights)
+
+    def tail_shapes(self, frames: Shape) -> Shape:
+        """The tails' components, from the ellipsoid of the points in each space."""
+        centre, factor, inverse, log_volume = (x[1:] for x in frames)
+        ratio = 1 + (dimension := centre.shape[1]) ** -0.5
+        return Shape(
+            centre, factor * ratio, inverse / ratio, log_volume + dimension * jnp.log(ratio)
+        )
+
+    def forward(self, values: Array) -> tuple[Array, Array]:
+        """The points in each space, and the log of that map's Jacobian."""
+        return repeated(2, values), jnp.zeros((2, values.shape[1]))
+
+    def back(self, values: Array, spaces: Array) -> Array:
+        """The inverse, for points that are each in a space of their own."""
+        return values
+
+
+@pytree
+class WarpedSpaces:
+    """Also one that is straightened, its normal scores, and one for each of some tails.
+
+    Mixtures of normal scores are the copula-type models of South et al., which suit skewed margins
+    but bend straight ridges.
+    """
+
+    bends: Bends
+    margins: NormalScores
+    tails: Tail
+
+    num_tails: ClassVar[int] = NUM_TAILS
+
+    @classmethod
+    def unfitted(cls, dimension: int) -> Self:
+        inputs = jax.random.key(0), jnp.zeros((dimension, 1)), jnp.ones(1)
+        return jax.tree.map(jnp.ones_like, jax.eval_shape(cls.fitted, *inputs)[0])
+
+    @staticmethod
+    def mixtures(dimension: int) -> Mixtures:
+        always = [(_PLAIN, min(_MAX_COMPONENTS, 200 // dimension)), (_STRAIGHT, 1), (_SCORES, 1)]
+        return always + [(_PLAIN, 2), (_STRAIGHT, 5), (_SCORES, 4)] * (dimension <= _FEW_DIMENSIONS)
+
+    @classmethod
+    def fitted(cls, key: Array, values: Array, weights: Array) -> tuple[Self, Array]:
+        bends, (tails, in_tails) = Bends.fitted(values, weights), some_tails(key, values, weights)
+        margins = NormalScores.fitted(bends.forward(values)[0], weights)
+        return cls(bends, margins, tails), jnp.vstack([repeated(_FIRST_TAIL, weights), in_tails])
+
+    def tail_shapes(self, frames: Shape) -> Shape:
+        return jax.vmap(Tail.pushed)(self.tails, jax.tree.map(lambda x: x[_FIRST_TAIL:], frames))
+
+    def forward(self, values: Array) -> tuple[Array, Array]:
+        straight, bend_slope = self.bends.forward(values)
+        scores, margin_slope = self.margins.forward(straight)
+        points = jnp.vstack([jnp.stack([values, straight, scores]), values - self._offsets(values)])
+        log_slopes = jnp.stack([bend_slope, bend_slope + margin_slope])
+        return points, jnp.pad(log_slopes, ((1, NUM_TAILS), (0, 0)))
+
+    def back(self, values: Array, spaces: Array) -> Array:
+        in_tail = spaces == _FIRST_TAIL + jnp.arange(NUM_TAILS)[:, None, None]
+        values += jnp.sum(in_tail * self._offsets(values), axis=0)
+        values = jnp.where(spaces == _SCORES, self.margins.back(values), values)
+        bent = (spaces == _STRAIGHT) | (spaces == _SCORES)
+        return jnp.where(bent, self.bends.back(values), values)
+
+    def _offsets(self, values: Array) -> Array:
+        return jax.vmap(Tail.offsets, (0, None))(self.tails, values)
+
+
+Spaces = PlainSpace | WarpedSpaces

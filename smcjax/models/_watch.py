@@ -1,0 +1,66 @@
+"""How an eager run hears of its calls to the host while a compiled stage is still making them."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+
+class Stopped(Exception):
+    """The watch gave up a stage. It is the only way out of a compiled program."""
+
+
+class Memory(Protocol):
+    """The values that earlier calls gave, by the name of their batch and their first row in it."""
+
+    def recall(self, name: bytes, row: int) -> bytes | None: ...
+
+    def keep(self, name: bytes, row: int, values: bytes) -> None: ...
+
+
+@dataclass
+class Watch:
+    """It can stop a stage between two batches of calls, and it may remember their values."""
+
+    stops: Callable[[], bool]
+    memory: Memory | None = None
+    num_calls: int = 0  # in the present stage
+
+    def check(self) -> None:
+        """Give up the stage, if the run is to stop."""
+        if self.stops():
+            raise Stopped
+
+
+_watches: dict[int, Watch] = {}  # by the thread that runs the stage
+
+
+@contextlib.contextmanager
+def watching(watch: Watch) -> Iterator[None]:
+    """Watch one stage."""
+    thread, logger = threading.get_ident(), logging.getLogger("jax._src.callback")
+
+    def is_failure(record: logging.LogRecord) -> bool:
+        return not record.exc_info or not isinstance(record.exc_info[1].__context__, Stopped)  # type: ignore[union-attr]
+
+    _watches[thread], watch.num_calls = watch, 0
+    logger.addFilter(is_failure)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_failure)
+        del _watches[thread]
+
+
+def present_watch() -> Watch | None:
+    """That of the run which made this call.
+
+    XLA may call from a thread of its own, which says nothing of the run. If several runs are then
+    being watched, none of them hears of the call.
+    """
+    watches = dict(_watches)
+    foreign = isinstance(threading.current_thread(), threading._DummyThread)
+    only = next(iter(watches.values())) if foreign and len(watches) == 1 else None
+    return watches.get(threading.get_ident()) or only

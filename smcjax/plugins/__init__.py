@@ -1,0 +1,1 @@
+"""Samplers for other packages, which find them through entry points."""

@@ -1,0 +1,169 @@
+"""`bilby.run_sampler(likelihood, priors, sampler="smcjax")`."""
+
+import contextlib
+import hashlib
+import multiprocessing
+import re
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas
+from bilby.core import likelihood as likelihoods
+from bilby.core.sampler.base_sampler import Sampler
+from bilby.core.utils import random
+
+from ..api import sample
+from ..models import Model, on_host, prior_transform
+from ..results import Result, SamplingError
+from ..running import Interrupted
+
+_OPTIONS = "target_se", "target_ess", "num_particles", "max_evaluations", "max_seconds", "progress"
+_ROUGH_SE = 0.2
+
+
+class Smcjax(Sampler):
+    """smcjax's default sampler for costly likelihoods, in 64 bits.
+
+    Keyword arguments:
+        target_se, target_ess, num_particles, max_evaluations, max_seconds, progress: As for
+            `smcjax.Sampler`.
+        seed: By default it is drawn from bilby's generator.
+        resume: Whether to go on from the checkpoint in `outdir`, if there is one.
+        check_point: Whether to keep one.
+        pool: Anything with `map`, in place of `npool` new processes.
+    """
+
+    sampler_name = "smcjax"
+    sampling_seed_key = "seed"
+    default_kwargs: ClassVar[dict[str, Any]] = dict.fromkeys([*_OPTIONS, "seed", "pool"]) | {
+        "resume": True,
+        "check_point": True,
+    }
+
+    def run_sampler(self) -> Any:
+        keys = self.search_parameter_keys
+        on_cube = _OnCube(self.likelihood, self.priors, keys, self.parameters, self.use_ratio)
+        wrapping = [i for i, key in enumerate(keys) if self.priors[key].boundary == "periodic"]
+        prior = prior_transform(np.array, self.ndim, periodic=wrapping)
+        checkpoint, seed = self._checkpoint_and_seed()
+        options = {name: self.kwargs[name] for name in _OPTIONS}
+        with self._on_pool(on_cube) as function, jax.enable_x64():
+            try:
+                run = sample(
+                    jax.random.key(seed),
+                    Model(prior, function, (self._stamp(),)),
+                    checkpoint=checkpoint,
+                    **options,
+                )
+            except Interrupted:
+                self._log_interruption(signal.SIGINT)
+                raise SystemExit(self.exit_code) from None
+            if not np.isfinite(run.log_evidence):
+                raise SamplingError(run)
+            self._fill_result(jax.device_get(run), on_cube, np.random.default_rng(seed))
+        return self.result
+
+    def _run_test(self) -> Any:
+        self.kwargs["target_se"] = _ROUGH_SE
+        return self.run_sampler()
+
+    def _check_cached_result(self, result_class: Any = None) -> None:
+        """A result that its budget cut short is no answer to a later call."""
+        super()._check_cached_result(result_class)
+        cached: Any = self.cached_result  # type: ignore[has-type]
+        if cached and not (cached.meta_data or {}).get("smcjax", {}).get("ok", True):
+            self.cached_result = None
+
+    def _stamp(self) -> str:
+        """Of the priors. As the likelihood's argument, it keeps others from their checkpoint."""
+        text = re.sub("0x[0-9a-f]+", "", repr(sorted(self.priors.items())))
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _checkpoint_and_seed(self) -> tuple[Path | None, int]:
+        """A run without a seed keeps the one that it drew, which it needs in order to resume."""
+        seed = self.kwargs["seed"]
+        drawn = int(random.rng.integers(2**31)) if seed is None else seed
+        if not self.kwargs["check_point"]:
+            return None, drawn
+        folder = Path(self.get_expected_outputs(self.outdir, self.label)[1][0])
+        checkpoint, note = folder / "checkpoint.zip", folder / "seed.txt"
+        if not self.kwargs["resume"]:
+            checkpoint.unlink(missing_ok=True)
+        if not checkpoint.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            note.write_text(f"{drawn}\n")
+        return checkpoint, int(note.read_text()) if seed is None else seed
+
+    @contextlib.contextmanager
+    def _on_pool(self, function: "_OnCube") -> Iterator[Any]:
+        """Workers start as bilby's own do, and get the likelihood once."""
+        pool, self.kwargs["pool"] = self.kwargs["pool"], None  # the result saves the options
+        if pool is not None or (self.npool or 1) == 1:
+            yield on_host(function, executor=pool)
+            return
+        with multiprocessing.Pool(self.npool, _adopt, (function,)) as pool:
+            yield on_host(_adopted, executor=pool)
+
+    def _fill_result(self, run: Result, on_cube: "_OnCube", rng: np.random.Generator) -> None:
+        kept, result = np.flatnonzero(run.weights), self.result
+        weights, points = run.weights[kept] / run.weights.sum(), run.particles[kept]
+        values = np.array([on_cube.values(point) for point in points])
+        # The sampler's density is of the logits of the cube.
+        heights = run._final.particles.log_prior[kept] - np.log(points * (1 - points)).sum(axis=1)
+        result.nested_samples = pandas.DataFrame(values, columns=self.search_parameter_keys)
+        result.nested_samples["weights"], result.nested_samples["log_likelihood"] = weights, heights
+
+        count = int(1 / np.sum(weights**2))
+        places = (np.arange(count) + rng.random()) / count
+        drawn = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], places))
+        result.samples, result.log_likelihood_evaluations = values[drawn], heights[drawn]
+        # bilby normalises a prior over the region that its constraints allow.
+        keys = *self.search_parameter_keys, *self.fixed_parameter_keys
+        factor = self.priors.normalize_constraint_factor(keys)
+        result.log_evidence = float(run.log_evidence + np.log(factor))
+        result.log_evidence_err = float(run.log_evidence_se)
+        result.information_gain = float(weights @ heights - result.log_evidence)
+        result.num_likelihood_evaluations = int(run.num_evaluations)
+        status = {"ok": bool(run.ok), "trusted": bool(run.trusted), "message": run.message}
+        result.meta_data = (result.meta_data or {}) | {"smcjax": status}
+
+
+class _OnCube:
+    """The log-likelihood of a point of the unit cube."""
+
+    def __init__(
+        self, likelihood: Any, priors: Any, keys: list[str], fixed: dict[str, Any], use_ratio: Any
+    ) -> None:
+        self._likelihood, self._priors, self._keys = likelihood, priors, keys
+        self._fixed, self._use_ratio = fixed, use_ratio
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        """The sampled parameters. A joint prior may give all of its own with the last of them."""
+        found = {}
+        for key, value in zip(self._keys, self._priors.rescale(self._keys, point), strict=True):
+            names = self._priors[key].dist.names if np.size(value) > 1 else [key]
+            found.update(zip(names, np.ravel(value), strict=False))
+        return np.array([found[key] for key in self._keys])
+
+    def __call__(self, point: np.ndarray, stamp: str) -> float:
+        parameters = self._fixed | dict(zip(self._keys, self.values(point), strict=True))
+        if not self._priors.evaluate_constraints(dict(parameters)):
+            return -np.inf
+        value = likelihoods._safe_likelihood_call(self._likelihood, parameters, self._use_ratio)
+        return np.asarray(value).item()
+
+
+_own: list[_OnCube] = []  # a worker's
+
+
+def _adopt(function: _OnCube) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _own.append(function)
+
+
+def _adopted(point: np.ndarray, stamp: str) -> float:
+    return _own[-1](point, stamp)

@@ -1,0 +1,107 @@
+"""Priors as users of SciPy and of nested samplers write them."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import smcjax
+from smcjax.models import _scipy, gradient_obstacle, periodic_coordinates, sites
+from tests.support import KEY, WALK, assert_evidence, assert_mean
+
+SHAPES = {"beta": (2, 3), "loguniform": (1, 5), "reciprocal": (1, 5), "truncnorm": (-1, np.inf)}
+FROZEN = [
+    (family := getattr(stats, name))(*SHAPES.get(name, [2.5] * family.numargs), -1, scale=[2, 3])
+    for name in _scipy._STANDARD
+]
+FROZEN += [stats.bernoulli(0.3), stats.binom(7, p=0.4), stats.poisson(3), stats.randint(2, 9)]
+
+
+@pytest.mark.parametrize("frozen", FROZEN, ids=lambda x: x.dist.name)
+def test_a_family_that_numpyro_has_keeps_its_density_and_support(frozen):
+    own, values = _scipy.from_scipy("x", frozen, on_host=False), frozen.ppf([[0.1], [0.8]])
+    if sites.is_discrete(own):
+        np.testing.assert_allclose(own.log_prob(values.astype(int)), frozen.logpmf(values), 1e-4)
+        return
+    np.testing.assert_allclose(own.log_prob(values), frozen.logpdf(values), 1e-4, 1e-5)
+    ends = sites.constrain(own, np.array([[-30.0] * 2, [30.0] * 2]))
+    np.testing.assert_allclose(np.clip(ends, -9, 29), np.clip(frozen.support(), -9, 29), atol=1e-5)
+
+
+def test_multivariate_families():
+    mean, matrix, point = [1.0, 2.0], [[2.0, 0.5], [0.5, 1.0]], np.array([0.3, 0.7])
+    normal, student = stats.multivariate_normal(mean, matrix), stats.multivariate_t(mean, matrix, 4)
+    for frozen in (normal, student, stats.dirichlet(mean)):
+        own = _scipy.from_scipy("x", frozen, on_host=True)
+        assert own.log_prob(point) == pytest.approx(frozen.logpdf(point), abs=1e-5)
+
+
+def test_only_other_families_lose_their_gradient():
+    for frozen, lost in ((stats.gamma(2), False), (stats.skewnorm(2), True)):
+        assert bool(gradient_obstacle(smcjax.Model(frozen, lambda x: -x)._joint)) == lost
+
+
+@pytest.mark.filterwarnings("ignore:Lost precision")
+def test_a_mixed_prior_reaches_the_host_in_64_bits():
+    def overwriting(u):
+        u *= 2
+        return {"pair": u, "sum": u.sum()}
+
+    def log_likelihood(x):
+        assert x["count"].dtype.kind == "i" and np.all(x["cube"]["sum"] == x["cube"]["pair"].sum(1))
+        near = stats.norm.logpdf(x["time"], 1e9 + 0.5, 0.05)
+        return near + np.log(x["cube"]["pair"][:, 0]) - x["count"] * np.log(2) + 0 * x["plain"]
+
+    prior = {"time": stats.uniform(1e9, 1), "count": stats.geom(0.5), "plain": dist.Normal()}
+    prior["cube"] = smcjax.prior_transform(overwriting, 2)
+    with pytest.warns(UserWarning, match="particles will be rounded"):
+        model = smcjax.Model(prior, smcjax.on_host(log_likelihood, batched=True))
+    result = smcjax.sample(KEY, model, 5000, **WALK)
+    assert_evidence(result, np.log(1 / 3))
+    assert_mean(result, 7 / 3, lambda x: x["cube"]["sum"], max_se=0.1)
+    assert_mean(result, 4 / 3, lambda x: x["count"], max_se=0.1)
+
+
+@pytest.mark.slow
+def test_a_quantile_function_has_an_inverse_for_a_start():
+    model = smcjax.Model(stats.skewnorm(3), lambda x: 0.0 * x)
+    result = smcjax.sample(KEY, model, 5000, start=stats.norm(0.5, 1), **WALK)
+    assert_evidence(result, 0)
+    assert_mean(result, stats.skewnorm(3).mean(), max_se=0.05)
+
+
+def test_a_transform_may_reuse_its_buffer_or_take_many_points():
+    buffer, logits = np.zeros(2), np.array([[0.0, 1.0], [2.0, 3.0]])
+    one = smcjax.prior_transform(lambda u: np.cumsum(u, out=buffer), 2)
+    many = smcjax.prior_transform(lambda u: u.cumsum(axis=1), 2, batched=True)
+    np.testing.assert_array_equal(one.forward(logits), many.forward(logits))
+
+
+def test_what_wraps_around():
+    cube = smcjax.prior_transform(np.array, 3, periodic=[-1, 0])
+    phases = smcjax.periodic(stats.uniform(0, 6)), dist.VonMises(0.0, 1.0)
+    model = smcjax.Model((dist.Uniform(), cube, *phases), lambda x: x[0])
+    assert periodic_coordinates(model._joint) == (1, 3, 4, 5)
+
+
+def started_elsewhere():
+    model = smcjax.Model(smcjax.prior_transform(np.array, 1), jax.numpy.sum)
+    smcjax.sample(KEY, model, start=dist.Uniform(np.zeros(1)))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: smcjax.Model({"a": stats.norm}, abs), "'a' is not frozen"),
+        (lambda: smcjax.Model(stats.norm(0, -1), abs), "check its parameters"),
+        (lambda: smcjax.Model(stats.wishart(3, np.eye(2)), abs), "no quantile function"),
+        (lambda: smcjax.prior_transform(lambda u: None, 2), "must return finite numbers"),
+        (lambda: smcjax.prior_transform(np.array, 2, periodic=[2]), "indices below dimension=2"),
+        (lambda: smcjax.periodic(stats.norm()), "two bounds"),
+        (started_elsewhere, "no inverse"),
+    ],
+)
+def test_mistakes(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()
