@@ -114,9 +114,20 @@ class Bends:
         scale = jnp.maximum(jnp.sqrt(product((values - centre) ** 2, weights)), 1e-30)[:, None]
         standard = (values - centre) / scale
         flare = Flare.fitted(standard, weights, size)
-        return cls(
-            centre, scale, flare, Curves.fitted(flare.scaled(standard, -1)[0], weights, size)
-        )
+
+        def with_curves(flare: Flare) -> tuple[Self, Array]:
+            """And the entropy of a normal fit to the straightened points."""
+            values, log_slopes = flare.scaled(standard, -1)
+            curves = Curves.fitted(values, weights, size)
+            straight = curves.forward(values)
+            root = _root(_covariance(straight - product(straight, weights)[:, None], weights))
+            entropy = jnp.sum(jnp.log(jnp.diag(root))) - product(log_slopes, weights)
+            return cls(centre, scale, flare, curves), jnp.nan_to_num(entropy, nan=jnp.inf)
+
+        # A curve looks like a funnel too, but a flare would spoil it.
+        both = jax.tree.map(lambda x: jnp.stack([jnp.zeros_like(x), x]), flare)
+        fits, entropies = jax.lax.map(with_curves, both)
+        return jax.tree.map(lambda x: x[jnp.argmin(entropies)], fits)
 
     def forward(self, values: Array) -> tuple[Array, Array]:
         """The straightened points, and the log of the map's Jacobian."""

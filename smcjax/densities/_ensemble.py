@@ -94,12 +94,12 @@ class Ensemble:
         return replace(self, shapes=self.shapes._replace(factor=None))  # type: ignore[arg-type]
 
     def draw(self, uniforms: Array) -> Array:
-        """A position for each column of uniforms."""
+        """A position for each column of uniforms. It holds NaN if it fell outside the bounds."""
         chosen = choose(self.log_weights[:, None], uniforms[0])
         steps = jnp.sum(self.shapes.factor[chosen] * self._radial.draw(uniforms[1:]).T[:, None], 2)
         values = (self.shapes.centre[chosen, :, 0] + steps).T
         spaces = jnp.asarray(self._members().spaces)[chosen]
-        return self.probits.back(self.spaces.back(values, spaces))
+        return self.probits.back(*self.spaces.back(values, spaces))
 
     def log_prob(self, position: Array) -> Array:
         """The log density of each column."""
@@ -109,13 +109,13 @@ class Ensemble:
         """Fit every mixture, and give each a weight of 1. Points of no weight must be finite."""
         members, (restart_key, space_key) = self._members(tails=False), split(key)
         probits = self.probits.refit(position, weights)
-        values = probits.forward(position)[0]
+        values, log_slopes = probits.forward(position)
         spaces, included = self.spaces.fitted(space_key, values, weights)
-        points = spaces.forward(values)[0]
+        points = spaces.forward(values, log_slopes)[0]
         frames, white = jax.lax.map(lambda own: whitened(*own), (points, included))
 
         shares = members.shares(self._log_terms(position)[: members.spaces.size])
-        shares = _restarted(restart_key, values, weights, shares, members)
+        shares = _restarted(restart_key, values[0], weights, shares, members)
         log_weights, shapes = self._mixtures(white[members.spaces], weights, shares)
         fitted = log_weights, shapes.within(_rows(frames, members.spaces))
         tails = (
@@ -158,9 +158,9 @@ class Ensemble:
         return jnp.log(members.shares(_EVENNESS * log_masses[:, None])[:, 0]), shapes
 
     def _log_terms(self, position: Array) -> Array:
-        values, log_slope = self.probits.forward(position)
-        points, log_slopes = _rows(self.spaces.forward(values), self._members().spaces)
-        heights = self._radial.log_prob(self.shapes.distances(points)) + log_slopes + log_slope
+        mapped = self.spaces.forward(*self.probits.forward(position))
+        points, log_slopes = _rows(mapped, self._members().spaces)
+        heights = self._radial.log_prob(self.shapes.distances(points)) + log_slopes
         return (self.log_weights - self.shapes.log_volume)[:, None] + heights
 
     def _members(self, tails: bool = True) -> _Members:

@@ -24,7 +24,10 @@ _EDGES = np.linspace(-_REACH, _REACH, _NUM_CELLS + 1)
 
 @pytree
 class Probits:
-    """It makes a uniform prior normal, and turns a phase's mass away from its bounds."""
+    """It turns a phase's mass away from its bounds, and gives each bounded coordinate two forms.
+
+    A probit makes a uniform prior normal. A linear form keeps the shapes of the user's ridges.
+    """
 
     turns: Array  # (periodic coordinates, 1)
     bounded: tuple[int, ...] = static()
@@ -40,12 +43,18 @@ class Probits:
         logits, log_slope = self._turned(position, self.turns)
         squared_ratio = (_SLOPE_SQUARED + jnp.sqrt(_SLOPE_SQUARED**2 + logits**2)) / 2
         slopes = jnp.sqrt(squared_ratio) / (2 * squared_ratio - _SLOPE_SQUARED)
-        mask = self._mask(position)
-        log_slope += jnp.sum(jnp.where(mask, jnp.log(slopes), 0), axis=0)
-        return jnp.where(mask, logits / jnp.sqrt(squared_ratio), position), log_slope
+        mask, share_slopes = (
+            self._mask(position),
+            -jax.nn.softplus(logits) - jax.nn.softplus(-logits),
+        )
+        both = jnp.stack([logits / jnp.sqrt(squared_ratio), jnp.tanh(logits / 2) / 2])
+        log_slopes = jnp.where(mask, jnp.stack([jnp.log(slopes), share_slopes]), 0)
+        return jnp.where(mask, both, position), log_slope + jnp.sum(log_slopes, axis=1)
 
-    def back(self, values: Array) -> Array:
+    def back(self, values: Array, linear: Array) -> Array:
+        """A linear value beyond the bounds gives NaN."""
         logits = values * jnp.sqrt(_SLOPE_SQUARED + values**2 / 4)
+        logits = jnp.where(linear, 2 * jnp.arctanh(2 * values), logits)
         return self._turned(jnp.where(self._mask(values), logits, values), -self.turns)[0]
 
     def _mask(self, points: Array) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The systems of coordinates in which an `Ensemble` has its ellipsoids. Points are columns.
 
-Arrays of them have a first axis of spaces, of which the first leaves the points as they are.
+They take points in both forms of `Probits`, and give them with a first axis of spaces.
 """
 
 from typing import ClassVar, Self
@@ -52,13 +52,13 @@ class PlainSpace:
             centre, factor * ratio, inverse / ratio, log_volume + dimension * jnp.log(ratio)
         )
 
-    def forward(self, values: Array) -> tuple[Array, Array]:
-        """The points in each space, and the log of that map's Jacobian."""
-        return repeated(2, values), jnp.zeros((2, values.shape[1]))
+    def forward(self, values: Array, log_slopes: Array) -> tuple[Array, Array]:
+        """The points in each space, and the log Jacobians with that map's added."""
+        return repeated(2, values[0]), repeated(2, log_slopes[0])
 
-    def back(self, values: Array, spaces: Array) -> Array:
-        """The inverse, for points that are each in a space of their own."""
-        return values
+    def back(self, values: Array, spaces: Array) -> tuple[Array, Array]:
+        """The inverse, for points that are each in a space of their own, and which are linear."""
+        return values, jnp.array(False)
 
 
 @pytree
@@ -77,7 +77,7 @@ class WarpedSpaces:
 
     @classmethod
     def unfitted(cls, dimension: int) -> Self:
-        inputs = jax.random.key(0), jnp.zeros((dimension, 1)), jnp.ones(1)
+        inputs = jax.random.key(0), jnp.zeros((2, dimension, 1)), jnp.ones(1)
         return jax.tree.map(jnp.ones_like, jax.eval_shape(cls.fitted, *inputs)[0])
 
     @staticmethod
@@ -87,26 +87,30 @@ class WarpedSpaces:
 
     @classmethod
     def fitted(cls, key: Array, values: Array, weights: Array) -> tuple[Self, Array]:
-        bends, (tails, in_tails) = Bends.fitted(values, weights), some_tails(key, values, weights)
-        margins = NormalScores.fitted(bends.forward(values)[0], weights)
+        bends, (tails, in_tails) = (
+            Bends.fitted(values[1], weights),
+            some_tails(key, values[0], weights),
+        )
+        margins = NormalScores.fitted(bends.forward(values[1])[0], weights)
         return cls(bends, margins, tails), jnp.vstack([repeated(_FIRST_TAIL, weights), in_tails])
 
     def tail_shapes(self, frames: Shape) -> Shape:
         return jax.vmap(Tail.pushed)(self.tails, jax.tree.map(lambda x: x[_FIRST_TAIL:], frames))
 
-    def forward(self, values: Array) -> tuple[Array, Array]:
-        straight, bend_slope = self.bends.forward(values)
+    def forward(self, values: Array, log_slopes: Array) -> tuple[Array, Array]:
+        straight, bend_slope = self.bends.forward(values[1])
         scores, margin_slope = self.margins.forward(straight)
-        points = jnp.vstack([jnp.stack([values, straight, scores]), values - self._offsets(values)])
-        log_slopes = jnp.stack([bend_slope, bend_slope + margin_slope])
-        return points, jnp.pad(log_slopes, ((1, NUM_TAILS), (0, 0)))
+        unbent = values[0] - self._offsets(values[0])
+        points = jnp.vstack([jnp.stack([values[0], straight, scores]), unbent])
+        bent = log_slopes[1] + jnp.stack([bend_slope, bend_slope + margin_slope])
+        return points, jnp.vstack([log_slopes[0], bent, repeated(NUM_TAILS, log_slopes[0])])
 
-    def back(self, values: Array, spaces: Array) -> Array:
+    def back(self, values: Array, spaces: Array) -> tuple[Array, Array]:
         in_tail = spaces == _FIRST_TAIL + jnp.arange(NUM_TAILS)[:, None, None]
         values += jnp.sum(in_tail * self._offsets(values), axis=0)
         values = jnp.where(spaces == _SCORES, self.margins.back(values), values)
         bent = (spaces == _STRAIGHT) | (spaces == _SCORES)
-        return jnp.where(bent, self.bends.back(values), values)
+        return jnp.where(bent, self.bends.back(values), values), bent
 
     def _offsets(self, values: Array) -> Array:
         return jax.vmap(Tail.offsets, (0, None))(self.tails, values)

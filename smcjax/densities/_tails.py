@@ -20,7 +20,6 @@ from ._shapes import Shape
 NUM_TAILS = 6
 # A short tail cannot show its bend, and a long one may not be a parabola, so there are both.
 _SHARES, _BENT = np.resize([0.12, 0.4], NUM_TAILS), np.resize([False, True], NUM_TAILS)
-_CUTS = np.linspace(-1, 2, 31)  # in standard deviations, at which it may begin
 _SHIFT, _STRETCH = 2.0, 1.5  # in units of the tail's own spread
 _REACH = 10.0  # in the same units, beyond which it bends no further
 
@@ -71,8 +70,9 @@ def some_tails(key: Array, values: Array, weights: Array) -> tuple[Tail, Array]:
     rows = choose(2 * jnp.log(odds + 1e-30)[:, None], uniforms)
 
     def tail_weights(outward: Array, share: Array) -> Array:
-        shares = average(weights, outward >= _CUTS[:, None])
-        cut = jnp.max(_CUTS, where=shares >= share, initial=-jnp.inf)
+        cuts = jnp.linspace(-1, 2, 31)  # in standard deviations
+        shares = average(weights, outward >= cuts[:, None])
+        cut = jnp.max(cuts, where=shares >= share, initial=-jnp.inf)
         return jnp.where(outward >= cut, weights, 0) / jnp.sum(weights, where=outward >= cut)
 
     axes, signs = rows % len(values), jnp.where(rows < len(values), 1.0, -1.0).astype(float)

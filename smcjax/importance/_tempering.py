@@ -176,14 +176,17 @@ def _evaluated(
     typical = jnp.max(sample.particles.log_prior, where=sample.filled, initial=-jnp.inf)
     new, cost = model.evaluate(position, Particles(position, typical, jnp.zeros(())))
     heights = jnp.where(new.log_likelihood > _FLOOR, new.log_likelihood, -jnp.inf)
-    return sample.in_halves(replace(new, log_likelihood=heights)), cost
+    new = replace(
+        new, position=jnp.nan_to_num(position, posinf=0, neginf=0), log_likelihood=heights
+    )
+    return sample.in_halves(new), cost
 
 
 def _updated(
     own: Gathering, sample: ImportanceSample, before: Estimate, after: Estimate, cost: Counts
 ) -> Gathering:
     """With what a batch did for the target that it was drawn for."""
-    calls = jnp.maximum(cost.evaluations, 1)
+    calls = jnp.maximum(cost.evaluations, 1).astype(float)
     gain = jnp.maximum(after.ess - before.ess, 0) / calls
     efficiency = jnp.where(sample.from_prior, 1, _MEMORY * own.efficiency + (1 - _MEMORY) * gain)
     setback = jnp.where(

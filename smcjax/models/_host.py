@@ -30,13 +30,16 @@ class OnHost(NamedTuple):
     batched: bool
     executor: Any
     returns: PyTree
-    watched: bool = True  # by an eager run, which may stop between its calls and remember them
 
     def __call__(self, *inputs: Any) -> None:
         raise TypeError(
             "on_host is for the log_likelihood of smcjax.Model, or the simulate of "
             "smcjax.abc.Model, and cannot be called elsewhere."
         )
+
+
+class _Unwatched(OnHost):
+    """A run neither stops between its calls nor remembers them."""
 
 
 def on_host(
@@ -81,7 +84,7 @@ def call_on_host(
     function: Callable[..., Any], example: PyTree, value: PyTree, batched: bool = True
 ) -> PyTree:
     """Call a cheap function that is no likelihood or simulator, and so is not watched."""
-    host = OnHost(function, batched, None, jax.tree.map(_blank, example), watched=False)
+    host = _Unwatched(function, batched, None, jax.tree.map(_blank, example))
     return _call(None, value, host=host, args=_Untouched(()))
 
 
@@ -147,7 +150,8 @@ class _Callback:
     def __init__(self, host: OnHost, args: tuple[Any, ...], shapes: PyTree) -> None:
         own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
         example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        caller = Caller(host.function, own, example, host.batched, host.executor, host.watched)
+        watched = not isinstance(host, _Unwatched)
+        caller = Caller(host.function, own, example, host.batched, host.executor, watched)
         self._run = functools.partial(_run, caller, example)
         objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
         self._key = Identity(host.function), host.batched, Identity(host.executor), *objects

@@ -111,6 +111,7 @@ class Checkpoint:
             raise self._refusal(f"another configuration: it differs in {', '.join(changed)}")
         # Before version 3 the hash took in computed scales, whose last digits need not repeat.
         hashed = call["jax"] is not None or self._plan.model.as_given is self._plan.model.joint
+        hashed &= call["data"] is not None
         if hashed and not _fits(call["data"], self._plan.model.as_given, digest_of):
             raise self._refusal("another data set, or a prior with other parameters")
 

@@ -4,6 +4,7 @@ Up to version 3, files named the classes and the attributes of the code that wro
 here are about those files, so no later change of the code alters them.
 """
 
+import json
 import re
 from typing import Any
 
@@ -43,6 +44,7 @@ _FIELDS = {
 _DROPPED = {"_likelihood", "mesh"}  # they were always null
 _DISSOLVED = {"layout", "source", "ending", "shards"}  # their fields joined their holder's
 _PATHS = {"Custom": "custom", "PopulationMonteCarlo": "tolerances"}
+_WITH_FUNCTIONS = '"record": "(custom_path|growing|metropolis|gibbs|forward_backward)"'
 _ARRAYS = [
     (r"^points\.", "probe.points."),
     (r"^probe$", "probe.totals"),
@@ -76,7 +78,10 @@ def migrated(kind: str, version: int, meta: Any, arrays: dict[str, Any]) -> tupl
         return tree, arrays
     for pattern, new in _ARRAYS:
         arrays = {re.sub(pattern, new, name): array for name, array in arrays.items()}
-    return {"jax": None} | meta | {"options": _options(meta["options"])}, arrays
+    options = _options(meta["options"])
+    if version == 3 and re.search(_WITH_FUNCTIONS, json.dumps(options)):
+        meta = meta | {"data": None}  # it hashed the constants of that release's traced programs
+    return {"jax": None} | meta | {"options": options}, arrays
 
 
 def _options(stored: dict[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,11 @@ def test_importance_weights_average_to_one(spaces):
         return draws, density.log_prob(draws)
 
     draws, log_density = (np.asarray(x, float) for x in run(*np.split(points, 2, axis=1)))
-    weights = np.exp(log_target(draws) - log_density)
+    inside = np.isfinite(draws).all(axis=0)
+    weights, draws = (
+        np.where(inside, np.exp(log_target(draws) - log_density), 0),
+        inside * np.nan_to_num(draws),
+    )
     assert_unbiased(weights, 1)
     assert_unbiased(weights * draws[2], 1)
     assert 1 / np.mean(weights**2) > 0.4

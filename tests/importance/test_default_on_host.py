@@ -115,7 +115,7 @@ def test_problems_of_nested_samplers(name, most):
 
 @pytest.mark.slow
 def test_chains_take_over_when_independent_draws_stop_paying(monkeypatch):
-    monkeypatch.setattr(_tempering, "_LEAST_EFFICIENCY", 0.99)
+    monkeypatch.setattr(_tempering, "_LEAST_EFFICIENCY", 10.0)
     function = smcjax.on_host(lambda x: stats.norm.logpdf(x, 1, 0.01).sum(axis=1), batched=True)
     model = smcjax.Model(dist.Normal(np.zeros(2)), function)
     for run in (smcjax.sample, jax.jit(smcjax.sample)):

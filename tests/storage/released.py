@@ -157,19 +157,20 @@ def _on_host(x):
     return -np.sum((DATA - x[:, None]) ** 2, axis=1) / 0.0008 - 3 * np.log(0.0008 * np.pi) / 2
 
 
+_EARLIER = smcjax.storage.archive.FORMAT_VERSION < 5
 # Calls whose defaults changed with version 5, and budgets that stop them.
 CHANGED = {
     "on_host": (
         lambda **x: smcjax.sample(
             key(), smcjax.Model(dist.Normal(), smcjax.on_host(_on_host, batched=True)), 2000, **x
         ),
-        {"max_evaluations": 2000},
+        {"max_evaluations": 40_000 if _EARLIER else 2000},
     ),
     "copula": (
         lambda **x: smcjax.sample(key(), measured(), 400, kernel=smcjax.kernels.copula(2), **x),
         {"max_evaluations": 500},
     ),
-    "abc": (CHECKPOINTS["abc"][0], {"max_simulations": 1500}),
+    "abc": (CHECKPOINTS["abc"][0], {"max_simulations": 6000 if _EARLIER else 3000}),
 }
 
 
