@@ -10,7 +10,7 @@ from ..densities import Family
 from ..importance import MAX_DIMENSION, AdaptiveImportance
 from ..kernels import GuidedKernel, Kernel
 from ..models import FlatModel, Layout, ResolvedModel, gradient_obstacle
-from ..moves import Move, Paced, Thorough, natural_num_chains
+from ..moves import Move, Paced, natural_num_chains
 from ..paths import GuidedTempering, Levels, Path
 from ..phases import Goals, Rounds
 from ..results import FinalPopulation
@@ -80,8 +80,7 @@ def move(
         length = num_particles // count
     if kernel.local or recycles:  # recycling weighs the tails by importance, in buffers of set size
         return moves.waste_free(kappa=kappa)
-    move = moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
-    return Thorough(**vars(move))
+    return moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
 
 
 def max_stages(path: Path, layout: Layout) -> int:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,8 +69,6 @@ class WasteFree:
     num_chains: int | None = static()
     resampling: str = static()
     max_length: int | None = static()
-
-    enough: ClassVar[float] = 1.0  # the share of kappa with which capped chains raise no flag
 
     def default_num_particles(self, wanted: int, chain_length: int, num_devices: int) -> int:
         if self.num_chains is None:
@@ -167,21 +165,13 @@ class WasteFree:
             run = fill(thin(carry[0]))
             times = jax.vmap(half_autocorrelation_time)(transition.stage.target.watched(run.states))
             times = jnp.mean(transition.shards.gather(times), axis=0)
-            return run, length / jnp.max(times)
+            return run, length / jnp.max(times) < kappa
 
         def wanted(carry: tuple[_Run, Array]) -> Array:
-            run, spanned = carry
-            return (run.time == 0) | ((spanned < kappa) & (2 * run.stride <= max_stride))
+            run, too_short = carry
+            return (run.time == 0) | (too_short & (2 * run.stride <= max_stride))
 
-        run, spanned = jax.lax.while_loop(wanted, go_on, (run, jnp.zeros(())))
-        return run, spanned < self.enough * kappa
-
-
-@pytree
-class Thorough(WasteFree):
-    """Its kappa is far more than standard errors need, so that chains find what proposals miss."""
-
-    enough = 0.2
+        return jax.lax.while_loop(wanted, go_on, (run, jnp.array(True)))
 
 
 def natural_num_chains(num_particles: int, chain_length: int, num_devices: int = 1) -> int | None:
