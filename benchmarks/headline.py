@@ -50,10 +50,8 @@ def _measure(effort: _Effort, folder: Path | None, start: str) -> list[Row]:
     add("Bootstrap filter", _shown(filtering.filter_speed(sizes=["1000"]))[1]["ratio"])
     add("Conditional sweep", _shown(filtering.sweep_speed())[1]["ratio"])
     for name in likelihood_free.RIVALRIES:
-        own = _shown(likelihood_free.pyabc(effort.abc_runs, problems=[name], samplers=["sample"]))[
-            1
-        ]
-        add(f"ABC efficiency on {name}", own["ratio"])
+        found = likelihood_free.pyabc(effort.abc_runs, problems=[name], samplers=["one_hit"])
+        add(f"ABC efficiency on {name}", _shown(found)[1]["ratio"])
     draw_ratios(folder, "speed", rows)
     return rows
 

@@ -143,7 +143,7 @@ class _OnCube:
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """The sampled parameters. A joint prior may give all of its own with the last of them."""
-        found = {}
+        found: dict[str, float] = {}
         for key, value in zip(self._keys, self._priors.rescale(self._keys, point), strict=True):
             names = self._priors[key].dist.names if np.size(value) > 1 else [key]
             found.update(zip(names, np.ravel(value), strict=False))

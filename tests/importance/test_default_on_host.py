@@ -58,6 +58,7 @@ def test_a_precision_is_reached_or_its_lack_is_reported():
     assert_evidence(short, COUNTS.log_evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "message"),
     [(np.nan, "NaN or -inf"), (-np.inf, "zero likelihood"), (np.inf, r"\+inf")],
