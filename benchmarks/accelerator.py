@@ -77,7 +77,8 @@ def _conditional(size: int) -> list[Contender]:
 
 def _likelihood_free(size: int) -> list[Contender]:
     """ABC-SMC with that many particles, on the g-and-k distribution to a tolerance of 1."""
-    run = functools.partial(abc.sample, num_particles=size, max_simulations=1e10)
+    options: dict[str, Any] = {"kernel": abc.one_hit(), "max_simulations": 1e10}
+    run = functools.partial(abc.sample, num_particles=size, **options)
     return [Contender.compiled("smcjax", run, simulators.g_and_k(), 1.0)]
 
 

@@ -80,7 +80,8 @@ def move(
         length = num_particles // count
     if kernel.local or recycles:  # recycling weighs the tails by importance, in buffers of set size
         return moves.waste_free(kappa=kappa)
-    return moves.waste_free(kappa=_INDEPENDENT_KAPPA, max_length=_INDEPENDENT_GROWTH * length)
+    kappa = min(_INDEPENDENT_KAPPA, length)  # no chain spans many more times than it keeps states
+    return moves.waste_free(kappa=kappa, max_length=_INDEPENDENT_GROWTH * length)
 
 
 def max_stages(path: Path, layout: Layout) -> int:
