@@ -178,9 +178,7 @@ def at(prior: PyTree, free: PyTree) -> dict[str, tuple[PyTree, Array]]:
 
 def unconstrain(prior: PyTree, value: PyTree) -> PyTree:
     """The unconstrained point of a user's value, or None if a factor has no inverse."""
-    factors, structure = jax.tree.flatten(prior, is_factor)
-    pairs = zip(factors, structure.flatten_up_to(value), strict=True)  # type: ignore[attr-defined]
-    parts = [_usable(factor).unconstrain(part) for factor, part in pairs]
+    structure, parts = _called(prior, value, "unconstrain")
     return None if any(x is None for x in parts) else jax.tree.unflatten(structure, parts)
 
 
@@ -206,11 +204,16 @@ def _usable(factor: Any) -> Any:
     return _Custom(factor) if isinstance(factor, Prior) else factor
 
 
-def _of_factors(prior: PyTree, tree: PyTree, method: str) -> tuple[Any, ...]:
-    """Call a method of each factor on its part of `tree`. Each of its outputs makes a pytree."""
+def _called(prior: PyTree, tree: PyTree, method: str) -> tuple[Any, list[Any]]:
+    """The prior's structure, and what a method of each factor gives for its part of `tree`."""
     factors, structure = jax.tree.flatten(prior, is_factor)
     pairs = zip(factors, structure.flatten_up_to(tree), strict=True)  # type: ignore[attr-defined]
-    outputs = [getattr(_usable(factor), method)(part) for factor, part in pairs]
+    return structure, [getattr(_usable(factor), method)(part) for factor, part in pairs]
+
+
+def _of_factors(prior: PyTree, tree: PyTree, method: str) -> tuple[Any, ...]:
+    """A pytree for each output of a method of the factors."""
+    structure, outputs = _called(prior, tree, method)
     return tuple(jax.tree.unflatten(structure, x) for x in zip(*outputs, strict=True))
 
 
