@@ -14,6 +14,7 @@ from ..core import weighted_mean
 
 _MIN_FUNNEL = 1.5  # the rise in log density over a standard deviation of a funnel's axis
 _MAX_FLARE, _MAX_LOG_WIDTH = 1.5, 12.0  # the first is over such a standard deviation
+_MAX_SMEAR = 0.5  # undoing a true funnel brings most points closer together
 _ITERATIONS = 5
 # Warping a margin would bend a thin ridge, so it is kept for coordinates whose variance is within
 # this factor of their variance given the others.
@@ -50,7 +51,10 @@ class Funnel(NamedTuple):
         rest, log_width = funnel._split(values)
         before, after = (weighted_mean(weights, x**2) for x in (rest, rest * jnp.exp(-log_width)))
         narrows = jnp.sum(jnp.log(after / before), where=axis[:, 0] == 0) < 0
-        return select(narrows & (jnp.abs(rises[index]) > _MIN_FUNNEL), funnel, cls.none(dimension))
+        # A few chains far out on a ridge can pass for a funnel's mouth, which would bend the bulk.
+        smears = jnp.max(_log_stretches(values, funnel.straighten(values)[0], weights)) > _MAX_SMEAR
+        usable = narrows & ~smears & (jnp.abs(rises[index]) > _MIN_FUNNEL)
+        return select(usable, funnel, cls.none(dimension))
 
     def straighten(self, values: Array) -> tuple[Array, Array]:
         rest, log_width = self._split(values)
@@ -137,6 +141,12 @@ def _hyperbolic(values: Array, power: Array, shift: Array) -> tuple[Array, Array
     root, sign = jnp.sqrt(1 + values**2), jnp.where(values < 0, -1, 1)
     grown = computed_once(jnp.exp(power * sign * jnp.log(root + sign * values) + shift))
     return (grown - 1 / grown) / 2, (grown + 1 / grown) / 2, 1 / root
+
+
+def _log_stretches(before: Array, after: Array, weights: Array) -> Array:
+    """The log of the factor by which a map usually parts two points, in each coordinate."""
+    logs = jnp.log(jnp.abs((after - after[:, ::-1]) / (before - before[:, ::-1])))
+    return weighted_mean(weights * weights[::-1], jnp.where(jnp.isfinite(logs), logs, 0))
 
 
 def _standardised(values: Array, weights: Array) -> tuple[Array, Array, Array]:
