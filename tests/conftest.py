@@ -9,6 +9,7 @@ import jaxlib
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which each have a core
 jax.config.update("jax_num_cpu_devices", 8)
 
 hypothesis.settings.register_profile(
@@ -20,7 +21,7 @@ hypothesis.settings.load_profile("seeded")
 def pytest_configure(config):
     """The quick tests are bound by compilation, so trade run time for it."""
     if config.option.markexpr == "not slow" and "XLA_FLAGS" not in os.environ:
-        flags = ["--xla_backend_optimization_level=0"]
+        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
         if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags)

@@ -3,6 +3,7 @@
 from . import _check as check
 from . import _hosts as hosts
 from . import _variates as variates
+from ._blas import one_blas_thread
 from ._check import calling, is_traced, positive, warn
 from ._chunks import chunked_map, in_chunks, merge_runs, merged_map
 from ._hosts import spanned_by, to_numpy

@@ -7,7 +7,7 @@ from typing import Any
 
 from jax import Array
 
-from ..backend import on_cpu
+from ..backend import on_cpu, one_blas_thread
 from ..moves import gains_from_groups
 from ..programs import Compiled, compiling_ahead, is_placed, plain_options
 from ..sampler import Plan
@@ -45,8 +45,9 @@ def eager_programs(
         stage.suited_to(plan, key, options=options or (), cut=cut * _STAGES),
         *(x.suited_to(plan, key, options=least) for x in brief),
     ]
-    if small and ahead:
-        with compiling_ahead(programs[0], programs[1:], plan, key) as waiting:
-            yield waiting
-    else:
+    with contextlib.ExitStack() as stack:
+        if cut and not plan.model.joint.on_host:  # a likelihood there may want the threads
+            stack.enter_context(one_blas_thread())
+        if small and ahead:
+            programs = stack.enter_context(compiling_ahead(programs[0], programs[1:], plan, key))
         yield programs

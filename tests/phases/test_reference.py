@@ -101,6 +101,18 @@ def test_a_normal_target_is_fitted_from_points_that_do_not_follow_it(seed, log_r
     assert shape.log_volume == pytest.approx(np.linalg.slogdet(shape.factor)[1], abs=1e-3)
 
 
+def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge():
+    rng, weights, fitted = np.random.default_rng(0), np.ones(4000), jax.jit(Funnel.fitted)
+    noise = rng.normal(size=(3, weights.size))
+    heights = -np.sum(noise**2, axis=0) / 2
+    funnel = np.vstack([2 * noise[0], np.exp(2 * noise[0]) * noise[1:]])
+    assert fitted(funnel, heights - 4 * noise[0], weights).flare == pytest.approx(1, abs=0.3)
+
+    along = np.where(rng.uniform(size=weights.size) < 0.1, rng.uniform(3, 6, weights.size), 0)
+    ridge = 0.1 * noise + np.stack([along, np.exp(along), np.exp(along)])
+    assert fitted(ridge, heights - 4 * along, weights).flare == 0
+
+
 def test_the_reference_is_normalised():
     @jax.jit
     def importance_weights(reference, model):

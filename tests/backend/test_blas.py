@@ -1,0 +1,22 @@
+"""The limit on the threads of the host's BLAS."""
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from smcjax.backend import _blas, one_blas_thread
+
+
+def threads():
+    return {library["num_threads"] for library in _blas._libraries().info()}
+
+
+@pytest.mark.skipif(not threads(), reason="no known BLAS")
+def test_the_users_setting_returns_after_the_last_of_two_overlapping_runs():
+    with threadpool_limits(2):
+        first = one_blas_thread()
+        first.__enter__()
+        with pytest.raises(KeyboardInterrupt), one_blas_thread():
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+            raise KeyboardInterrupt
+        assert threads() == {2}
