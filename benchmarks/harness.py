@@ -154,7 +154,7 @@ def efficiency_ratio(
 
     ratios = costs(peer) / costs(ours)
     low, high = np.quantile(ratios[1:], [0.05, 0.95])
-    return {"ratio": ratios[0], "ratio_low": low, "ratio_high": high}
+    return {"ratio": float(ratios[0]), "ratio_low": float(low), "ratio_high": float(high)}
 
 
 def table(rows: list[Row]) -> str:

@@ -100,7 +100,7 @@ def _first_call(library: str, start: str) -> dict[str, float]:
 
 
 def nuts(
-    runs: int = 10, problems: Sequence[str] = (*SMALL[:3], "sonar"), start: str = "default"
+    runs: int = 20, problems: Sequence[str] = (*SMALL[:3], "sonar"), start: str = "default"
 ) -> list[Row]:
     """Effective samples a second, from how the means of the coordinates vary across runs."""
     rows = []
@@ -113,10 +113,13 @@ def nuts(
         interleave(contenders, runs)
         for contender in contenders:
             means, variances = np.swapaxes(contender.outputs, 0, 1)
-            ess = 1 / np.mean(means.var(axis=0, ddof=1) / variances.mean(axis=0))
+            errors = (means - means.mean(axis=0)) / np.sqrt(variances.mean(axis=0))
+            contender.outputs = [{"errors": x} for x in errors]
+            ess = 1 / np.mean(errors.var(axis=0, ddof=1))
             row = {"problem": name, "contender": contender.name, "ess": float(ess)}
             seconds = contender.median_seconds
             rows.append(row | {"seconds": seconds, "ess_per_second": float(ess / seconds)})
+        rows[-1] |= efficiency_ratio(contenders[1], chain, 0.0, "errors")
     return rows
 
 
