@@ -37,13 +37,23 @@ def over_columns(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyT
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
         made = (x.aval for equation in all_equations(program.eqns) for x in equation.outvars)
-        if not all(isinstance(x, jax.core.ShapedArray) for x in made):  # a `jax.Ref` is no array
+        if not all(map(_is_plain, made)):
             return jax.vmap(function, -1, -1)(inputs)
         outputs = _run(program, [_Value(_stored(x), True) for x in leaves], count)
         arrays = [_stored(_full(x, count)) for x in outputs]
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
     return mapped
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether it is the type of an array, unlike a `jax.Ref`, and not one of another mesh.
+
+    JAX takes a nested program that was traced for another mesh only as a whole.
+    """
+    if not isinstance(kind, jax.core.ShapedArray):
+        return False
+    return kind.sharding.mesh.empty or kind.sharding.mesh == jax.sharding.get_abstract_mesh()
 
 
 def _stored(array: Any) -> Any:

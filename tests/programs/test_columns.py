@@ -99,6 +99,19 @@ def test_under_vmap(x64):
     )
 
 
+def test_a_nested_program_that_was_traced_for_another_mesh():
+    mesh = jax.sharding.Mesh(jax.devices()[:2], "devices")
+    data = jax.device_put(np.ones(3, np.float32), jax.NamedSharding(mesh, jax.P()))
+    program = jax.make_jaxpr(lambda x, data: jnp.where(data > 0, x, 0.0))(1.0, data)
+
+    def on_device(columns, data):
+        return over_columns(lambda x: jax.core.eval_jaxpr(program.jaxpr, [], x, data)[0])(columns)
+
+    specs = {"in_specs": (jax.P("devices"), jax.P()), "out_specs": jax.P(None, "devices")}
+    found = jax.jit(jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs))
+    np.testing.assert_array_equal(found(np.arange(32.0), data), np.tile(np.arange(32), (3, 1)))
+
+
 def test_the_columns_stay_last_in_a_hierarchical_gradient(x64):
     gradient = jax.grad(lambda x: jnp.sum(jnp.logaddexp(0, x[INDICES] * x[0] + (MATRIX @ x)[0])))
     program = jax.make_jaxpr(over_columns(gradient))(jnp.zeros((6, 24)))
