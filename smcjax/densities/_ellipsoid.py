@@ -78,7 +78,7 @@ class Ellipsoid:
         white, turned = apply(self.inverse, offsets), None
         loss = log_box(white) + self.log_volume - log_box(offsets)
         if scores is not None:
-            turned = transposed(self.factor, scores)
+            turned = apply(transposed(self.factor), scores)
             more = log_box(turned) - self.log_volume - log_box(scores)
             loss += jnp.where(jnp.isfinite(more), more, 0)
         return select(loss < 0, (self, white, turned), (self.unit(len(offsets)), offsets, scores))
@@ -89,11 +89,9 @@ def apply(factor: Array, columns: Array) -> Array:
     return factor * columns if factor.shape[1] == 1 else product(factor, columns)
 
 
-def transposed(factor: Array, columns: Array) -> Array:
-    """The same with the factor's transpose."""
-    if factor.shape[1] == 1:
-        return factor * columns
-    return product(computed_once(factor.T), columns)  # XLA is slower on a transposed factor
+def transposed(factor: Array) -> Array:
+    """The transpose of such a factor, as a copy, since XLA multiplies that faster."""
+    return factor if factor.shape[1] == 1 else computed_once(factor.T)
 
 
 def _size(values: Array, weights: Array) -> Array:
@@ -154,7 +152,7 @@ def _from_scores(
     along = apply(backward, white)
     pull, seen = (
         average(weights, along * x)[:, None] / (1 + ridge)
-        for x in (-transposed(forward, scores), along)
+        for x in (-apply(transposed(forward), scores), along)
     )
     pull += (1 - seen) * jnp.sqrt(information)  # what the ridge adds is taken to be normal
     stein = jnp.maximum(1 + metric * (1 - pull), metric)

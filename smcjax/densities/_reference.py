@@ -70,23 +70,25 @@ class Reference:
 
     def local(self, labels: Array) -> Local:
         """The components with these indices."""
-        parts = self.components
+        parts, (present, count) = self.components, self._present(labels)
 
-        def linear(matrices: Array, action: Callable[[Array, Array], Array]) -> Linear:
+        def linear(matrices: Array, turn: Linear = lambda matrix: matrix) -> Linear:
             if 1 < matrices.shape[2] <= _MAX_GATHERED_DIMENSION:
-                own = matrices[labels].transpose((2, 1, 0) if action is apply else (1, 2, 0))
+                own = jax.vmap(turn)(matrices)[labels].T
                 return lambda columns: jnp.sum(own * columns[:, None], axis=0)
+            first = turn(matrices[present[0]])  # usually the only one, so it is copied out once
 
             def each(columns: Array) -> Array:
-                def include(index: Array, done: Array) -> Array:
-                    return jnp.where(labels == index, action(matrices[index], columns), done)
+                def include(place: Array, done: Array) -> Array:
+                    own = apply(turn(matrices[present[place]]), columns)
+                    return jnp.where(labels == present[place], own, done)
 
-                return jax.lax.fori_loop(0, self._used, include, columns)
+                return jax.lax.fori_loop(1, count, include, apply(first, columns))
 
             return each
 
         centre, strides = parts.centre[labels, :, 0].T, parts.strides[labels, :, 0].T
-        colour, whiten = linear(parts.factor, apply), linear(parts.inverse, apply)
+        colour, whiten = linear(parts.factor), linear(parts.inverse)
         return Local(centre, strides, colour, whiten, linear(parts.factor, transposed))
 
     def sample(self, model: FlatModel, uniforms: Array) -> tuple[Array, Array]:
@@ -111,6 +113,18 @@ class Reference:
         """The log density of one point."""
         coordinates, log_volume = self.chart.coordinates(model, point.position[:, None])
         return jax.nn.logsumexp(self.log_terms(coordinates)) - log_volume[0]
+
+    def _present(self, labels: Array) -> tuple[Array, Array | int]:
+        """The components that have any of the points, at the front of a list, and their number.
+
+        A start takes them all: its points are drawn under `vmap`, and each would copy a matrix.
+        """
+        places = jnp.arange(self.log_weights.size)
+        if self.count is None:
+            return places, places.size
+        seen = jnp.any(labels == places[:, None], axis=1)
+        ranks = jnp.sum(seen & (places <= places[:, None]), axis=1)
+        return jnp.sum(ranks <= places[:, None], axis=1), ranks[-1]
 
     @property
     def _used(self) -> Array | int:

@@ -61,6 +61,16 @@ class _Trip(NamedTuple):
 
 
 @pytree
+class _GuidedChains(Chains):
+    """They keep what the reference sees of them, which the next step would compute again."""
+
+    coordinates: Array
+    log_volume: Array
+    scores: Array | None
+    log_terms: Array
+
+
+@pytree
 class GuidedKernel(Kernel):
     """Its tuning is the log step size of each of a device's chains.
 
@@ -84,23 +94,23 @@ class GuidedKernel(Kernel):
         return jnp.full_like(tuning, (jnp.mean(tuning) + jnp.log(_FIRST_STEP_SIZE)) / 2)
 
     def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
-        return Chains.start(particles, tuning[: particles.log_prior.size])  # they may be a group
+        target: Any = stage.target
+        model, reference, scores = stage.model, target.reference, None
+        coordinates, log_volume = reference.chart.coordinates(model, particles.position)
+        if self.needs_gradient:
+            gradient = target.gradient(particles)
+            scores = reference.chart.scores(model, coordinates, gradient, target.prior_exponent)
+        log_steps = tuning[: particles.log_prior.size]  # they may be a group
+        seen = coordinates, log_volume, scores, reference.log_terms(coordinates)
+        return _GuidedChains.start(particles, log_steps, *seen)
 
     def end(self, chains: Any) -> Array:
         return jnp.resize(chains.tuning, (self.num_chains,))
 
-    def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
+    def step(self, key: Array, chains: _GuidedChains, stage: Stage) -> Chains:
         target: Any = stage.target
-        model, reference, particles = stage.model, target.reference, chains.particles
-        coordinates, log_volume = reference.chart.coordinates(model, particles.position)
-        scores = None
-        if self.needs_gradient:
-            scores = reference.chart.scores(
-                model, coordinates, target.gradient(particles), target.prior_exponent
-            )
-        place = _Place(particles, coordinates, log_volume, scores)
-        log_terms = reference.log_terms(coordinates)
-        walk = _Walk(place, log_terms, chains.tuning, jnp.zeros(()), Counts.zero())
+        place = _Place(chains.particles, chains.coordinates, chains.log_volume, chains.scores)
+        walk = _Walk(place, chains.log_terms, chains.tuning, jnp.zeros(()), Counts.zero())
 
         def transition(kind: Array, walk: _Walk) -> _Walk:
             return self._transition(keys_at(key, kind), kind, walk, chains, stage)
@@ -110,7 +120,8 @@ class GuidedKernel(Kernel):
         first = jnp.where(stale, _REFRESH, _TRAJECTORY).astype(jnp.int32)
         last = jnp.where(target.weighing, _JUMP, _TRAJECTORY).astype(jnp.int32)
         walk = jax.lax.fori_loop(first, last + 1, transition, walk)
-        return chains.stepped(walk.place.particles, walk.acceptance, walk.log_steps, walk.cost)
+        moved = replace(chains, **walk.place._asdict(), log_terms=walk.log_terms)
+        return moved.stepped(moved.particles, walk.acceptance, walk.log_steps, walk.cost)
 
     def _transition(
         self, key: Array, kind: Array, walk: _Walk, chains: Chains, stage: Stage

@@ -16,7 +16,7 @@ from smcjax.backend import random_uniforms
 from smcjax.densities import Chart, Reference
 from smcjax.densities._ellipsoid import Ellipsoid
 from smcjax.densities._warps import Funnel, MarginWarp
-from smcjax.kernels import Chains, GuidedKernel, Stage
+from smcjax.kernels import GuidedKernel, Stage
 from smcjax.models import FlatModel, Observation, dependent_sites, layout_of
 from smcjax.paths import Fence, GuidedTarget
 from tests.support import KEY, z_scores
@@ -113,6 +113,25 @@ def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge():
     assert fitted(ridge, heights - 4 * along, weights).flare == 0
 
 
+@pytest.mark.parametrize("count", [4, None])
+@pytest.mark.parametrize("dimension", [3, 20])
+def test_each_point_gets_the_matrices_of_its_own_component(dimension, count):
+    rng = np.random.default_rng(0)
+    factors, inverses = rng.normal(size=(2, 5, dimension, dimension))
+    columns, ones = rng.normal(size=(dimension, 4)), np.ones((5, dimension, 1))
+    reference = Reference(Chart(), Ellipsoid(ones, factors, inverses, 0, ones), np.zeros(5), count)
+
+    @jax.jit
+    def mapped(reference, labels):
+        local = reference.local(labels)
+        return local.colour(columns), local.whiten(columns), local.whiten_gradient(columns)
+
+    for labels in np.array([[0, 0, 0, 0], [2, 2, 2, 2], [3, 1, 1, 3], [2, 0, 3, 1]]):
+        matrices = np.stack([factors, inverses, factors.mT])[:, labels]
+        expected = np.einsum("knij,jn->kin", matrices, columns)
+        np.testing.assert_allclose(mapped(reference, labels), expected, atol=1e-4)
+
+
 def test_the_reference_is_normalised():
     @jax.jit
     def importance_weights(reference, model):
@@ -139,7 +158,8 @@ def test_the_kernel_keeps_its_target(with_gradient):
             moved = kernel.step(jax.random.fold_in(KEY, index), chains, Stage(model, target))
             return dataclasses.replace(moved, tuning=chains.tuning)
 
-        chains = Chains.start(particles, kernel.init(model.layout, COUNT) + 0.7)
+        log_steps = kernel.init(model.layout, COUNT) + 0.7
+        chains = kernel.begin(particles, log_steps, Stage(model, target))
         log_scale, x = jax.lax.fori_loop(1, 9, step, chains).particles.position
         white = jnp.stack([2 * log_scale, (x - 1) / jnp.exp(log_scale)], axis=1)
         return jnp.hstack([white, white**2 - 1]), jnp.mean(x != particles.position[1])
