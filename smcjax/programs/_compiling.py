@@ -45,35 +45,39 @@ class Compiled:
         self._function, self._static, self._donated = function, static, donated
         functools.update_wrapper(self, function)
 
-    def suited_to(self, *args: PyTree, options: Options = (), cut: int = 0, **static: Any) -> Any:
-        """The jitted function for such arguments, which may be `cut` into `Pieces`.
+    def suited_to(self, *args: PyTree, options: Options = (), **static: Any) -> Any:
+        """The jitted function for such arguments. No traced code may call one that has options."""
+        names: dict[str, Any] = {"static_argnames": self._static, "donate_argnames": self._donated}
+        jit = functools.partial(jax.jit, compiler_options=dict(options) or None, **names)
+        return self._program(jit, args, options, *sorted(static.items()))
 
-        `cut` is then the number of calls to expect. No traced code may call a function that has
-        options, or is cut.
-        """
-        leaves, structure = jax.tree.flatten(args)
-        shapes = tuple(getattr(x, "shape", ()) for x in leaves)
-        key = self, structure, shapes, options, cut, settings(), *sorted(static.items())
-        with _lock:
-            jitted = _programs.pop(key, None) or self._jitted(options, cut)
-            _programs[key] = jitted
-            if len(_programs) > MAX_PROGRAMS:
-                _programs.pop(next(iter(_programs))).clear_cache()
-        return jitted
+    def in_pieces(self, *args: PyTree, options: Options = (), num_calls: int = 1) -> Any:
+        """The function as `Pieces`, for so many calls. No traced code may call it."""
+        cut = functools.partial(_Cut, options=options, num_calls=num_calls)
+        return self._program(cut, args, options, num_calls)
 
     def __call__(self, *args: PyTree, **static: Any) -> Any:
         return self.suited_to(*args, **static)(*args, **static)
 
-    def _jitted(self, options: Options, cut: int) -> Any:
+    def _program(self, build: Callable[..., Any], args: PyTree, *choices: Hashable) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple(getattr(x, "shape", ()) for x in leaves)
+        key = self, structure, shapes, settings(), *choices
+        with _lock:
+            program = _programs[key] = _programs.pop(key, None) or build(self._anew())
+            if len(_programs) > MAX_PROGRAMS:
+                _programs.pop(next(iter(_programs))).clear_cache()
+        return program
+
+    def _anew(self) -> Callable[..., Any]:
+        """A function of its own for each program, since JAX's caches last as long as that does."""
+
         @functools.wraps(self._function)
-        def function(*args: PyTree, **static: Any) -> Any:  # JAX's caches last as long as it does
+        def function(*args: PyTree, **static: Any) -> Any:
             with full_precision(), on_mesh(_mesh_of(args)):
                 return self._function(*args, **static)
 
-        if cut:
-            return _Cut(function, options, cut)
-        names: dict[str, Any] = {"static_argnames": self._static, "donate_argnames": self._donated}
-        return jax.jit(function, compiler_options=dict(options) or None, **names)
+        return function
 
 
 class _Cut:

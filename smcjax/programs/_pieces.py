@@ -30,18 +30,14 @@ _BLOCKING = {  # these wait, on a thread of XLA's pool, for its other threads
 
 
 class _Call(NamedTuple):
-    programs: list[Executable]
+    program: Executable
 
     def __call__(self, *inputs: Any) -> Sequence[Any]:
-        return self.programs[0].ready()(*inputs)
+        return self.program.ready()(*inputs)
 
 
 class _Branch(NamedTuple):
     cases: list["Pieces"]
-
-    @property
-    def programs(self) -> list[Executable]:
-        return [program for case in self.cases for program in case.programs]
 
     def __call__(self, index: Any, *inputs: Any) -> Sequence[Any]:
         return self.cases[int(index)](*inputs)
@@ -50,11 +46,11 @@ class _Branch(NamedTuple):
 class _Threads(NamedTuple):
     """The rounds of a map, by a program that first takes the index of its round."""
 
-    programs: list[Executable]
+    program: Executable
     length: int
 
     def __call__(self, *inputs: Any) -> Sequence[Any]:
-        take, indices = self.programs[0].ready(), np.arange(self.length, dtype=np.int32)
+        take, indices = self.program.ready(), np.arange(self.length, dtype=np.int32)
         with ThreadPoolExecutor(self.length) as pool:
             done = pool.map(lambda index: jax.block_until_ready(take(index, *inputs)), indices)
             return list(itertools.chain(*done))
@@ -95,9 +91,13 @@ class Pieces:
             needed = needed.difference(step.outputs).union(step.inputs)
 
     @property
-    def programs(self) -> list[Executable]:
+    def programs(self) -> Iterator[Executable]:
         """In the order of their use."""
-        return [program for step, _ in self._steps for program in step.run.programs]
+        for step, _ in self._steps:
+            if isinstance(step.run, _Branch):
+                yield from (program for case in step.run.cases for program in case.programs)
+            else:
+                yield step.run.program
 
     def prepare(self, pool: Executor) -> None:
         """Begin to compile every piece: the largest first, so that no core is left with one."""
@@ -159,7 +159,7 @@ def _step(equations: list[Any], outputs: list[Any], compiler: Compiler) -> _Step
 
     key = steps_key(inputs, equations, outputs)
     program = compiler.executable(piece, [x.aval for x in inputs], equations, key)
-    return _Step(inputs, outputs, _Call([program]))
+    return _Step(inputs, outputs, _Call(program))
 
 
 def _is_short_map(equation: Any) -> bool:
@@ -189,7 +189,7 @@ def _in_threads(equation: Any, compiler: Compiler) -> _Threads:
     key = steps_key(variables(equation.invars), [equation], equation.outvars)
     types = [jax.typeof(np.int32(0)), *(x.aval for x in equation.invars)]
     program = compiler.executable(one_round, types, [equation], key)
-    return _Threads([program], equation.params["length"])
+    return _Threads(program, equation.params["length"])
 
 
 def _evaluated(equations: list[Any], values: dict[Any, Any], outputs: list[Any]) -> list[Any]:

@@ -41,10 +41,12 @@ def eager_programs(
     cut = cut and not is_placed((plan, key))
     least = () if options is None else plain_options(level=0)
     programs = [
-        first.suited_to(plan, key, options=options or (), cut=int(cut)),
-        stage.suited_to(plan, key, options=options or (), cut=cut * _STAGES),
-        *(x.suited_to(plan, key, options=least) for x in brief),
+        x.in_pieces(plan, key, options=options or (), num_calls=count)
+        if cut
+        else x.suited_to(plan, key, options=options or ())
+        for x, count in ((first, 1), (stage, _STAGES))
     ]
+    programs += [x.suited_to(plan, key, options=least) for x in brief]
     with contextlib.ExitStack() as stack:
         if cut and not plan.model.joint.on_host:  # a likelihood there may want the threads
             stack.enter_context(one_blas_thread())

@@ -32,7 +32,7 @@ def stage(model):
 
 
 def cut(function, *args):
-    return compiled()(function).suited_to(*args, cut=1)
+    return compiled()(function).in_pieces(*args)
 
 
 @pytest.mark.parametrize("bits", [32, 64])
