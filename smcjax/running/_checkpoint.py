@@ -50,6 +50,11 @@ class Checkpoint:
             "jax": jax.__version__,
         }
 
+    @property
+    def exists(self) -> bool:
+        """Whether a run has written the file."""
+        return self._path.exists()
+
     def save(self, state: State) -> None:
         """Replace the file."""
         points = jax.device_get(_some_points(state.population))
@@ -68,7 +73,7 @@ class Checkpoint:
 
     def restore(self) -> State | None:
         """The state in the file, or None if there is no file yet."""
-        shards, exists = self._plan.shards, self._path.exists()
+        shards, exists = self._plan.shards, self.exists
         if all(hosts.anywhere(shards, exists, not exists)):
             raise archive.FileError(f"Only some hosts see {self._path}; put it on a shared disk.")
         if not exists:

@@ -57,8 +57,8 @@ def drive(plan: Plan, key: Array, host: HostOptions, read: Compiled) -> Any:
         file = None if host.checkpoint is None else Checkpoint(host.checkpoint, plan, key)
         plan = _narrowed(with_threads(_on_devices(plan)), None)
         bar = Bar(host.progress if hosts.leads(plan.shards) else False)
-        # A file may be refused, or be finished, so nothing is compiled ahead for it.
-        programs = eager_programs(plan, key, first_state, _stage, (_taken_over, read), not file)
+        ahead = not (file and file.exists)  # a run that was saved may be refused, or be finished
+        programs = eager_programs(plan, key, first_state, _stage, (_taken_over, read), ahead)
         with bar.noting_compilation(), programs as (first, stage, take_over, last):
 
             def begin() -> tuple[State, Array]:

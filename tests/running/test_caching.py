@@ -4,10 +4,13 @@ import json
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
 import smcjax
+from smcjax.running import _eager
+from tests.support import KEY, WALK, gaussian
 
 SCRIPT = """
 import json, sys
@@ -41,6 +44,15 @@ def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
     assert folder == str(tmp_path / "smcjax")
     assert hits >= misses >= 3 and new_misses == 0
     assert [first, second] == pytest.approx([1, 3], abs=0.3)
+
+
+def test_a_run_compiles_ahead_unless_it_resumes(tmp_path, monkeypatch):
+    """Only what is compiled ahead is kept as it was traced."""
+    spy = mock.Mock(wraps=_eager.compiling_ahead)
+    monkeypatch.setattr(_eager, "compiling_ahead", spy)
+    for _ in range(2):
+        smcjax.sample(KEY, gaussian(), checkpoint=tmp_path / "run", **WALK)
+        assert spy.call_count == 1
 
 
 @pytest.mark.parametrize(
