@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --dist worksteal -n auto --maxprocesses 8
 
 .PHONY: demo test test-slow lint reference notebooks test-installs bench-setup
 
@@ -9,10 +10,11 @@ demo: $(VENV)/.has-core
 	$(BIN)/python examples/boarding_school.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --dist worksteal -n auto --maxprocesses 8
+	$(PYTEST)
 
+# A process has one setting of the compiler, so there are two runs. The second runs even if the first fails.
 test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
-	$(BIN)/python -m pytest -m slow --dist worksteal -n auto --maxprocesses 8
+	$(PYTEST) -m 'slow and not heavy'; first=$$?; $(PYTEST) -m 'slow and heavy' && exit $$first
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -162,6 +162,7 @@ def test_an_accelerator_gets_many_short_chains(pretend):
 
 
 @slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["eight_schools", "modes_10", "banana_2", "funnel_10"])
 def test_those_sizes_give_right_answers(name, monkeypatch):
     monkeypatch.setattr(defaults, "on_cpu", lambda: False)

@@ -24,6 +24,7 @@ def blocks(page, language):
     return [code for kind, code in found if kind == language]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "page",
     [README, *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)],

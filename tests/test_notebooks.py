@@ -22,6 +22,7 @@ def test_outputs_are_saved(path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_it_runs(path, monkeypatch):
     from tools.notebooks import executed  # needs the notebooks extra
 

@@ -57,6 +57,7 @@ def test_one_run(name):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_estimates_are_right_and_errors_honest(name):
     def run(key):

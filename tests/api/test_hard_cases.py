@@ -164,6 +164,7 @@ def test_separated_modes():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_error_bars_cover(options):
     model, log_evidence = gaussian_copies(10)
     runs = many_runs(model, 200, 2500, **options)

@@ -10,6 +10,8 @@ from benchmarks.data import MissingInput
 from benchmarks.problems import PROBLEMS
 from tests.support import KEY, PLAIN, assert_evidence
 
+pytestmark = pytest.mark.heavy
+
 
 def load(name):
     try:

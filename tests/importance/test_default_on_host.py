@@ -93,6 +93,7 @@ def test_a_resumed_run_is_the_unbroken_one(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_errors_are_honest():
     runs = [smcjax.sample(key, COUNTS.model(200, 1e4)) for key in jax.random.split(KEY, 60)]
     means, errors, logs, log_errors = np.array(
@@ -103,6 +104,7 @@ def test_errors_are_honest():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "most"),
     [

@@ -74,6 +74,7 @@ def test_gibbs_refuses_a_start():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("order", [5, 7])
 def test_counts_of_latin_squares_have_honest_errors(order):
     move, keys = moves.waste_free(50, kappa=5), jax.random.split(KEY, 30)

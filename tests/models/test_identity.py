@@ -204,6 +204,7 @@ def _on_host(x, y):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("hosted", [False, True])
 def test_300_fits_compile_once_and_leave_the_process_as_it_was(hosted):

@@ -27,6 +27,7 @@ from tests.support import (
     normal_terms,
 )
 
+pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow
 SHARP = gaussian(scale=0.01)
 SHARP_LOG_EVIDENCE = float(normal_terms(0.0, 1.0, np.hypot(1, 0.01)))

@@ -17,6 +17,7 @@ from benchmarks.problems.applied import APPLIED, applied
 from smcjax import Flag, SamplingError, SamplingWarning, Status
 from tests.support import KEY, assert_evidence, assert_mean, normal_terms
 
+pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow
 
 

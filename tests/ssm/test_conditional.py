@@ -193,6 +193,7 @@ def test_the_mixture_is_the_transition_times_the_look_ahead(time):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("num_replicas", [1, 2])
 def test_long_runs_agree_with_the_kalman_smoother(num_replicas):
     model = series.linear_gaussian()

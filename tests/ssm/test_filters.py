@@ -87,6 +87,7 @@ def test_smoothing_two_states(method):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["backward", "metropolis", "genealogy"])
 def test_smoothing_changing_dynamics(method):
     def run(key):

@@ -60,6 +60,7 @@ def test_smc2(options):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("path", [smcjax.paths.data_tempering(5), smcjax.paths.tempering()])
 def test_a_noisy_filter_leaves_estimates_right_and_errors_honest(path):
     def run(key):

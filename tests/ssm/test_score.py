@@ -75,6 +75,7 @@ def test_the_mean_score_is_within_five_percent(series, options):
 
 
 @slow
+@pytest.mark.heavy
 def test_the_variance_grows_with_the_length_and_not_its_square():
     p = {"slope": 0.9, "drift": 1.0, "noise": 1.0}
     y = ssm.simulate(KEY, linear(p), 1000)[1]

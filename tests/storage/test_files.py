@@ -210,6 +210,7 @@ def test_abc_resumes_with_a_larger_budget(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_run_that_is_killed_twenty_times(tmp_path):
     def start(name):
         files = tmp_path / f"{name}.checkpoint", tmp_path / f"{name}.result"

@@ -34,6 +34,7 @@ def test_a_result_opens_whole(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::smcjax.SamplingWarning")
 @pytest.mark.parametrize("name", released.RESULTS)
 def test_a_result_prints_as_it_did(name):
