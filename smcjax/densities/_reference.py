@@ -1,5 +1,6 @@
 """A normalised density close to a posterior: a mixture of Student t's in a chart's coordinates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -16,6 +17,7 @@ from ._ellipsoid import Ellipsoid, apply, transposed
 from ._elliptical import Radial
 
 _MIN_DEGREES_OF_FREEDOM = 8
+_ONE_COMPONENT = 0.95  # the weight of one that leaves the others no say
 _MAX_GATHERED_DIMENSION = 12  # up to which each point takes a copy of its component's matrix
 
 Linear = Callable[[Array], Array]
@@ -51,6 +53,11 @@ class Reference:
         """The law of each component, in its own units."""
         dimension = self.components.centre.shape[1]
         return Radial(dimension, max(_MIN_DEGREES_OF_FREEDOM, dimension))
+
+    @property
+    def is_mixed(self) -> Array:
+        """Whether much of the weight lies outside the heaviest component."""
+        return jnp.max(self.log_weights) < math.log(_ONE_COMPONENT)
 
     def component(self, index: Array) -> Ellipsoid:
         """One of them."""

@@ -25,6 +25,7 @@ _FIRST_STEP_SIZE = 0.4
 _MAX_STEP_SIZE = 1.4  # a quarter turn would forget a normal target's last state
 _GOAL_FINDING, _GOAL_WITHOUT_GRADIENT = 0.8, 0.3  # acceptance rates
 _GOAL = 0.88  # the slowest coordinates of hierarchies gain more from it than the steps cost
+_GOAL_OF_MIXTURES = 0.96  # a light, stiff part that turns chains away hardly lowers the mean rate
 _GAIN = 1.5
 _SHARE_OF_SMALL_STEPS, _SMALLEST_STEP = 0.2, 0.05  # which reach into the necks of funnels
 _DURATION = 2.6  # of the longest trajectory, in standard deviations of the widest direction
@@ -183,7 +184,8 @@ class GuidedKernel(Kernel):
     def _adapted(
         self, log_steps: Array, error: Array, usual: Array, chains: Chains, target: GuidedTarget
     ) -> Array:
-        smooth = jnp.where(target.weighing, _GOAL, _GOAL_FINDING)
+        final = jnp.where(target.reference.is_mixed, _GOAL_OF_MIXTURES, _GOAL)
+        smooth = jnp.where(target.weighing, final, _GOAL_FINDING)
         goal = smooth if self.needs_gradient else _GOAL_WITHOUT_GRADIENT
         excess = jnp.where(usual, acceptance_probability(-error) - goal, 0)
         # A step that is wrong by orders of magnitude shows in the size of the error.

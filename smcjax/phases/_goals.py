@@ -15,7 +15,7 @@ from ._sample import FEW_DIMENSIONS
 MAX_DRAWS = 2**19  # from the reference, in a stage
 _SLIGHTLY_SHORT = 2.0  # chains within this factor of their length are lengthened, with no new fit
 _SLOW = 0.25  # chains with less than four times the length that they need
-_ONE_COMPONENT, _GOOD_OVERLAP = 0.95, 0.97  # the first is the weight of the heaviest
+_GOOD_OVERLAP = 0.97
 _HARMLESS_GAP = 0.002  # a share of the posterior
 _PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that an undoubted but rough answer is worth
 _ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
@@ -66,7 +66,7 @@ class Goals:
         patient, doubts = curable & (spent < patience), verdict.flags & ~int(Flag.NAN_LIKELIHOOD)
         rough = self.refines & ~(verdict.bridged & (verdict.log_evidence_se <= max_se))
         # A mixture of chains that had not mixed can leave gaps, which chains are slow to show.
-        mixed = jnp.max(target.reference.log_weights) < math.log(_ONE_COMPONENT)
+        mixed = target.reference.is_mixed
         # Slow chains also keep, in their means, the mark of what the reference missed.
         gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
         # A mode without a component fills so slowly that chains show only part of its mass.
