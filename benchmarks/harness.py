@@ -149,10 +149,18 @@ def efficiency_ratio(
 
     def costs(contender: Contender) -> np.ndarray:
         squares = np.array([np.mean((x[name] - truth) ** 2 / variance) for x in contender.outputs])
-        samples = np.vstack([squares, rng.choice(squares, (2000, squares.size))])
-        return samples.mean(axis=1) * contender.median_seconds
+        return squares[resampled(rng, squares.size)].mean(axis=1) * contender.median_seconds
 
-    ratios = costs(peer) / costs(ours)
+    return ratio_and_interval(costs(peer) / costs(ours))
+
+
+def resampled(rng: np.random.Generator, runs: int) -> np.ndarray:
+    """Rows of indices: first every run once, and then draws with replacement."""
+    return np.vstack([np.arange(runs), rng.choice(runs, (2000, runs))])
+
+
+def ratio_and_interval(ratios: np.ndarray) -> Row:
+    """The measured ratio and its 90% interval, from a ratio for each row of `resampled`."""
     low, high = np.quantile(ratios[1:], [0.05, 0.95])
     return {"ratio": float(ratios[0]), "ratio_low": float(low), "ratio_high": float(high)}
 

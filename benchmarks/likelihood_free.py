@@ -104,15 +104,15 @@ def pyabc(
         # In units of the posterior's variance, the error is 1 / the effective sample size.
         errors = [float(np.mean((_means(c) - truth) ** 2 / variance)) for c in (peer, *own)]
         for contender, error in zip((peer, *own), errors, strict=True):
-            seconds = contender.median_seconds
-            cost = errors[0] * peer.median_seconds / error
+            ratios = efficiency_ratio(contender, peer, truth, "mean", variance)
+            slowing = 1 + contender.compile_seconds / contender.median_seconds
             rows.append(
                 {"problem": name, "contender": contender.name, "ess": 1 / error}
                 | _costs(contender)
                 | {"simulations_per_ess": error * _costs(contender)["simulations"]}
-                | efficiency_ratio(contender, peer, truth, "mean", variance)
+                | ratios
                 | {"compile_seconds": contender.compile_seconds}
-                | {"ratio_with_compilation": cost / (seconds + contender.compile_seconds)}
+                | {f"{key}_with_compilation": x / slowing for key, x in ratios.items()}
             )
     return rows
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.__main__ import main
+from benchmarks.effective import speed_ratio
 from benchmarks.harness import Contender, interleave
 
 
@@ -12,6 +13,17 @@ def test_contenders_take_turns():
     contenders = [Contender(name, lambda seed, n=name: calls.append((seed, n)), 0) for name in "ab"]
     interleave(contenders, 2)
     assert calls == [(0, "a"), (0, "b"), (1, "b"), (1, "a")]
+
+
+def test_the_worst_scalar_is_taken_after_averaging_the_runs():
+    def contender(seconds, variances):
+        outputs = [{"variances": np.array(x)} for x in variances]
+        return Contender("", None, 0, seconds=seconds, outputs=outputs)
+
+    ours = contender([2.0, 2.0], [[0.001, 0.003], [0.003, 0.001]])
+    row = speed_ratio(ours, contender([1.0, 1.0], [[0.01, 0.0], [0.01, 0.0]]))
+    assert (row["ess"], row["nuts_ess"]) == pytest.approx((500, 100))
+    assert (row["ratio_low"], row["ratio"], row["ratio_high"]) == pytest.approx((5 / 3, 2.5, 2.5))
 
 
 def test_a_benchmark_prints_a_table_and_json(tmp_path, monkeypatch, capsys):

@@ -1,0 +1,66 @@
+"""Effective samples a second of the default and of NUTS, once both have compiled."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+import smcjax
+from benchmarks.harness import Contender, Row, interleave, ratio_and_interval, resampled, table
+from benchmarks.peers import nuts_bridge
+from benchmarks.problems.functions import MODELS, function_and_data
+
+
+def effective(runs: int = 20, models: Sequence[str] = MODELS) -> list[Row]:
+    """The worst scalar's effective samples a second, over those of four chains of NUTS."""
+    rows = []
+    for name in models:
+        function, data = function_and_data(name)
+        ours = Contender.eager("smcjax", smcjax.sample, smcjax.from_numpyro(function, data))
+        peer = nuts_bridge.contender(function, data)
+        interleave([ours, peer], runs, keep=_precision)
+        peer.seconds = [x["seconds"] for x in peer.outputs]  # its draws need no bridge
+        rows.append({"model": name, "trusted": ours.mean("trusted")} | speed_ratio(ours, peer))
+        print(table(rows[-1:]), file=sys.stderr)
+        jax.clear_caches()
+    return rows
+
+
+def speed_ratio(ours: Contender, peer: Contender) -> Row:
+    """Each run's output holds the `variances` of its means, over those of the posterior.
+
+    They are averaged over the runs before the worst is taken, since the worst of hundreds of noisy
+    figures from one run would be too large.
+    """
+    rng = np.random.default_rng(0)
+
+    def sizes_and_times(contender: Contender) -> tuple[np.ndarray, np.ndarray]:
+        variances = np.stack([x["variances"] for x in contender.outputs])
+        samples = resampled(rng, len(variances))
+        worst = np.array([variances[x].mean(axis=0).max() for x in samples])
+        return 1 / worst, np.median(np.array(contender.seconds)[samples], axis=1)
+
+    (ess, seconds), (nuts_ess, nuts_seconds) = map(sizes_and_times, (ours, peer))
+    row = {"ess": ess[0], "seconds": seconds[0], "nuts_ess": nuts_ess[0]}
+    ratios = ess / seconds / (nuts_ess / nuts_seconds)
+    return row | {"nuts_seconds": nuts_seconds[0]} | ratio_and_interval(ratios)
+
+
+def _precision(output: Any) -> dict[str, Any]:
+    if isinstance(output, smcjax.Result):
+        spreads = _scalars(output.particles, 1).var(axis=0)  # the weights are equal
+        squares = _scalars(output.mean_se(), 0) ** 2
+        variances = np.divide(squares, spreads, out=np.zeros_like(squares), where=spreads > 0)
+        return {"variances": variances, "trusted": float(output.trusted)}
+    chains = _scalars(output["draws"](), 2)
+    varies, variances = chains.var(axis=(0, 1)) > 0, np.zeros(chains.shape[-1])
+    variances[varies] = 1 / effective_sample_size(chains[..., varies])
+    return {"variances": variances, "seconds": output["chain_seconds"]}
+
+
+def _scalars(sites: Any, leading: int) -> np.ndarray:
+    flat = [np.reshape(x, (*np.shape(x)[:leading], -1)) for x in jax.tree.leaves(sites)]
+    return np.concatenate(flat, axis=-1).astype(float)

@@ -1,0 +1,27 @@
+"""The models on which the default is timed beside NUTS, as NumPyro functions with their data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from benchmarks.problems import applied, real
+
+MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar")
+
+
+def function_and_data(name: str) -> tuple[Callable[..., None], Any]:
+    """A model that takes the data as its one argument."""
+    if name == "eight_schools":
+        return lambda data: real.schools(*data), real.eight_schools_data()
+    if name in ("pima", "sonar"):
+        return _logistic, real.Logistic.load(name)
+    problem = applied.applied(name)
+    return problem.function, problem.data
+
+
+def _logistic(data: real.Logistic) -> None:
+    coefficients = numpyro.sample("coefficients", dist.Normal(0.0, data.prior_scale))
+    numpyro.factor("labels", real.logistic_terms(coefficients, jnp.asarray(data.signed_features)))
