@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import pickle
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -89,15 +90,14 @@ class _Portable:
     def __call__(self, *inputs: Any) -> Any:
         if self._exported is None:
             export = jax.export.export(jax.jit(self._function), platforms=["cpu"])
-            with contextlib.suppress(
-                ValueError, NotImplementedError
-            ):  # a call that JAX cannot keep
-                self._exported = export(*_types(map(jax.typeof, inputs)))
+            with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot keep every call
+                self._exported = _without_derivatives(export(*_types(map(jax.typeof, inputs))))
         return (self._exported.call if self._exported else self._function)(*inputs)
 
     def __getstate__(self) -> Any:
-        derivatives = {name: None for name, x in vars(self._exported).items() if callable(x)}
-        return dataclasses.replace(self._exported, **derivatives)
+        if self._exported is None:
+            raise pickle.PicklingError("The function has not been exported.")
+        return self._exported
 
     def __setstate__(self, exported: Any) -> None:
         self._exported = exported
@@ -106,6 +106,12 @@ class _Portable:
 
 
 _factorise = jax.jit(jax.lax.linalg.cholesky)
+
+
+def _without_derivatives(exported: Any) -> Any:
+    """They cannot be pickled, and JAX lowers a call differently if they are there."""
+    derivatives = {name: None for name, x in vars(exported).items() if callable(x)}
+    return dataclasses.replace(exported, **derivatives)
 
 
 def _types(arrays: Any) -> list[jax.ShapeDtypeStruct]:
