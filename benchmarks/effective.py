@@ -33,7 +33,8 @@ def speed_ratio(ours: Contender, peer: Contender) -> Row:
     """Each run's output holds the `variances` of its means, over those of the posterior.
 
     They are averaged over the runs before the worst is taken, since the worst of hundreds of noisy
-    figures from one run would be too large.
+    figures from one run would be too large. One stuck run can set that average, so `median_run`
+    is the same ratio against the peer's median run, whose worst scalar does carry that noise.
     """
     rng = np.random.default_rng(0)
 
@@ -46,7 +47,9 @@ def speed_ratio(ours: Contender, peer: Contender) -> Row:
     (ess, seconds), (nuts_ess, nuts_seconds) = map(sizes_and_times, (ours, peer))
     row = {"ess": ess[0], "seconds": seconds[0], "nuts_ess": nuts_ess[0]}
     ratios = ess / seconds / (nuts_ess / nuts_seconds)
-    return row | {"nuts_seconds": nuts_seconds[0]} | ratio_and_interval(ratios)
+    typical = np.median([1 / x["variances"].max() for x in peer.outputs])
+    row |= {"nuts_seconds": nuts_seconds[0]} | ratio_and_interval(ratios)
+    return row | {"median_run": ratios[0] * nuts_ess[0] / typical}
 
 
 def _precision(output: Any) -> dict[str, Any]:

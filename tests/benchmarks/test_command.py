@@ -15,15 +15,22 @@ def test_contenders_take_turns():
     assert calls == [(0, "a"), (0, "b"), (1, "b"), (1, "a")]
 
 
-def test_the_worst_scalar_is_taken_after_averaging_the_runs():
-    def contender(seconds, variances):
-        outputs = [{"variances": np.array(x)} for x in variances]
-        return Contender("", None, 0, seconds=seconds, outputs=outputs)
+def contender(seconds, variances):
+    outputs = [{"variances": np.array(x)} for x in variances]
+    return Contender("", None, 0, seconds=seconds, outputs=outputs)
 
+
+def test_the_worst_scalar_is_taken_after_averaging_the_runs():
     ours = contender([2.0, 2.0], [[0.001, 0.003], [0.003, 0.001]])
     row = speed_ratio(ours, contender([1.0, 1.0], [[0.01, 0.0], [0.01, 0.0]]))
     assert (row["ess"], row["nuts_ess"]) == pytest.approx((500, 100))
     assert (row["ratio_low"], row["ratio"], row["ratio_high"]) == pytest.approx((5 / 3, 2.5, 2.5))
+
+
+def test_a_stuck_run_of_the_peer_sets_the_ratio_but_not_that_to_its_median_run():
+    ours = contender([2.0] * 3, [[0.001]] * 3)
+    row = speed_ratio(ours, contender([1.0] * 3, [[0.01], [0.01], [0.58]]))
+    assert (row["ratio"], row["median_run"]) == pytest.approx((100, 5))
 
 
 def test_a_benchmark_prints_a_table_and_json(tmp_path, monkeypatch, capsys):
