@@ -1,6 +1,7 @@
 """Settings shared by every test."""
 
 import os
+import signal
 from pathlib import Path
 
 import hypothesis
@@ -32,6 +33,14 @@ def pytest_configure(config):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which a job that a shell starts in the background does not get."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -59,7 +59,7 @@ def test_vmap_over_what_a_likelihood_closes_over():
     np.testing.assert_allclose(jax.vmap(mean_given)(np.r_[0.0, 2.0]), [0, 1], atol=0.2)
 
 
-def test_ctrl_c_ends_the_stage_and_keeps_it(monkeypatch, tmp_path):
+def test_ctrl_c_ends_the_stage_and_keeps_it(ctrl_c, monkeypatch, tmp_path):
     monkeypatch.setattr(progress.Bar, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(smcjax.Interrupted) as stop:
         run(progress=True, checkpoint=tmp_path / "run")

@@ -84,7 +84,7 @@ def test_a_value_that_made_the_run_fail_is_not_replayed(tmp_path, whole):
     assert_identical(LIKELIHOOD.run(checkpoint=tmp_path / "run.zip"), whole)
 
 
-def test_ctrl_c_is_heard_within_a_stage(caplog):
+def test_ctrl_c_is_heard_within_a_stage(ctrl_c, caplog):
     def press():
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.1)
