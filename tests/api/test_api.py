@@ -64,7 +64,10 @@ def test_the_history_describes_each_stage(result):
 
 @pytest.mark.parametrize(
     ("move", "kernel"),
-    [(moves.waste_free(20), None), (moves.resample_move(), kernels.random_walk())],
+    [
+        (moves.waste_free(20), None),
+        pytest.param(moves.resample_move(), kernels.random_walk(), marks=pytest.mark.slow),
+    ],
 )
 def test_each_point_is_evaluated_once_counted_and_in_a_bounded_batch(move, kernel):
     batches = []

@@ -48,6 +48,7 @@ def test_only_what_the_prior_allows_is_called_and_counted():
     assert_mean(result, COUNTS.posterior.mean(), max_se=0.002)
 
 
+@pytest.mark.slow
 def test_a_precision_is_reached_or_its_lack_is_reported():
     result = smcjax.sample(KEY, COUNTS.model(), target_se=0.004, target_ess=4000)
     assert_evidence(result, COUNTS.log_evidence, max_se=0.00401)
@@ -76,6 +77,7 @@ def test_nans_are_flagged_only_where_the_posterior_is():
     assert_evidence(near, COUNTS.log_evidence + COUNTS.posterior.logcdf(0.06))
 
 
+@pytest.mark.slow
 def test_a_plateau_is_flagged_and_a_small_support_is_found():
     with pytest.warns(SamplingWarning, match="at every particle"):
         flat = smcjax.sample(KEY, COUNTS.model(changed=lambda x, y: 0 * y - 1e4))

@@ -242,6 +242,7 @@ def test_a_substituted_real_is_sampled_as_under_nuts():
     assert z_scores(draws**2, 1) < 4
 
 
+@pytest.mark.slow
 def test_a_reversed_scan():
     def model():
         def step(_, row):

@@ -42,6 +42,7 @@ def test_only_other_families_lose_their_gradient():
         assert bool(gradient_obstacle(smcjax.Model(frozen, lambda x: -x)._joint)) == lost
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Lost precision")
 def test_a_mixed_prior_reaches_the_host_in_64_bits():
     def overwriting(u):

@@ -57,6 +57,7 @@ def test_a_sweep_keeps_exact_draws_exact_and_leaves_unbuilt_coordinates_alone(si
     assert stats.ks_2samp(moved @ factor.T, other @ factor.T).pvalue.min() > 1e-4
 
 
+@pytest.mark.slow
 @both_moves(64)
 def test_correlations_of_a_half(move):
     result = smcjax.orthant_probability(KEY, (np.eye(30) + 1) / 2, move=move)

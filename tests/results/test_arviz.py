@@ -222,6 +222,7 @@ def test_a_filter(tmp_path):
     assert_survives_netcdf(data, tmp_path)
 
 
+@pytest.mark.slow
 def test_paths(tmp_path):
     result = ssm.sample_paths(KEY, random_walk(), SERIES, 10, 50, 2, num_plain=2)
     data = result.to_arviz()

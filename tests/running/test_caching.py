@@ -30,7 +30,8 @@ print(json.dumps([str(folder), *counts, len(steps), float(result.mean()[0])]))
 """
 
 
-@pytest.mark.parametrize("sampler", ["named", pytest.param("default", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["named", "default"])
 def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
     def run(datum):
         settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

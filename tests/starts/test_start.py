@@ -98,6 +98,7 @@ def test_separable_classes_have_no_mode():
         smcjax.sample(KEY, model, start="laplace", **QUICK)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_simplex_must_lie_on_it():
     model = smcjax.Model(dist.Dirichlet(jnp.ones(3)), lambda p: jnp.log(p[0]))
     with pytest.raises(ValueError, match="'x' varies in 3 dimensions, but the parameter in 2"):

@@ -35,6 +35,7 @@ def answer(frozen):
     return smcjax.unbiased_mean(KEY, frozen, 20_000)
 
 
+@pytest.mark.slow
 def test_coupling_removes_the_bias_of_16_particles(frozen, answer):
     plain = jax.vmap(lambda key: frozen.run(key).mean())(jax.random.split(KEY, 20_000))
     assert z_scores(plain, SKEWED_MEAN) > 8

@@ -61,9 +61,8 @@ MOVES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [*list(MOVES)[:1], *(pytest.param(name, marks=slow) for name in list(MOVES)[1:])]
-)
+@slow
+@pytest.mark.parametrize("name", MOVES)
 def test_the_evidence_of_16_particles_is_unbiased(name):
     assert_exact(frozen_runs(skewed(), **MOVES[name]), SKEWED_LOG_EVIDENCE)
 
