@@ -35,6 +35,7 @@ def run(model, move=VARIANTS["hmc"], **options):
 
 
 @slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_variant_tunes_itself_and_its_errors_are_honest(name):
     counts = np.arange(10.0) ** 2 / 4 // 1
