@@ -9,10 +9,11 @@ PYTEST := $(BIN)/python -m pytest --dist worksteal -n auto --maxprocesses 8
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/boarding_school.py
 
+# Heavy tests keep the compiler's own settings. A process has only one, so each target has two runs,
+# of which the second runs even if the first fails.
 test: $(VENV)/.has-test
-	$(PYTEST)
+	$(PYTEST) -m 'not slow and not heavy'; first=$$?; $(PYTEST) -m 'not slow and heavy' && exit $$first
 
-# A process has one setting of the compiler, so there are two runs. The second runs even if the first fails.
 test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
 	$(PYTEST) -m 'slow and not heavy'; first=$$?; $(PYTEST) -m 'slow and heavy' && exit $$first
 

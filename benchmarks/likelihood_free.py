@@ -11,8 +11,8 @@ from benchmarks.harness import Contender, Row, efficiency_ratio, interleave
 from benchmarks.peers import pyabc_smc
 from benchmarks.problems import simulators
 from smcjax import abc, moves
-from smcjax.core import half_autocorrelation_time
-from smcjax.core._autocovariance import autocovariances
+from smcjax._core import half_autocorrelation_time
+from smcjax._core._autocovariance import autocovariances
 
 _KERNELS: dict[str, Callable[..., Any]] = {
     "simple": abc.simple,

@@ -11,7 +11,7 @@ import numpy as np
 import smcjax
 from benchmarks.data import data_file
 from benchmarks.harness import Contender, Row, accuracy, figures, interleave
-from smcjax.orthant._probability import sweep
+from smcjax._api._orthant import sweep
 
 _LOG_PROBABILITY = -819.463
 _EQUICORRELATED = 50  # dimensions

@@ -1,10 +1,10 @@
 """Sequential Monte Carlo in JAX: a posterior and its evidence, with standard errors."""
 
 from smcjax import abc, densities, estimators, kernels, moves, paths, phases, plots, ssm
-from smcjax.api import Sampler, batched, sample
-from smcjax.backend import VERSION
-from smcjax.core import Flag, Status
-from smcjax.models import (
+from smcjax._api import Sampler, UnbiasedMean, batched, orthant_probability, sample, unbiased_mean
+from smcjax._backend import VERSION
+from smcjax._core import Flag, Status
+from smcjax._models import (
     Model,
     Prior,
     from_estimator,
@@ -13,12 +13,9 @@ from smcjax.models import (
     periodic,
     prior_transform,
 )
-from smcjax.orthant import orthant_probability
-from smcjax.results import History, Result, SamplingError, SamplingWarning, compare, pool
-from smcjax.running import Interrupted, cache_compilation
-from smcjax.sampler import SMCState
-from smcjax.storage import load, save
-from smcjax.unbiased import UnbiasedMean, unbiased_mean
+from smcjax._results import History, Result, SamplingError, SamplingWarning, compare, pool
+from smcjax._running import Interrupted, cache_compilation, load, save
+from smcjax._sampler import SMCState
 
 __all__ = [
     "Flag",

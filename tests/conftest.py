@@ -21,7 +21,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Only the heavy tests are not bound by compilation, so the others trade run time for it."""
-    is_light = config.option.markexpr in ("not slow", "slow and not heavy")
+    is_light = config.option.markexpr in ("not slow and not heavy", "slow and not heavy")
     if is_light and "XLA_FLAGS" not in os.environ:
         flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
         if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know

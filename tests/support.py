@@ -12,18 +12,25 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax
-from smcjax.core import Particles, Population
+from smcjax._backend import on_numpy
+from smcjax._core import Particles, Population
+from smcjax._models import Layout, Site
+from smcjax._sampler import Algorithm
 from smcjax.kernels import Kernel, Stage
-from smcjax.models import Layout, Site
 from smcjax.moves import Transition
 from smcjax.paths import Tempered
-from smcjax.sampler import SMC
 from smcjax.ssm._scan import Scan
 
 KEY = jax.random.key(0)
 PLAIN = {"kernel": smcjax.kernels.hmc(), "refine": False}  # compiles twice as fast as the default
 WALK = {"kernel": smcjax.kernels.random_walk(), "refine": False}  # and this faster still
 GAUSSIAN_LOG_EVIDENCE = -0.25 - np.log(4 * np.pi) / 2
+
+
+# `way(function)` runs code that is written for both.
+both_ways = pytest.mark.parametrize(
+    "way", [jax.jit, lambda function: functools.partial(on_numpy, function)], ids=["jax", "numpy"]
+)
 
 
 def normal_terms(x, y, scale=1.0):
@@ -129,7 +136,7 @@ def compilations():
 def nothing_new():
     """Neither loop is traced again, and XLA compiles nothing."""
     with pytest.MonkeyPatch.context() as patch, compilations() as seen:
-        patch.setattr(SMC, "step", staticmethod(chex.assert_max_traces(SMC.step, n=0)))
+        patch.setattr(Algorithm, "step", chex.assert_max_traces(Algorithm.step, n=0))
         patch.setattr(Scan, "advance", chex.assert_max_traces(Scan.advance, n=0))
         yield
     assert not seen

@@ -12,9 +12,9 @@ import pytest
 import smcjax
 from benchmarks.problems import PROBLEMS
 from smcjax import abc, ssm
-from smcjax.api import _defaults as defaults
-from smcjax.backend import _memory as memory
-from smcjax.backend import _platform as platform
+from smcjax._backend import _memory as memory
+from smcjax._backend import _platform as platform
+from smcjax.phases import _parts as defaults
 from tests.support import KEY, WALK, assert_evidence, mesh_of
 
 X = np.linspace(-1, 1, 60).reshape(20, 3)

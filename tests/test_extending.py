@@ -4,12 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 
 import smcjax
 
 
-@pytest.mark.slow
 def test_a_kernel_in_thirty_lines():
     def tune(draws):
         return draws.std(axis=0) * draws.shape[1] ** (-1 / 6)

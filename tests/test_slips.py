@@ -65,7 +65,6 @@ def test_functions_with_the_wrong_arguments_or_value():
             call()
 
 
-@pytest.mark.slow
 def test_smoothing_after_an_outside_variable_has_changed():
     def filtered():
         scale = 1.0

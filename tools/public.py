@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import smcjax
+from smcjax._results import Batches
 from smcjax.estimators import Recycled, Refinement
-from smcjax.results import Batches
 from smcjax.ssm._scan import Generation
 
 # Users meet these classes only as attributes of a result.

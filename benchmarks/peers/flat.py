@@ -11,9 +11,9 @@ from numpyro.distributions import biject_to
 from numpyro.infer import util
 
 import smcjax
-from smcjax.backend import pytree, static
-from smcjax.core import Point
-from smcjax.models import FlatModel, layout_of
+from smcjax._backend import pytree, static
+from smcjax._core import Point
+from smcjax._models import FlatModel, layout_of
 
 
 class Flat(Protocol):

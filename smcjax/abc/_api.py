@@ -9,16 +9,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .. import moves
-from ..backend import check
-from ..models import layout_of, users_errors
+from .._backend import check, undifferentiated
+from .._models import layout_of, users_errors
+from .._results import reported
+from .._running import FilePath, HostOptions
 from ..moves import Move
-from ..programs import undifferentiated
-from ..results import reported
-from ..running import HostOptions, stored_options
-from ..sampler import SMC
-from ..storage import FilePath, describe
-from ._importance import MAX_DIMENSION, Reusing
-from ._kernels import HitKernel, bounded_one_hit, one_hit
+from ._importance import MAX_DIMENSION, ToleranceImportance
+from ._kernels import HitKernel, bounded_one_hit
 from ._model import Model
 from ._population import PopulationMonteCarlo
 from ._result import Result
@@ -87,23 +84,25 @@ def sample(
     Reference: Lee, Algorithm 2.
     """
     host, adjust = HostOptions.of(checkpoint, progress, max_seconds), check.flag("adjust", adjust)
-    stored = stored_options(host.checkpoint)
+
     obstacle = _obstacle_to_reuse(model, epsilon, kernel, move, ess_fraction, mesh)
     if adjust and obstacle:
         raise ValueError(f"adjust needs the default sampler, which {obstacle} rules out.")
-    # A checkpoint goes on with the defaults of the release that wrote it.
-    reuses = not obstacle and (adjust or not stored or "importance" in stored)
-    if kernel is None and stored.get("kernel") != describe(one_hit()):
-        kernel = bounded_one_hit()
+    kernel = bounded_one_hit() if kernel is None else kernel
     job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
     parts: dict[str, Any] = {"kernel": kernel, "move": move, "ess_fraction": ess_fraction}
-    reusing = partial(Reusing, SMC(), adjust=adjust) if reuses else None
-    plan = make_plan(Tolerances, *job, **parts, max_stages=max_stages, reusing=reusing)
+    by_importance = partial(ToleranceImportance, adjust=adjust) if obstacle is None else None
+    plan = make_plan(Tolerances, *job, **parts, max_stages=max_stages, by_importance=by_importance)
     return reported(run(plan, check.key(key), host))
 
 
 def _obstacle_to_reuse(
-    model: Model, epsilon: Epsilon, kernel: Any, move: Any, ess_fraction: Any, mesh: Mesh | None
+    model: Model,
+    epsilon: Epsilon,
+    kernel: object,
+    move: object,
+    ess_fraction: object,
+    mesh: Mesh | None,
 ) -> str | None:
     """What in a call needs a Markov kernel, if anything does."""
     check.instance("model", model, Model, "smcjax.abc.Model(...)")

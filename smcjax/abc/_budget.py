@@ -6,18 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import pytree, select
-from ..core import Status, stopped_early
-from ..sampler import Plan, State, Wrapper
+from .._backend import pytree, select, xp
+from .._core import Status, stopped_early
+from .._sampler import Plan, State, Wrapper
 
 _MAX_ALLOWANCE = 2_000_000_000  # a stage is counted in 32-bit integers
 
 
 def allowance(limit: Array, state: State) -> Array:
     """The simulations that a budget leaves to the next stage."""
-    margin = 8 * jnp.finfo(limit.dtype).eps  # for rounding in the sum
-    left = jnp.clip(limit * (1 - margin) - state.spent, 0, _MAX_ALLOWANCE)
-    return jnp.where(state.running, left.astype(jnp.int32), 0)
+    margin = 8 * xp.finfo(limit.dtype).eps  # for rounding in the sum
+    left = xp.clip(limit * (1 - margin) - state.spent, 0, _MAX_ALLOWANCE)
+    return xp.where(state.running, left.astype(xp.int32), 0)
 
 
 @pytree

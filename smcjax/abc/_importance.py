@@ -5,22 +5,33 @@ tolerance. The schedule depends only on what has been spent, so a run can end af
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..backend import cached_by_shape, keys_at, pytree, select, split, static
-from ..core import Particles, Point, Status, first_status, systematic
-from ..densities import PlainSpace
+from .._backend import (
+    at,
+    compiled_call,
+    keys_at,
+    pytree,
+    select,
+    sort_by_first,
+    static,
+    while_loop,
+    xp,
+)
+from .._core import Particles, Point, Status, systematic
+from .._models import Counts
+from .._reference import PlainSpace
+from .._results import Result
+from .._sampler import Earlier, Plan, State, restarted
 from ..estimators import Errors
-from ..importance import Estimate, ImportanceSample, Unevaluated
-from ..models import Counts, free_shapes
-from ..programs import Options, quick_options
-from ..results import Result
-from ..sampler import Plan, State, Wrapper, recorded, restarted
+from ..paths import Fault
+from ..phases import Batch, ImportanceSample, ImportanceSampler, Weights
 from ._budget import allowance
+from ._model import num_statistics
 from ._regression import adjusted
 from ._simulation import SimulatedModel
 from ._tolerances import Tolerance, is_stalled, slow_stages_after
@@ -46,106 +57,161 @@ class _Hits(NamedTuple):
 
 
 @pytree
-class Reusing(Wrapper):
+class ToleranceImportance(ImportanceSampler[Tolerance]):
     """Each stage fits a proposal to the hits, simulates from it, and lowers the tolerance."""
 
     limit: Array  # of simulations
     adjust: bool = static()  # if so, each particle's `memory` is its summary less the observed
 
-    name = "importance"
-
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"importance": BATCH_SIZE, "adjust": self.adjust}
 
-    def compiler_options(self, plan: Plan) -> Options:
-        return _quick_options(plan.model.joint)
+    def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
+        state = self.seeded(key, self.init(plan, key), earlier)
+        return replace(state, target=Tolerance(**earlier.target))
 
-    def init(self, plan: Plan, key: Array) -> State:
-        state, model = self.inner.init(replace(plan, start=Unevaluated()), key), _model(plan)
-        particles = state.population.particles
-        blank = jax.eval_shape(lambda: model.simulate_keeping(key, particles.point, self.adjust))
-        scores, memory = jax.tree.map(jnp.zeros_like, blank[:2])
-        particles = replace(particles, log_likelihood=scores - jnp.inf, memory=memory)
-        sample = ImportanceSample.empty(model, particles, 2 * _full_ess(plan), PlainSpace)
-        state = replace(state, population=state.population.holding(particles))
-        return state.with_extras(importance=sample)
+    def emptied(self, plan: Plan, state: State) -> State:
+        size, joint = plan.num_particles, _model(plan).joint
+        memory = xp.zeros((num_statistics(joint), size)) if self.adjust else None
+        missed = xp.full(size, -xp.inf, float)
+        particles = replace(state.population.particles, log_likelihood=missed, memory=memory)
+        sample = ImportanceSample.empty(plan.model, particles, 2 * _full_ess(plan), PlainSpace)
+        return self.holding(replace(state, population=state.population.holding(particles)), sample)
 
-    def step(self, plan: Plan, state: State) -> State:
-        key, fit_key, draw_key, keep_key = split(state.key, 4)
-        old, model, full = state.extras[self.name], _model(plan), _full_ess(plan)
-        before = _within(old, state.target)
-        fits = ~old.from_prior | (before.log_evidence < jnp.log(_PRIOR_SUFFICES))
-        # Fits to squared weights settle on prior x sqrt(chance of a hit), the best proposal.
-        sample = old.refitted(fit_key, fits * before.weights**2, min(full, _MAX_FIT))
-        needed = jnp.where(_is_last(plan, state.target), _MARGIN * (full - before.ess), jnp.inf)
-        hits = self._simulated(draw_key, plan, state, sample, needed)
-        draws = jnp.full(2, hits.num_batches * (BATCH_SIZE / 2), float)
-        sample = sample.extended(hits.particles, draws)
-        target, tied = _lowered(plan, sample, state.target, state.spent + hits.cost.evaluations)
-        estimate = _within(sample, target)
-
-        moved = replace(state, key=key, target=target, counts=state.counts + hits.cost)
-        moved = _holding(keep_key, plan, moved, sample, estimate)
-        kept = sample.thinned(keep_key, estimate.weights, old.capacity)
-        moved = recorded(plan, state, moved, moved.with_extras(importance=kept))
-        broke = hits.cost.evaluations + BATCH_SIZE > allowance(self.limit, state)
-        lost = (estimate.ess == 0) & (broke | (moved.spent >= max(full, _MIN_FRUITLESS)))
-        done = (tied | _is_last(plan, target)) & (estimate.ess >= full)
-        status = first_status(
-            (moved.counts.infinities > 0, Status.INFINITE_LIKELIHOOD),
-            (lost & (moved.counts.nans > 0), Status.NAN_LIKELIHOOD),
-            (lost, Status.ZERO_LIKELIHOOD),
-            (done & plan.path.finished(target, model.layout), Status.SUCCESS),
-            (done, Status.STALLED),
-            (broke, Status.BUDGET_SPENT),  # so a stage that was cut short is never a checkpoint
-            (moved.num_stages >= plan.max_stages, Status.MAX_STAGES),
+    def weights(self, sample: ImportanceSample, target: Tolerance) -> Weights:
+        return sample.estimate(
+            xp.where(sample.particles.log_likelihood >= target.level, 0.0, -xp.inf)
         )
-        return replace(moved, status=status)
+
+    def to_fit(self, plan: Plan, sample: ImportanceSample, now: Weights) -> tuple[Array, int]:
+        """Fits to squared weights settle on prior x sqrt(chance of a hit), the best proposal."""
+        fits = ~sample.from_prior | (now.log_evidence < xp.log(_PRIOR_SUFFICES))
+        return fits * now.weights**2, min(_full_ess(plan), _MAX_FIT)
+
+    def extended(
+        self, keys: list[Array], plan: Plan, state: State, sample: ImportanceSample, now: Weights
+    ) -> Batch:
+        """Simulate until the stage has had its share, or has the hits that it needs."""
+        full, model = _full_ess(plan), _model(plan)
+        needed = xp.where(_is_last(plan, state.target), _MARGIN * (full - now.ess), xp.inf)
+        most = xp.maximum(allowance(self.limit, state), BATCH_SIZE * (state.num_stages == 0))
+        quota = _Quota(state.target.level, needed, _GROWTH * state.spent, most)
+        example = state.population.particles.take(np.arange(1))
+        inputs = model, keys[0], sample.without_points(), example, quota
+        # A stage may take thousands of batches, so their loop is compiled with the simulator.
+        hits = compiled_call(_simulated, *inputs, room=full // 2 + BATCH_SIZE)
+        draws = xp.full(2, hits.num_batches * (BATCH_SIZE / 2), float)
+        return Batch(
+            sample.extended(sample.in_halves(hits.particles), draws), hits.cost, Counts.zero()
+        )
+
+    def advanced(self, plan: Plan, state: State, batch: Batch, before: Weights) -> State:
+        weights = self.weights(batch.sample, state.target).weights
+        spent = state.spent + batch.cost.evaluations
+        return replace(state, target=_lowered(plan, batch.sample, weights, state.target, spent))
+
+    def showing(
+        self, key: Array, plan: Plan, state: State, sample: ImportanceSample, now: Weights
+    ) -> State:
+        """The population is resampled, so its weights are equal."""
+        drawn = systematic(key, now.weights.ravel() + (now.ess == 0), plan.num_particles)
+        families = xp.cumsum(xp.diff(drawn, prepend=drawn[:1]) != 0, dtype=xp.int32)
+        fresh = restarted(plan, state, sample.joined.take(drawn))
+        errors = Errors.of_families(families, sample.variance(now))
+        return select(
+            now.ess > 0, replace(fresh, log_evidence=now.log_evidence, errors=errors), state
+        )
+
+    def gives_up(self, plan: Plan, before: State, after: State) -> Array:
+        return self._is_broke(before, after) | (after.spent >= max(_full_ess(plan), _MIN_FRUITLESS))
+
+    def endings(
+        self, plan: Plan, before: State, after: State, sample: ImportanceSample, now: Weights
+    ) -> list[Fault]:
+        ranked = _Ranked.of(plan, sample, self.weights(sample, before.target).weights)
+        done = (~ranked.drops.any() | _is_last(plan, after.target)) & (now.ess >= _full_ess(plan))
+        return [
+            (done & plan.path.finished(after.target, plan.model.layout), Status.SUCCESS),
+            (done, Status.STALLED),
+            # So a stage that was cut short is never a checkpoint.
+            (self._is_broke(before, after), Status.BUDGET_SPENT),
+        ]
 
     def finish(self, plan: Plan, state: State) -> Result:
         if self.adjust:
             state = replace(state, population=adjusted(state.population, _model(plan)))
-        return self.inner.finish(plan, state)
+        return super().finish(plan, state)
 
-    def _simulated(
-        self, key: Array, plan: Plan, state: State, sample: ImportanceSample, needed: Array
-    ) -> _Hits:
-        """Simulate in batches, until the stage has had its share or has the hits that it needs."""
-        model, width = _model(plan), BATCH_SIZE // 2
-        room, safe = _full_ess(plan) // 2 + 2 * width, state.population.particles.position[:, :1]
-
-        most = jnp.maximum(allowance(self.limit, state), BATCH_SIZE * (state.num_stages == 0))
-
-        def goes_on(hits: _Hits) -> Array:
-            spent = hits.cost.evaluations
-            wanted = (spent + BATCH_SIZE <= _GROWTH * state.spent) & (jnp.sum(hits.found) < needed)
-            wanted &= (jnp.max(hits.found) + width <= room) & (hits.cost.infinities == 0)
-            return ((spent == 0) | wanted) & (spent + BATCH_SIZE <= most)
-
-        def add_batch(hits: _Hits) -> _Hits:
-            keys = keys_at(key, 2 * hits.num_batches + jnp.arange(2))
-            new = model.unsimulated(Point(jnp.hstack(sample.draw(keys[0], model, width))))
-            allowed = new.log_prior > -jnp.inf
-            points = Point(jnp.where(allowed, new.position, safe))
-            scores, memory, cost = model.simulate_keeping(keys[1], points, self.adjust)
-            new = replace(new, log_likelihood=scores, memory=memory)
-            hit = (allowed & (scores >= state.target.level) & (scores > -jnp.inf)).reshape(2, -1)
-            counts = hits.found[:, None] + jnp.cumsum(hit, axis=1, dtype=jnp.int32)
-            places = jnp.where(hit, counts - 1 + room * jnp.arange(2)[:, None], 2 * room).ravel()
-            kept = jax.tree.map(lambda x, y: x.at[..., places].set(y, mode="drop"), hits[0], new)
-            cost = cost.with_waste(surplus=jnp.sum(~allowed, dtype=jnp.int32))
-            return _Hits(kept, counts[:, -1], hits.num_batches + 1, hits.cost + cost)
-
-        blank = state.population.particles.take(jnp.zeros(2 * room, int))
-        blank = replace(blank, log_likelihood=jnp.full(2 * room, -jnp.inf, float))
-        start = _Hits(blank, jnp.zeros(2, jnp.int32), jnp.int32(0), Counts.zero())
-        hits = jax.lax.while_loop(goes_on, add_batch, start)
-        return hits._replace(particles=ImportanceSample.in_halves(hits.particles))
+    def _is_broke(self, before: State, after: State) -> Array:
+        cost = after.counts.evaluations - before.counts.evaluations
+        return cost + BATCH_SIZE > allowance(self.limit, before)
 
 
-@cached_by_shape
-def _quick_options(joint: Any) -> Options:
-    return quick_options(type(joint).workload, joint, free_shapes(joint))
+class _Quota(NamedTuple):
+    """When a stage stops simulating."""
+
+    level: Array  # of a hit
+    hits: Array
+    share: Array  # of the simulations
+    most: Array  # that the budget allows
+
+
+def _simulated(
+    model: SimulatedModel,
+    key: Array,
+    sample: ImportanceSample,
+    example: Particles,
+    quota: _Quota,
+    room: int,
+) -> _Hits:
+    """The hits, in so many places for each half."""
+    width = BATCH_SIZE // 2
+
+    def goes_on(hits: _Hits) -> Array:
+        spent = hits.cost.evaluations
+        wanted = (spent + BATCH_SIZE <= quota.share) & (xp.sum(hits.found) < quota.hits)
+        wanted = wanted & (xp.max(hits.found) + width <= room) & (hits.cost.infinities == 0)
+        return ((spent == 0) | wanted) & (spent + BATCH_SIZE <= quota.most)
+
+    def add_batch(hits: _Hits) -> _Hits:
+        keys = keys_at(key, 2 * hits.num_batches + xp.arange(2))
+        new = model.unsimulated(Point(xp.hstack(sample.draw(keys[0], model, width))))
+        allowed = new.log_prior > -xp.inf
+        points = Point(xp.where(allowed, new.position, example.position))
+        scores, memory, cost = model.simulate_keeping(keys[1], points, example.memory is not None)
+        new = replace(new, log_likelihood=scores, memory=memory)
+        hit = (allowed & (scores >= quota.level) & (scores > -xp.inf)).reshape(2, -1)
+        counts = hits.found[:, None] + xp.cumsum(hit, axis=1, dtype=xp.int32)
+        places = xp.where(hit, counts - 1 + room * xp.arange(2)[:, None], 2 * room).ravel()
+        kept = jax.tree.map(lambda x, y: at(x)[..., places].set(y, mode="drop"), hits[0], new)
+        cost = cost.with_waste(surplus=xp.sum(~allowed, dtype=xp.int32))
+        return _Hits(kept, counts[:, -1], hits.num_batches + 1, hits.cost + cost)
+
+    blank = replace(example, log_likelihood=xp.full(1, -xp.inf, float)).take(
+        np.zeros(2 * room, int)
+    )
+    start = _Hits(blank, xp.zeros(2, xp.int32), xp.int32(0), Counts.zero())
+    return while_loop(goes_on, add_batch, start)
+
+
+class _Ranked(NamedTuple):
+    """The hits in order of distance, with running figures of those up to each."""
+
+    distances: Array
+    shares: Array
+    ess: Array
+    ends: Array  # of a run of ties
+    drops: Array  # those ends at which a tolerance would drop some hits
+
+    @classmethod
+    def of(cls, plan: Plan, sample: ImportanceSample, weights: Array) -> Self:
+        distances = xp.where(weights > 0, -sample.particles.log_likelihood, xp.inf)
+        squares = xp.where(weights > 0, weights**2 / xp.exp(sample.log_copies), 0)
+        distances, *sums = sort_by_first(tuple(x.ravel() for x in (distances, weights, squares)))
+        shares, squares = map(xp.cumsum, sums)
+        following = xp.append(distances[1:], xp.inf)
+        ends = following > distances + _model(plan).joint.blur(distances)
+        return cls(distances, shares, shares**2 / squares, ends, ends & (following < xp.inf))
 
 
 def _model(plan: Plan) -> SimulatedModel:
@@ -161,60 +227,35 @@ def _full_ess(plan: Plan) -> int:
     return max(plan.num_particles, _least_ess(plan))
 
 
-def _within(sample: ImportanceSample, target: Tolerance) -> Estimate:
-    return sample.estimate(jnp.where(sample.particles.log_likelihood >= target.level, 0, -jnp.inf))
-
-
 def _is_last(plan: Plan, target: Tolerance) -> Array:
     return plan.path.finished(target, plan.model.layout) | is_stalled(target.slow_stages)
 
 
 def _lowered(
-    plan: Plan, sample: ImportanceSample, target: Tolerance, spent: Array
-) -> tuple[Tolerance, Array]:
-    """The lowest tolerance that keeps enough of the sample, and whether all its distances tie.
+    plan: Plan, sample: ImportanceSample, weights: Array, target: Tolerance, spent: Array
+) -> Tolerance:
+    """The lowest tolerance that keeps enough of the sample.
 
     Enough is the geometric mean of the population and of what the simulations so far could make of
     one, so that a small budget is shared between the tolerance and the sample's size.
     """
     full, final, joint = _full_ess(plan), -plan.path.threshold, _model(plan).joint  # type: ignore[attr-defined]
-    wanted = jnp.clip(jnp.sqrt(full * spent / _SIMULATIONS_PER_PARTICLE), _least_ess(plan), full)
-    weights = _within(sample, target).weights
-    distances = jnp.where(weights > 0, -sample.particles.log_likelihood, jnp.inf)
-    columns = distances, weights, jnp.where(weights > 0, weights**2 / jnp.exp(sample.log_copies), 0)
-    distances, *sums = jax.lax.sort(tuple(x.ravel() for x in columns), num_keys=1)
-    shares, squares = map(jnp.cumsum, sums)
-    following, ess = jnp.append(distances[1:], jnp.inf), shares**2 / squares
-    ends = following > distances + joint.blur(distances)  # of a run of ties
-    drops = ends & (following < jnp.inf)
+    wanted = xp.clip(xp.sqrt(full * spent / _SIMULATIONS_PER_PARTICLE), _least_ess(plan), full)
+    distances, shares, ess, ends, drops = _Ranked.of(plan, sample, weights)
     # If ties leave no tolerance that keeps enough, a sample that is large must make do with less.
-    next_lower = jnp.max(distances, where=drops & (ess[-1] >= 2 * full), initial=-jnp.inf)
-    farthest = jnp.max(distances, where=ends, initial=-jnp.inf)
-    highest = jnp.where(next_lower >= 0, next_lower, jnp.where(farthest >= 0, farthest, jnp.inf))
-    epsilon = jnp.min(distances, where=ends & (ess >= wanted), initial=highest)
-    epsilon = jnp.where(
-        epsilon <= final + joint.blur(final), final, jnp.minimum(epsilon, target.epsilon)
+    next_lower = xp.max(distances, where=drops & (ess[-1] >= 2 * full), initial=-xp.inf)
+    farthest = xp.max(distances, where=ends, initial=-xp.inf)
+    highest = xp.where(next_lower >= 0, next_lower, xp.where(farthest >= 0, farthest, xp.inf))
+    epsilon = xp.min(distances, where=ends & (ess >= wanted), initial=highest)
+    epsilon = xp.where(
+        epsilon <= final + joint.blur(final), final, xp.minimum(epsilon, target.epsilon)
     )
-    dropped = 1 - jnp.max(shares, where=distances <= epsilon, initial=0)
-    slow = jnp.where(
+    dropped = 1 - xp.max(shares, where=distances <= epsilon, initial=0)
+    slow = xp.where(
         drops.any() & (epsilon < farthest),
         slow_stages_after(target, epsilon, final, dropped),
         target.slow_stages,
     )
-    level = jnp.maximum(-epsilon - joint.blur(epsilon), target.level)
+    level = xp.maximum(-epsilon - joint.blur(epsilon), target.level)
     lowered = select(_is_last(plan, target), target, Tolerance(level, epsilon, target.stage, slow))
-    return replace(lowered, stage=target.stage + 1), ~drops.any()
-
-
-def _holding(
-    key: Array, plan: Plan, state: State, sample: ImportanceSample, estimate: Estimate
-) -> State:
-    """The state with the estimate's evidence, and a population of equal weights drawn from it."""
-    drawn = systematic(key, estimate.weights.ravel() + (estimate.ess == 0), plan.num_particles)
-    families = jnp.cumsum(jnp.diff(drawn, prepend=drawn[:1]) != 0, dtype=jnp.int32)
-    fresh = restarted(plan, state, sample.joined.take(drawn))
-    errors = Errors.of_families(families, sample.variance(estimate))
-    fresh = replace(fresh, log_evidence=estimate.log_evidence, errors=errors)
-    target = state.target
-    figures = {"temperature": target.temperature, "ess": estimate.ess, "_progress": target.progress}
-    return select(estimate.ess > 0, fresh, state).with_history(state.num_stages, **figures)
+    return replace(lowered, stage=target.stage + 1)

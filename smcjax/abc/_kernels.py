@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, keys_at, pytree, random_uniforms, static
-from ..core import Particles, Population
+from .._backend import PyTree, check, keys_at, pytree, random_uniforms, static
+from .._core import Particles, Population
+from .._models import Counts, Layout
 from ..kernels import Chains, Kernel, Stage
-from ..models import Counts, Layout
 from ..paths import Level
 from ._pool import UNLIMITED, Hits, Supply, Trials, first_hits, several_hits
 from ._proposals import FittedProposal, Proposal
@@ -114,7 +114,7 @@ class HitKernel(Kernel):
     def init(self, layout: Layout, num_particles: int) -> PyTree:
         return self.proposal.init(layout, num_particles)
 
-    def tune(self, tuning: Any, population: Population) -> PyTree:
+    def tune(self, tuning: PyTree, population: Population) -> PyTree:
         return self.proposal.tune(tuning, population)
 
     def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:

@@ -1,14 +1,28 @@
 """`Model`: a prior, a simulator, and how far its data lie from the observed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, cached_by_shape, calling, check, holds_nan, is_traced, pytree, warn
-from ..models import (
+from .._backend import (
+    Program,
+    PyTree,
+    Signature,
+    cached_by_shape,
+    calling,
+    check,
+    compiled_call,
+    full_precision,
+    holds_nan,
+    is_traced,
+    precision,
+    pytree,
+    warn,
+    xp,
+)
+from .._models import (
     USE_ON_HOST,
     Definition,
     Explicit,
@@ -23,7 +37,6 @@ from ..models import (
     random_call,
     with_arrays,
 )
-from ..programs import Form, Program, full_precision
 from ._regression import Regression
 from ._untraced import called_back, in_numpy, with_summary
 
@@ -60,7 +73,7 @@ class Model(Definition):
         observed: PyTree,
         summary: Callable[[PyTree], PyTree] | None = None,
         distance: Callable[[PyTree, PyTree], Array] | None = None,
-        args: Sequence[Any] = (),
+        args: Sequence[object] = (),
         *,
         scales: PyTree = None,
     ) -> None:
@@ -103,8 +116,8 @@ class Model(Definition):
         return self._traced()
 
     @staticmethod
-    def _rehearse(source: "Simulator") -> None:
-        source.rehearse()
+    def _make_calls(source: "Simulator") -> None:
+        source.make_calls()
         source.workload(source.draw(jax.random.key(0))[0])
         source.blur(jnp.zeros(()))
 
@@ -173,6 +186,10 @@ class Simulator(Explicit):
     def blur(self, score: Array) -> Array:
         """How far rounding may move a distance of this size, and so split a tie."""
 
+        relative = _ROUNDING_UNITS * precision() * abs(score)
+        return xp.nan_to_num(compiled_call(Simulator._least_blur, self) + relative, posinf=0)
+
+    def _least_blur(self) -> Array:
         def nudged(units: int) -> Array:
             def nudge(x: Array) -> Array:
                 return x * (1 + units * jnp.finfo(x.dtype).eps) if _is_real(x) else x
@@ -180,14 +197,18 @@ class Simulator(Explicit):
             return self.distance(jax.tree.map(nudge, self.observed))
 
         near, far = (nudged(units) - nudged(0) for units in (_ROUNDING_UNITS, 8 * _ROUNDING_UNITS))
-        absolute = jnp.where(far > 2 * near, abs(near), 0)  # a count of mismatches only jumps
-        relative = _ROUNDING_UNITS * jnp.finfo(score.dtype).eps * abs(score)
-        return jnp.nan_to_num(absolute + relative, posinf=0)
+        return jnp.where(far > 2 * near, abs(near), 0)  # a count of mismatches only jumps
 
 
 @pytree
 class HostedSimulator(Simulator):
     on_host = True
+
+
+@cached_by_shape
+def num_statistics(joint: Simulator) -> int:
+    """The length of `differences`."""
+    return jax.eval_shape(lambda own: own.differences(own.observed), joint).size
 
 
 @cached_by_shape
@@ -199,7 +220,7 @@ def _check(joint: Simulator) -> None:
         )
     if joint.on_host:
         return
-    form = Form.split((jax.random.key(0), joint, latent_shapes(joint)))[0]
+    form = Signature.split((jax.random.key(0), joint, latent_shapes(joint)))[0]
     if not Program.of(lambda key, own, x: own.simulate(key, x, own.distance), form).code.reads(0):
         warn(
             "simulate does not use its key, so it has no noise: a draw from NumPy is made once, "
@@ -214,7 +235,7 @@ def _summarised(summary: Callable[[PyTree], PyTree] | None, data: PyTree) -> PyT
 def _numbers(name: str, tree: PyTree) -> PyTree:
     """A pytree of real or integer arrays. A list of scalars is one array."""
 
-    def is_vector(node: Any) -> bool:
+    def is_vector(node: object) -> bool:
         return isinstance(node, list) and all(map(jnp.isscalar, node))
 
     try:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, keys_at, pool_width, select
-from ..core import Point
-from ..models import Counts
+from .._backend import PyTree, keys_at, pool_width, select
+from .._core import Point
+from .._models import Counts
 from ._simulation import SimulatedModel
 
 UNLIMITED = np.int32(2**31 - 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from ..backend import (
+from .._backend import (
     UNSHARDED,
     chunked_map,
     normal_quantile,
@@ -19,7 +19,7 @@ from ..backend import (
     static,
     when,
 )
-from ..core import (
+from .._core import (
     Point,
     Population,
     Status,
@@ -29,13 +29,14 @@ from ..core import (
     search_cdf,
     weighted_mean,
 )
+from .._models import Layout
+from .._sampler import Plan, State, Wrapper, restarted
 from ..densities import Preconditioner
 from ..kernels import integer_limits
-from ..models import Layout
-from ..paths import Advance, PathWrapper
-from ..sampler import Plan, State, Wrapper, restarted
+from ..paths import Advance, PathWrapper, Target
 from ._pool import Trials
-from ._tolerances import Tolerances, from_prior, reject
+from ._simulation import SimulatedModel
+from ._tolerances import Tolerance, Tolerances, from_prior, reject
 
 _PAIRS_AT_ONCE = 2**18
 _MIN_INTEGER_SCALE = 0.5  # so that an integer on which all agree can still change
@@ -49,7 +50,12 @@ class PopulationMonteCarlo(Tolerances):
         return False
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: Any, goal: Any = None
+        self,
+        key: Array,
+        target: Tolerance,
+        population: Population,
+        model: Any,
+        goal: Array | None = None,
     ) -> Advance:
         following, stalled = self.choose(target, population, model)
         old, first = population.particles, target.stage == 0
@@ -89,7 +95,12 @@ class _Around(PathWrapper):
     weighted: Population
 
     def advance(
-        self, key: Array, target: Any, population: Any, model: Any, goal: Any = None
+        self,
+        key: Array,
+        target: Target,
+        population: Population,
+        model: Any,
+        goal: Array | None = None,
     ) -> Advance:
         return self.inner.advance(key, target, self.weighted, model, goal)
 
@@ -163,7 +174,9 @@ class KernelMixture:
         return constant + chunked_map(at, Point(white, points.discrete), rows)
 
 
-def _from_mixture(mixture: KernelMixture, first: Array, model: Any, *inputs: Array) -> Trials:
+def _from_mixture(
+    mixture: KernelMixture, first: Array, model: SimulatedModel, *inputs: Array
+) -> Trials:
     """Trials near the last particles, or in the first stage, from the prior."""
 
     def near(key: Array, tasks: Array, indices: Array) -> Trials:

@@ -1,18 +1,18 @@
 """The proposal g of the ABC kernels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .. import densities, kernels
-from ..backend import PyTree, check, is_traced, nearly_normal, pytree, random_uniforms, static
-from ..core import Point, Population
+from .._backend import PyTree, check, is_traced, nearly_normal, pytree, random_uniforms, static
+from .._core import Point, Population
+from .._models import FlatModel, Layout, apply_update, with_arrays
 from ..densities import Density, Family, Preconditioner
 from ..kernels import Discrete, Frequencies, Metropolis, propose_integers
-from ..models import FlatModel, Layout, apply_update, with_arrays
 
 _INDEPENDENT_SHARE = 0.75  # of the default's proposals for real parameters
 _PARTICLES_PER_DIMENSION = 100  # of a Student t
@@ -30,12 +30,12 @@ class Proposal:
         """The tuning before any particle is seen."""
         return None
 
-    def tune(self, tuning: Any, population: Population) -> PyTree:
+    def tune(self, tuning: PyTree, population: Population) -> PyTree:
         """Fit the tuning to a weighted population."""
         return tuning
 
     def draw(
-        self, key: Array, choices: Array, points: Point, tuning: Any, model: FlatModel
+        self, key: Array, choices: Array, points: Point, tuning: PyTree, model: FlatModel
     ) -> tuple[Point, Array]:
         """New points, and log g(old | new) - log g(new | old) in the unconstrained space.
 
@@ -68,7 +68,7 @@ def custom_proposal(
     propose: Callable[..., PyTree],
     log_ratio: Callable[..., Array] | None = None,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
 ) -> Proposal:
     """Your own `proposal` for an ABC kernel. The arguments are `smcjax.kernels.metropolis`'s."""
     metropolis = kernels.metropolis(propose, log_ratio, args=args)

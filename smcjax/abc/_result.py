@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import pytree
-from ..core import Flag, Point, Status, effective_sample_size
+from .._backend import pytree
+from .._core import Flag, Point, Status, effective_sample_size
+from .._results import FLAG_ADVICE, STATUS_ADVICE, Groups, exporting, total
+from .._results import Result as SamplerResult
 from ..estimators import for_each_run
-from ..results import FLAG_ADVICE, STATUS_ADVICE, Groups, exporting, total
-from ..results import Result as SamplerResult
 
 _KEPT = "The result is the last finished population, at tolerance {epsilon:.6g}."
 _STATUS_ADVICE = STATUS_ADVICE | {
@@ -95,7 +95,7 @@ class Result(SamplerResult):
     def _effort(self) -> str:
         return f"{self.num_simulations:,} simulations, tolerance {self.epsilon:.4g}"
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> dict[str, object]:
         return super()._details() | {"epsilon": self.epsilon, "nearest": abs(self._highest)}
 
 

@@ -4,7 +4,6 @@ import numbers
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +11,33 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..api import estimator_for, numbers_per_particle
-from ..backend import Shards, check, check_fits, is_traced, select, warn
-from ..core import Status, systematic
-from ..models import Watch, layout_of, users_errors, watching
+from .._api import estimator_for
+from .._backend import (
+    Compiled,
+    Shards,
+    as_jax_arrays,
+    can_leave_jax,
+    check,
+    check_fits,
+    compiled,
+    is_traced,
+    on_numpy,
+    select,
+    undifferentiated,
+    warn,
+    xp,
+)
+from .._core import Status
+from .._models import Watch, layout_of, users_errors, watching
+from .._running import EitherWay, HostOptions, Journal, drive, last_state, next_state, read_result
+from .._sampler import Algorithm, Plan, Start, State, numbers_per_particle, restarted
 from ..moves import Move, UntilForgotten, standard_move
-from ..programs import Compiled, compiled, undifferentiated
-from ..running import HostOptions, drive, last_state, next_state, read_result
-from ..sampler import SMC, Plan, State, restarted
-from ..starts import Start
-from ..storage import Journal
 from ._budget import Budget
-from ._importance import BATCH_SIZE, Reusing
+from ._importance import BATCH_SIZE, ToleranceImportance
 from ._kernels import HitKernel, one_hit
 from ._model import Model
 from ._population import PopulationMonteCarlo, Redrawing
+from ._regression import robust_units
 from ._result import Result
 from ._simulation import PILOT_SIZE, SimulatedModel
 from ._tolerances import Tolerances
@@ -83,16 +94,25 @@ def run_chains(approach: Plan, plan: Plan, key: Array) -> Result:
 def _resized(plan: Plan, state: State, num_distinct: int) -> State:
     """Resample to the plan's population, with the copies of a particle along one chain."""
     key, draw_key = jax.random.split(state.key)
-    population = state.population
-    drawn = systematic(draw_key, population.weights, plan.num_particles)
-    particles = population.particles.take(drawn.reshape(plan.num_chains, -1).T.ravel())
+    particles = state.population.resampled(draw_key, plan.num_particles, plan.num_chains)
     fresh = restarted(plan, state, particles)
     tuning = plan.kernel.init(plan.model.layout, num_distinct)
     errors = fresh.errors.widened(state.errors.log_evidence_se**2)
     return replace(state, key=key, population=fresh.population, tuning=tuning, errors=errors)
 
 
-_spreads = Compiled(SimulatedModel.spreads)
+_pilot = Compiled(SimulatedModel.pilot_statistics)
+
+
+def _spreads(statistics: Array) -> Array:
+    def spreads(values: Array) -> Array:
+        return robust_units(values)[1][:, 0]
+
+    return (
+        as_jax_arrays(on_numpy(spreads, statistics))
+        if can_leave_jax(statistics)
+        else spreads(statistics)
+    )
 
 
 def _scaled(plan: Plan) -> tuple[Plan, int]:
@@ -101,21 +121,21 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    joint = replace(model.joint, scales=_spreads(model.on_one_device()))
+    joint = replace(model.joint, scales=_spreads(_pilot(model.on_one_device())))
     model = replace(model, joint=joint, piloted=True)
     return replace(plan, model=model), PILOT_SIZE
 
 
-@compiled()
+@EitherWay
 def _read_after_pilot(plan: Plan, state: State) -> Result:
-    return _read(plan, state, PILOT_SIZE)
+    return _read(plan, state, xp.int32(PILOT_SIZE))
 
 
-@compiled()
-def _read(plan: Plan, state: State, pilot: int = 0) -> Result:
+@EitherWay
+def _read(plan: Plan, state: State, pilot: Array | int = 0) -> Result:
     assert isinstance(plan.model, SimulatedModel)
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
-    fields["_other_evaluations"] = jnp.append(fields["_other_evaluations"], jnp.int32(pilot))
+    fields["_other_evaluations"] = xp.append(fields["_other_evaluations"], xp.int32(pilot))
     distances = abs(state.population.particles.log_likelihood)
     return Result(**fields, epsilon=state.target.temperature, distances=distances, scales=scales)
 
@@ -123,9 +143,9 @@ def _read(plan: Plan, state: State, pilot: int = 0) -> Result:
 def make_plan(
     kind: type[Tolerances],
     model: Model,
-    epsilon: Any,
+    epsilon: object,
     num_particles: int,
-    max_simulations: Any,
+    max_simulations: object,
     chunk_size: int | None,
     mesh: Mesh | None,
     *,
@@ -133,9 +153,9 @@ def make_plan(
     move: Move | None = None,
     ess_fraction: float = 0.5,
     max_stages: int | None = None,
-    reusing: Callable[[Array], Reusing] | None = None,
+    by_importance: Callable[[Array], ToleranceImportance] | None = None,
 ) -> Plan:
-    """The plan of a run along this kind of path, by SMC or else by `reusing(budget)`."""
+    """The plan of a run along this kind of path, by SMC or else by `by_importance(budget)`."""
     check.instance("model", model, Model, "smcjax.abc.Model(...)")
     num_particles = check.count("num_particles", num_particles, minimum=2)
     layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
@@ -158,9 +178,9 @@ def make_plan(
     if max_stages is None:
         max_stages = _MAX_STAGES + (0 if schedule is None else schedule.size)
     pilot = PILOT_SIZE if model._joint.needs_scales else 0
-    first = BATCH_SIZE if reusing else num_particles
+    first = BATCH_SIZE if by_importance else num_particles
     budget = _budget(max_simulations, least=first + pilot) - pilot
-    inner = Redrawing(SMC()) if kind is PopulationMonteCarlo else SMC()
+    inner = Redrawing(Algorithm()) if kind is PopulationMonteCarlo else Algorithm()
     return Plan(
         model=flat,
         path=path,
@@ -168,14 +188,14 @@ def make_plan(
         kernel=kernel,
         estimator=estimator_for(kernel, num_chains < num_particles, None),
         start=Start(),
-        algorithm=reusing(budget) if reusing else Budget(inner, budget),
+        algorithm=by_importance(budget) if by_importance else Budget(inner, budget),
         num_particles=num_particles,
         num_chains=num_chains,
         max_stages=check.count("max_stages", max_stages),
     )
 
 
-def _levels(epsilon: Any) -> Array:
+def _levels(epsilon: object) -> Array:
     """Minus the tolerance or the schedule, kept finite so that a failed simulation never hits."""
     try:
         values = jnp.asarray(epsilon, float)
@@ -197,7 +217,7 @@ def _levels(epsilon: Any) -> Array:
     return -jnp.minimum(values, jnp.finfo(values.dtype).max)
 
 
-def _budget(value: Any, least: int) -> Array:
+def _budget(value: object, least: int) -> Array:
     if not is_traced(value):
         if not isinstance(value, numbers.Real | Array) or getattr(value, "shape", ()) != ():
             raise TypeError(f"max_simulations must be a single number, not {value!r}.")

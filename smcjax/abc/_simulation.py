@@ -7,17 +7,16 @@ simulated data need not be kept.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, keys_at, pytree, static
-from ..core import Particles, Point
-from ..models import Counts, FlatModel
+from .._backend import PyTree, keys_at, pytree, static
+from .._core import Particles, Point
+from .._models import Counts, FlatModel
 from ._model import Simulator
-from ._regression import robust_units
 
 PILOT_SIZE = 1000  # simulations, from which the scales of the default distance are found
 _PILOT_SEED = 0x5CA1E5  # not the run's, so that a tolerance means the same in every run
@@ -58,7 +57,9 @@ class SimulatedModel(FlatModel):
         """Minus the distance of one simulation at each point, or -inf if it failed."""
         return _scored(self._measure(Simulator.distance, key, points))
 
-    def simulate_keeping(self, key: Array, points: Point, keeps: bool) -> tuple[Array, Any, Counts]:
+    def simulate_keeping(
+        self, key: Array, points: Point, keeps: bool
+    ) -> tuple[Array, object, Counts]:
         """The same, with each summary less the observed between the two, if it `keeps` those."""
 
         def both(joint: Simulator, summary: PyTree) -> Array:
@@ -79,9 +80,9 @@ class SimulatedModel(FlatModel):
         points = self.draw(draw_key, count)
         return points, self._measure(Simulator.differences, simulation_key, points)
 
-    def spreads(self) -> Array:
-        """Each statistic's spread under the prior."""
-        return robust_units(self.pilot(jax.random.key(_PILOT_SEED), PILOT_SIZE)[1])[1][:, 0]
+    def pilot_statistics(self) -> Array:
+        """Those from which each statistic's spread under the prior is found."""
+        return self.pilot(jax.random.key(_PILOT_SEED), PILOT_SIZE)[1]
 
     def _measure(self, measure: Callable[..., Array], key: Array, points: Point) -> Array:
         def simulate(model: SimulatedModel, inputs: tuple[Array, Point]) -> Array:

@@ -5,9 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, is_traced
-from ..models import users_errors
-from ..programs import compiled, held_fixed
+from .._backend import check, compiled, held_fixed, is_traced
+from .._models import users_errors
 from ._model import Model, simulator_of
 from ._regression import Regression
 from ._simulation import SimulatedModel

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from ..backend import pytree, select
-from ..core import Particles, Population, Status
-from ..models import Counts, Layout
+from .._backend import pytree, select, xp
+from .._core import Particles, Population, Status
+from .._models import Counts, Layout
 from ..paths import Advance, Level, Levels
 from ._pool import UNLIMITED, Trials, first_hits
 from ._simulation import SimulatedModel
@@ -51,7 +51,7 @@ class Rejection(NamedTuple):
 
 
 @pytree
-class Tolerances(Levels):
+class Tolerances(Levels[Tolerance]):
     """Algorithm 2 of Lee. With a schedule, the first tolerance is reached by rejection."""
 
     schedule: Array | None  # of levels
@@ -60,21 +60,26 @@ class Tolerances(Levels):
     name = "tolerances"
 
     def start(self) -> Tolerance:
-        epsilon = jnp.array(jnp.inf, float)
-        return Tolerance(-epsilon, epsilon, jnp.int32(0), jnp.int32(0))
+        epsilon = xp.array(xp.inf, float)
+        return Tolerance(-epsilon, epsilon, xp.int32(0), xp.int32(0))
 
-    def finished(self, target: Any, layout: Layout) -> Array:
+    def finished(self, target: Tolerance, layout: Layout) -> Array:
         if self.schedule is None:
             return target.epsilon <= -self.threshold
         return target.stage >= self.schedule.size
 
-    def share_done(self, target: Any, layout: Layout) -> Array:
+    def share_done(self, target: Tolerance, layout: Layout) -> Array:
         if self.schedule is None:
             return -self.threshold / target.epsilon
         return target.stage / self.schedule.size
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: Any, goal: Any = None
+        self,
+        key: Array,
+        target: Tolerance,
+        population: Population,
+        model: Any,
+        goal: Array | None = None,
     ) -> Advance:
         following, stalled = self.choose(target, population, model)
         particles, counts = population.particles, Counts.zero()
@@ -123,10 +128,12 @@ class Tolerances(Levels):
         return following, (lowest == jnp.inf) | is_stalled(slow_stages)
 
 
-def slow_stages_after(target: Tolerance, epsilon: Array, final: Array, dropped: Any) -> Array:
+def slow_stages_after(
+    target: Tolerance, epsilon: Array, final: Array, dropped: Array | float
+) -> Array:
     """The slow stages in a row, after one that drops this share of weight to reach `epsilon`."""
     least = _SLOW_SHARE * dropped * (target.epsilon - final)
-    return jnp.where(target.epsilon - epsilon < least, target.slow_stages + 1, 0)
+    return xp.where(target.epsilon - epsilon < least, target.slow_stages + 1, 0)
 
 
 def is_stalled(slow_stages: Array) -> Array:

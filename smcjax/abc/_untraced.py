@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend import PyTree
-from ..models import OnHost, call_on_host, with_arrays
+from .._backend import PyTree
+from .._models import OnHost, call_on_host, with_arrays
 
 
 def in_numpy(function: Any, *inputs: PyTree) -> Callable[..., Any] | None:
@@ -28,14 +28,14 @@ def in_numpy(function: Any, *inputs: PyTree) -> Callable[..., Any] | None:
     return None
 
 
-def called_back(function: Callable[..., Any], *inputs: PyTree) -> Callable[..., PyTree]:
+def called_back(function: Callable[..., object], *inputs: PyTree) -> Callable[..., PyTree]:
     """The function as JAX can trace it, for inputs like these."""
     own = _Guarded(function, *jax.tree.map(np.array, inputs))
     return functools.partial(_call, own)
 
 
 def with_summary(
-    simulate: OnHost, summary: Callable[[Any], PyTree], observed: PyTree
+    simulate: OnHost, summary: Callable[[object], PyTree], observed: PyTree
 ) -> tuple[OnHost, PyTree]:
     """A simulator of the summary, whose data never pass through JAX, and the observed summary."""
     own = _Guarded(summary, jax.tree.map(np.array, with_arrays(observed)))
@@ -46,7 +46,7 @@ def with_summary(
 class _Guarded:
     """It gives NaN for a failed simulation, which the function might hide or might refuse."""
 
-    def __init__(self, function: Callable[..., Any], *observed: PyTree) -> None:
+    def __init__(self, function: Callable[..., object], *observed: PyTree) -> None:
         self._function, self._complete = function, not _holds_nan(observed)
         self.example = jax.tree.map(np.array, with_arrays(function(*observed)))
         if any(x.dtype.kind == "f" for x in jax.tree.leaves(observed)):
@@ -61,7 +61,7 @@ class _Guarded:
 class _Summarising:
     """It may be sent to another process."""
 
-    def __init__(self, simulate: Callable[..., Any], summary: _Guarded, batched: bool) -> None:
+    def __init__(self, simulate: Callable[..., object], summary: _Guarded, batched: bool) -> None:
         self._simulate, self._summary, self._batched = simulate, summary, batched
         self.__name__ = getattr(simulate, "__name__", "simulate")
 

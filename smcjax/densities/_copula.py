@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import check, pytree, repeated, static
-from ..core import Population, accurate_mean, weighted_mean
-from ..models import Layout
+from .._backend import check, pytree, repeated, static
+from .._core import Population, accurate_mean, weighted_mean
+from .._models import Layout
 from ._elliptical import Radial
 from ._marginals import Margins, fit_beta, knot_scores, logit_beta_quantiles, mixture_quantiles
 from ._mixture import Mixture, MixtureFamily, mixture

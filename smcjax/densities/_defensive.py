@@ -6,9 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, pytree
-from ..core import Population
-from ..models import Layout
+from .._backend import check, pytree
+from .._core import Population
+from .._models import Layout
 from ._elliptical import student_t
 from ._protocol import Density, Family
 

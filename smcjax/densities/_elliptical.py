@@ -3,12 +3,11 @@
 import math
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, normal_quantile, pytree, static
-from ..core import Population, accurate_mean
-from ..models import Layout
+from .._backend import check, normal_quantile, pytree, static, xp
+from .._core import Population, accurate_mean
+from .._models import Layout
 from ._preconditioner import Preconditioner
 from ._protocol import Family
 
@@ -34,10 +33,10 @@ class Radial:
         """The factor that makes a Student t of a normal, from the first rows of the uniforms."""
         assert self.degrees_of_freedom is not None
         pairs, odd = divmod(self.degrees_of_freedom, 2)
-        chi_square = -2 * jnp.sum(jnp.log(uniforms[:pairs]), axis=0)
+        chi_square = -2 * xp.sum(xp.log(uniforms[:pairs]), axis=0)
         if odd:
-            chi_square += normal_quantile(uniforms[pairs]) ** 2
-        return jnp.sqrt(self.degrees_of_freedom / chi_square)
+            chi_square = chi_square + normal_quantile(uniforms[pairs]) ** 2
+        return xp.sqrt(self.degrees_of_freedom / chi_square)
 
     def log_prob(self, squared_norm: Array) -> Array:
         """The log density at this squared distance from the origin."""
@@ -46,13 +45,13 @@ class Radial:
             return -(squared_norm + size * math.log(2 * math.pi)) / 2
         power = (freedom + size) / 2
         constant = math.lgamma(power) - math.lgamma(freedom / 2)
-        constant -= size / 2 * math.log(freedom * math.pi)
-        return constant - power * jnp.log1p(squared_norm / freedom)
+        constant = constant - size / 2 * math.log(freedom * math.pi)
+        return constant - power * xp.log1p(squared_norm / freedom)
 
     def precision(self, squared_norm: Array) -> Array:
         """The expected precision of a point's hidden scale: its weight in an EM step."""
         if self.degrees_of_freedom is None:
-            return jnp.ones_like(squared_norm)
+            return xp.ones_like(squared_norm)
         return (self.degrees_of_freedom + self.dimension) / (self.degrees_of_freedom + squared_norm)
 
 
@@ -81,7 +80,7 @@ class EllipticalFamily:
     def init(self, layout: Layout, num_particles: int) -> "Elliptical":
         scale = Preconditioner.identity("auto", layout.dimension, num_particles)
         radial = Radial(layout.dimension, self.degrees_of_freedom)
-        return Elliptical(jnp.zeros(layout.dimension), scale, scale.inverse(), radial)
+        return Elliptical(xp.zeros(layout.dimension), scale, scale.inverse(), radial)
 
 
 @pytree
@@ -105,4 +104,4 @@ class Elliptical:
 
     def log_prob(self, position: Array) -> Array:
         white = self.inverse_scale.colour(position - self.location[:, None])
-        return self.radial.log_prob(jnp.sum(white**2, axis=0)) - self.scale.log_determinant()
+        return self.radial.log_prob(xp.sum(white**2, axis=0)) - self.scale.log_determinant()

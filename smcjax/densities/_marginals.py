@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, digamma, log_ndtr, polygamma
 
-from ..backend import pytree
-from ..core import find_root, weighted_mean
+from .._backend import pytree
+from .._core import find_root, weighted_mean
 
 _LEVELS = 7  # of the binary search through the table
 _REACH = 6.0  # of the table, in scores

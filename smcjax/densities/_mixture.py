@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, cholesky, inverse_factor, product, pytree, select, solve_lower, static
-from ..core import Population, effective_sample_size, tally
-from ..models import Layout
+from .._backend import check, cholesky, inverse_factor, product, pytree, select, solve_lower, static
+from .._core import Population, effective_sample_size, tally
+from .._models import Layout
 from ._elliptical import Radial
 from ._protocol import Family
 

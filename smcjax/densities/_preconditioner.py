@@ -2,11 +2,10 @@
 
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import cholesky, inverse_factor, product, pytree, solve_lower
-from ..core import SAMPLE_SIZE, Population, average, deviations
+from .._backend import cholesky, inverse_factor, product, pytree, solve_lower, xp
+from .._core import SAMPLE_SIZE, Population, average, deviations
 
 KINDS = ("auto", "dense", "diagonal")
 
@@ -33,7 +32,7 @@ class Preconditioner:
             )
         supported = dimension <= min(num_particles / _PARTICLES_PER_DIMENSION, _MAX_DENSE_DIMENSION)
         dense = kind == "dense" or (kind == "auto" and supported)
-        return cls(jnp.eye(dimension) if dense and dimension > 1 else jnp.ones(dimension))
+        return cls(xp.eye(dimension) if dense and dimension > 1 else xp.ones(dimension))
 
     @property
     def dense(self) -> bool:
@@ -60,7 +59,7 @@ class Preconditioner:
 
     def log_determinant(self) -> Array:
         """log |L|."""
-        return jnp.sum(jnp.log(jnp.diag(self.factor) if self.dense else self.factor))
+        return xp.sum(xp.log(xp.diag(self.factor) if self.dense else self.factor))
 
     def refit(self, population: Population) -> Self:
         """Fit the weighted population, as a correction to the present factor.
@@ -71,10 +70,10 @@ class Preconditioner:
         position, weights = population.thinned(max(SAMPLE_SIZE, 128 * len(self.factor)))
         white = self.whiten(deviations(weights, position))
         # Under heavy tails a few particles would set the scale for all.
-        log_size = average(weights, jnp.log(jnp.maximum(jnp.abs(white), 1e-30)))
-        bound = _OUTLIER * jnp.exp(log_size)[:, None]
-        white = jnp.clip(white / bound, -1, 1) * jnp.sqrt(weights)
-        norm = jnp.linalg.norm(white, axis=1, keepdims=True)
+        log_size = average(weights, xp.log(xp.maximum(xp.abs(white), 1e-30)))
+        bound = _OUTLIER * xp.exp(log_size)[:, None]
+        white = xp.clip(white / bound, -1, 1) * xp.sqrt(weights)
+        norm = xp.linalg.norm(white, axis=1, keepdims=True)
         scale = (bound * norm)[:, 0]
         if self.dense:
             root = cholesky(_shrunk_correlation(white / norm, weights))
@@ -82,8 +81,8 @@ class Preconditioner:
         else:
             factor = self.factor * scale
         # A population that has collapsed to a point teaches nothing.
-        usable = jnp.all(jnp.isfinite(factor)) & jnp.all(scale > 0)
-        return type(self)(jnp.where(usable, factor, self.factor))
+        usable = xp.all(xp.isfinite(factor)) & xp.all(scale > 0)
+        return type(self)(xp.where(usable, factor, self.factor))
 
 
 def _shrunk_correlation(rows: Array, weights: Array) -> Array:
@@ -92,10 +91,10 @@ def _shrunk_correlation(rows: Array, weights: Array) -> Array:
     Chains and families make the effective sample size hard to know, so the noise is read from
     how far the two halves of the population disagree.
     """
-    identity = jnp.eye(len(rows))
+    identity = xp.eye(len(rows))
     half = weights.size // 2
     first, second = (product(x, x.T) * (1 - identity) for x in (rows[:, :half], rows[:, half:]))
-    first_mass, second_mass = jnp.sum(weights[:half]), jnp.sum(weights[half:])
-    noise = jnp.sum((first / first_mass - second / second_mass) ** 2) * first_mass * second_mass
-    shrinkage = jnp.nan_to_num(noise / jnp.sum((first + second) ** 2), nan=1.0)
-    return identity + (1 - jnp.clip(shrinkage, _MIN_SHRINKAGE, 1)) * (first + second)
+    first_mass, second_mass = xp.sum(weights[:half]), xp.sum(weights[half:])
+    noise = xp.sum((first / first_mass - second / second_mass) ** 2) * first_mass * second_mass
+    shrinkage = xp.nan_to_num(noise / xp.sum((first + second) ** 2), nan=1.0)
+    return identity + (1 - xp.clip(shrinkage, _MIN_SHRINKAGE, 1)) * (first + second)

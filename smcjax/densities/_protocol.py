@@ -4,8 +4,8 @@ from typing import Protocol, Self, runtime_checkable
 
 from jax import Array
 
-from ..core import Population
-from ..models import Layout
+from .._core import Population
+from .._models import Layout
 
 
 class Density(Protocol):

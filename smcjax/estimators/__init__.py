@@ -3,6 +3,7 @@
 from . import _diagnostics as diagnostics
 from . import _score as score
 from ._archive import Archive
+from ._bridge import BridgeDraws, above_caps, batch_size
 from ._chains import geyer, tukey_hanning
 from ._errors import Errors
 from ._expectation import expectation, for_each_run, values_of

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import default_chunk_size, pytree, repeated
-from ..core import Particles, log_importance
+from .._backend import default_chunk_size, pytree, repeated
+from .._core import Particles, log_importance
 
 
 @pytree
@@ -73,7 +73,9 @@ class Archive:
     buffer: Buffer | None
 
     @classmethod
-    def starting_with(cls, draws: Particles, source: Any, max_stages: int, capacity: int) -> Self:
+    def starting_with(
+        cls, draws: Particles, source: object, max_stages: int, capacity: int
+    ) -> Self:
         """Begin with a run's first draws. `source` gives the shape of the later sources."""
         nothing = jnp.zeros(max_stages + 1)
         totals, buffer = Totals(nothing, nothing - jnp.inf, nothing, nothing), None
@@ -86,7 +88,7 @@ class Archive:
             buffer = Buffer(draws_kept, zeros - jnp.inf, zeros, unused, sources, jnp.int32(0))
         return cls(jnp.int32(0), totals, buffer).add(draws, draws.log_prior)
 
-    def next_stage(self, source: Any) -> Self:
+    def next_stage(self, source: object) -> Self:
         """Take the draws that follow to come from this source."""
         stage, buffer = self.stage + 1, self.buffer
         if buffer is not None:

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import UNSHARDED, Shards, pytree, static
-from ..core import autocovariance, deviations
+from .._backend import UNSHARDED, Shards, pytree, static, xp
+from .._core import autocovariance, deviations
 from ._protocol import VarianceEstimator
 
 
@@ -57,11 +56,11 @@ class ChainVariance:
         return self._variance_of_sum(weights * deviations(weights, values))
 
     def collapsed(self, weights: Array) -> Array:
-        return jnp.array(False)
+        return xp.array(False)
 
     def _variance_of_sum(self, terms: Array) -> Array:
         """The chains are independent, so each device sends only the variance of its own sum."""
-        return jnp.sum(self.shards.each(lambda own: (None, self._of_one_device(own)), terms)[1])
+        return xp.sum(self.shards.each(lambda own: (None, self._of_one_device(own)), terms)[1])
 
     def _of_one_device(self, terms: Array) -> Array:
         num_chains = self.num_chains // self.shards.count
@@ -72,5 +71,5 @@ class ChainVariance:
         else:
             total = autocovariance.tukey_hanning_sum(covariances, self.num_chains)
         # Noise can make either sum negative when the chains are short.
-        floor = covariances[0] / jnp.log10(max(terms.size, 10))
-        return jnp.maximum(total, floor) / terms.size
+        floor = covariances[0] / xp.log10(max(terms.size, 10))
+        return xp.maximum(total, floor) / terms.size

@@ -1,12 +1,11 @@
 """Signs that a run has failed or should not be trusted."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, leaf_names
-from ..core import (
+from .._backend import PyTree, at, leaf_names, xp
+from .._core import (
     SAMPLE_SIZE,
     Particles,
     Population,
@@ -18,7 +17,7 @@ from ..core import (
     tally,
     weighted_mean,
 )
-from ..models import Layout
+from .._models import Layout
 from ..paths import Target
 
 # A chain of P states with autocorrelation time tau (the sum over positive lags) keeps a
@@ -47,12 +46,12 @@ def mixing(origins: Particles, population: Population, target: Target) -> tuple[
     before = deviations(chain_weights, target.watched(origins))
     after = deviations(weights, target.watched(moved))
     variances = average(chain_weights, before**2), average(weights, after**2)
-    scale = (jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]))[:, None]
-    products = jnp.where(scale > 0, before * population.by_chain(after).mean(axis=1) / scale, 0)
+    scale = (xp.sqrt(variances[0]) * xp.sqrt(variances[1]))[:, None]
+    products = xp.where(scale > 0, before * population.by_chain(after).mean(axis=1) / scale, 0)
     correlation = average(chain_weights, products)
-    noise = jnp.linalg.norm(chain_weights * deviations(chain_weights, products), axis=1)
+    noise = xp.linalg.norm(chain_weights * deviations(chain_weights, products), axis=1)
     limit = _MAX_CHAIN_CORRELATION if population.chain_length > 1 else _MAX_END_CORRELATION
-    return jnp.max(correlation), jnp.any(correlation - 2 * noise > limit)
+    return xp.max(correlation), xp.any(correlation - 2 * noise > limit)
 
 
 def drifted(origins: Particles, population: Population, target: Target) -> Array:
@@ -68,16 +67,16 @@ def drifted(origins: Particles, population: Population, target: Target) -> Array
     ):
         watched = target.watched(particles)
         means.append(accurate_mean(own, watched))
-        spreads.append(jnp.sqrt(average(own, deviations(own, watched) ** 2)))
-    allowed = (_HARMLESS_DRIFT + _DRIFT_SIGNIFICANCE / count**0.5) * jnp.maximum(*spreads)
-    rounding = jnp.finfo(weights.dtype).eps ** 0.5 * (1 + jnp.abs(means[0]))
-    return jnp.any(jnp.abs(means[1] - means[0]) > allowed + rounding)
+        spreads.append(xp.sqrt(average(own, deviations(own, watched) ** 2)))
+    allowed = (_HARMLESS_DRIFT + _DRIFT_SIGNIFICANCE / count**0.5) * xp.maximum(*spreads)
+    rounding = xp.finfo(weights.dtype).eps ** 0.5 * (1 + xp.abs(means[0]))
+    return xp.any(xp.abs(means[1] - means[0]) > allowed + rounding)
 
 
 def uneven_weights(population: Population) -> Array:
     """Whether the ESS is tiny, in itself or beside the number of particles that have weight."""
-    alive = tally(population.log_weights > -jnp.inf)
-    floor = jnp.maximum(min(_MIN_ESS, population.size / 10), alive / 100)
+    alive = tally(population.log_weights > -xp.inf)
+    floor = xp.maximum(min(_MIN_ESS, population.size / 10), alive / 100)
     return effective_sample_size(population.weights) < floor
 
 
@@ -90,8 +89,8 @@ def lost_precision(population: Population, target: Target) -> Array:
     """Whether rounding blurs the log density, or leaves a coordinate only a few values."""
     weights = population.weights
     log_density = weighted_mean(weights, target.log_density(population.particles))
-    blurred = jnp.finfo(weights.dtype).eps * jnp.abs(log_density) > _MAX_LOG_DENSITY_ROUNDING
-    return blurred | jnp.any(rounded_coordinates(population))
+    blurred = xp.finfo(weights.dtype).eps * xp.abs(log_density) > _MAX_LOG_DENSITY_ROUNDING
+    return blurred | xp.any(rounded_coordinates(population))
 
 
 def rounded_coordinates(population: Population) -> Array:
@@ -106,22 +105,22 @@ def rounded_values(population: Population, layout: Layout, particles: PyTree) ->
     over.
     """
     named = zip(leaf_names(particles), jax.tree.leaves(particles), strict=True)
-    values = {name: x for name, x in named if jnp.issubdtype(x.dtype, jnp.floating)}
+    values = {name: x for name, x in named if xp.issubdtype(x.dtype, xp.floating)}
     reals = [site for site in layout.sites if site.integer_type is None and site.size]
     alike = [
         site for site in reals if site.name in values and values[site.name].shape[1:] == site.shape
     ]
-    found = jnp.zeros(layout.dimension, bool)
+    found = xp.zeros(layout.dimension, bool)
     if not alike:
         return found
-    rows = jnp.concatenate([values[site.name].reshape(-1, site.size).T for site in alike])
+    rows = xp.concatenate([values[site.name].reshape(-1, site.size).T for site in alike])
     sample = (population.thin(x, SAMPLE_SIZE) for x in (rows, population.weights))
     places = np.repeat([site in alike for site in reals], [site.size for site in reals])
-    return found.at[np.flatnonzero(places)].set(_rounded(*sample))
+    return at(found)[np.flatnonzero(places)].set(_rounded(*sample))
 
 
 def _rounded(position: Array, weights: Array) -> Array:
-    resolution = jnp.finfo(weights.dtype).eps * jnp.abs(weighted_mean(weights, position))
+    resolution = xp.finfo(weights.dtype).eps * xp.abs(weighted_mean(weights, position))
     return mean_deviation(weights, position) < _MIN_SPREAD_IN_ROUNDINGS * resolution
 
 
@@ -133,13 +132,13 @@ def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     A start's draws outside the model's support are NaN, and do no harm.
     """
     position, log_prior = draws.position[:, :SAMPLE_SIZE], draws.log_prior[:SAMPLE_SIZE]
-    missing = jnp.isnan(position)
-    low = jnp.min(position, axis=1, keepdims=True, where=~missing, initial=jnp.inf)
-    high = jnp.max(position, axis=1, keepdims=True, where=~missing, initial=-jnp.inf)
+    missing = xp.isnan(position)
+    low = xp.min(position, axis=1, keepdims=True, where=~missing, initial=xp.inf)
+    high = xp.max(position, axis=1, keepdims=True, where=~missing, initial=-xp.inf)
     excused = missing.any(axis=0) & from_start
-    finite = jnp.isfinite(position) | excused
+    finite = xp.isfinite(position) | excused
     lost = tally(~finite | (position == low) | (position == high))
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
-    worst = jnp.argmax(jnp.append(allowed, lost)).astype(jnp.int32) - 1
-    without_density = tally((log_prior == -jnp.inf) & ~excused) > allowed
+    worst = xp.argmax(xp.append(allowed, lost)).astype(xp.int32) - 1
+    without_density = tally((log_prior == -xp.inf) & ~excused) > allowed
     return (worst >= 0) | without_density, worst

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import UNSHARDED, PyTree, Shards
-from ..core import weighted_mean
-from ..programs import full_precision
+from .._backend import UNSHARDED, PyTree, Shards, full_precision
+from .._core import weighted_mean
 
 
 def values_of(

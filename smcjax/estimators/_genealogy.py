@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import UNSHARDED, Shards, check, pytree, static
-from ..core import deviations, effective_sample_size, tally
+from .._backend import UNSHARDED, Shards, at, check, pytree, static, xp
+from .._core import deviations, effective_sample_size, tally
 from ._protocol import VarianceEstimator
 
 _MIN_FAMILIES = 10
@@ -51,8 +50,8 @@ class Lineage:
         cls, num_particles: int, num_chains: int, shards: Shards, lag: int | None = None
     ) -> Self:
         """Every particle is its own family."""
-        indices = jnp.arange(num_particles, dtype=jnp.int32)
-        return cls(jnp.tile(indices, (lag or 1, 1)), lag is not None, num_chains, shards)
+        indices = xp.arange(num_particles, dtype=xp.int32)
+        return cls(xp.tile(indices, (lag or 1, 1)), lag is not None, num_chains, shards)
 
     def continued_from(self, earlier: Self) -> Self:
         """The ancestry of an earlier run on the same particles, if it had the same lag."""
@@ -62,13 +61,13 @@ class Lineage:
     def descend(self, ancestors: Array) -> Self:
         ancestry = self.shards.take(self.ancestry, ancestors)
         if self.lagged:
-            ancestry = jnp.vstack([ancestry[1:], ancestors])
-        chains = jnp.repeat(ancestry[:, None], self.ancestry.shape[1] // ancestors.size, axis=1)
+            ancestry = xp.vstack([ancestry[1:], ancestors])
+        chains = xp.repeat(ancestry[:, None], self.ancestry.shape[1] // ancestors.size, axis=1)
         return replace(self, ancestry=self.shards.from_chains(chains))
 
     def count_families(self) -> Array:
         """The number of ancestors with a descendant left."""
-        return tally(self._by_family(jnp.ones(self.ancestry.shape[1])) > 0).astype(jnp.int32)
+        return tally(self._by_family(xp.ones(self.ancestry.shape[1])) > 0).astype(xp.int32)
 
     def log_ratio_variance(self, before: Array, after: Array) -> Array:
         """The relative fall of D = 1 - sum(family weight^2) in this reweighting.
@@ -79,13 +78,13 @@ class Lineage:
         """
         shares, changes = self._by_family(before), self._by_family(after - before)
         # The changes sum to zero, so centring the shares alters only the rounding error.
-        concentration = jnp.sum(shares**2)
-        fall = jnp.sum(changes * (changes + 2 * (shares - concentration)))
+        concentration = xp.sum(shares**2)
+        fall = xp.sum(changes * (changes + 2 * (shares - concentration)))
         return fall / self._diversity(shares)
 
     def mean_variance(self, weights: Array, values: Array) -> Array:
         errors = self._by_family(weights * deviations(weights, values))
-        return jnp.sum(errors**2) / self._diversity(self._by_family(weights))
+        return xp.sum(errors**2) / self._diversity(self._by_family(weights))
 
     def collapsed(self, weights: Array) -> Array:
         return self.effective_families(weights) < _MIN_FAMILIES
@@ -97,7 +96,7 @@ class Lineage:
     def _by_family(self, values: Array) -> Array:
         """Each family's total, in an order that depends only on the ancestry, among zeros."""
         if self.shards.count == 1:
-            return jnp.zeros_like(values).at[self.ancestry[0]].add(values)
+            return at(xp.zeros_like(values))[self.ancestry[0]].add(values)
         return self.shards.map(self._by_neighbours, (self.ancestry[0], values))
 
     def _by_neighbours(self, own: tuple[Array, Array]) -> Array:
@@ -107,15 +106,15 @@ class Lineage:
         """
         shards, width = self.shards, self.num_chains // self.shards.count
         families, values = (x.reshape(-1, width).T.ravel() for x in own)
-        places = jnp.cumsum(jnp.diff(families, prepend=families[:1]) != 0)
-        totals = jnp.zeros_like(values).at[places].add(values)
+        places = xp.cumsum(xp.diff(families, prepend=families[:1]) != 0)
+        totals = at(xp.zeros_like(values))[places].add(values)
         firsts, lasts, heads = map(shards.gather, (families[0], families[-1], totals[0]))
-        blocks = jnp.arange(shards.count)
-        continued = jnp.sum(heads, where=(blocks > shards.index) & (firsts == families[-1]))
-        begun_before = jnp.any((blocks < shards.index) & (lasts == families[0]))
-        totals = totals.at[places[-1]].add(continued.astype(totals.dtype))
-        return totals.at[0].set(jnp.where(begun_before, 0, totals[0]))
+        blocks = xp.arange(shards.count)
+        continued = xp.sum(heads, where=(blocks > shards.index) & (firsts == families[-1]))
+        begun_before = xp.any((blocks < shards.index) & (lasts == families[0]))
+        totals = at(totals)[places[-1]].add(continued.astype(totals.dtype))
+        return at(totals)[0].set(xp.where(begun_before, 0, totals[0]))
 
     def _diversity(self, shares: Array) -> Array:
         """D, kept from zero when one family is left."""
-        return jnp.maximum(1 - jnp.sum(shares**2), 1 / shares.size)
+        return xp.maximum(1 - xp.sum(shares**2), 1 / shares.size)

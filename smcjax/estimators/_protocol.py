@@ -4,7 +4,7 @@ from typing import Protocol, Self, runtime_checkable
 
 from jax import Array
 
-from ..backend import Shards
+from .._backend import Shards
 
 
 @runtime_checkable

@@ -8,10 +8,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, pytree, static
-from ..core import Particles, Population
+from .._backend import PyTree, check, pytree, static
+from .._core import Particles, Population
+from .._models import FlatModel
 from ..densities import Density
-from ..models import FlatModel
 from ..paths import Target
 from ._archive import Archive
 from ._expectation import expectation, for_each_run, values_of

@@ -1,33 +1,30 @@
 """A second estimate of the evidence, by bridge sampling from a density fitted to the posterior.
 
-With w = prior x likelihood / q and h = 1 / (1 + w / c), Z = E_q[w h] / E_posterior[h] for any c.
-The numerator is importance sampling with weights capped near c, and the denominator measures, on
-posterior particles, the mass that the cap and the gaps in q leave out. Meng and Wong's best c is
-Z times the ratio of the two sample sizes, and the SMC estimate of Z is close enough for that.
+Meng and Wong's best c is Z times the ratio of the two sample sizes, and the SMC estimate of Z is
+close enough for that.
 """
 
 import functools
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import computed_once, default_chunk_size, keys_at, pytree, sobol_uniforms
-from ..core import Population, at_heaviest, effective_sample_size, log_importance, weighted_mean
+from .._backend import at, computed_once, default_chunk_size, keys_at, pytree, softmax, top_k, xp
+from .._core import Population, at_heaviest, effective_sample_size, log_importance, weighted_mean
+from .._models import Counts, FlatModel, Layout
 from ..densities import Density
 from ..kernels import Stage
-from ..models import Counts, FlatModel, Layout
 from ..paths import Target
+from ._bridge import BridgeDraws, above_caps, batch_size
 from ._errors import Errors
 
 _DRAWS_PER_CHAIN = 4  # what a chain is taken to be worth, at most, in choosing c
 _RESOLUTION = 4.0  # a region that should hold this many particles could escape them all
 _DRAWS_PER_EVALUATION = 2  # the budget, relative to the run before it
 _MAX_DRAWS = 2**20  # or four for each particle, if that is more
-_MIN_BATCHES = 32  # batches are the replicates that give the standard error
+_MIN_BATCHES, _SMALLEST_BATCH = 32, 32
 _TAIL_SAMPLE_BATCHES = 128
 _TAIL_SIZE = 200
 _FINITE_VARIANCE_K = 0.5
@@ -105,7 +102,7 @@ def refine(
     )
     log_prior = particles.log_prior
     terms = jnp.stack([log_prior, target.log_density(particles) - log_prior, -log_density])
-    missed = jax.nn.sigmoid(jnp.sum(terms, axis=0) - log_evidence - jnp.log(cap))
+    missed = above_caps(jnp.sum(terms, axis=0) - log_evidence, jnp.log(cap))[0]
     moments = jnp.stack([missed, missed**2, jnp.sum(jnp.abs(terms), axis=0)])
     gap, gap_square, magnitude = weighted_mean(weights, moments)
     overlap, restore = 1 - gap, functools.partial(jnp.pad, pad_width=(skipped, 0))
@@ -118,59 +115,46 @@ def refine(
     floor = jnp.hypot(_RESOLUTION / size, jnp.finfo(weights.dtype).eps * magnitude)
 
     plain = Stage(model.without_gradient(), target)
-    draws = _draw(key, plain, density, population, (log_evidence, cap, budget, floor / 2))
-    shape = pareto_k(draws.log_weights.ravel(), _TAIL_SIZE)
+    scales = log_evidence, jnp.log(cap), budget, floor / 2
+    draws, (log_weights, cost) = _draw(key, plain, density, population, scales)
+    shape = pareto_k(log_weights.ravel(), _TAIL_SIZE)
     # Heavy tails mean that the posterior goes on past the draws, perhaps where no chain has been.
     unseen = jnp.clip((shape - _FINITE_VARIANCE_K) / (_MAX_PARETO_K - _FINITE_VARIANCE_K), 0, 1)
-    parts = draws.relative_se, overlap_se / overlap, floor, unseen / population.num_chains
-    refined, error = log_evidence + jnp.log(draws.mean / overlap), jnp.linalg.norm(jnp.stack(parts))
-    refinement = Refinement(refined, error, shape, overlap, draws.counts.evaluations)
-    return refinement, draws.counts
-
-
-class _Draws(NamedTuple):
-    """Running moments of the batch means of the capped weights, and the latest raw weights."""
-
-    num_batches: Array
-    mean: Array
-    squares: Array
-    log_weights: Array
-    counts: Counts
-
-    @property
-    def relative_se(self) -> Array:
-        return jnp.sqrt(self.squares / self.num_batches / (self.num_batches - 1)) / self.mean
+    parts = draws.relative_se[0], overlap_se / overlap, floor, unseen / population.num_chains
+    refined, error = (
+        log_evidence + jnp.log(cap * draws.mean[0] / overlap),
+        jnp.linalg.norm(jnp.stack(parts)),
+    )
+    refinement = Refinement(refined, error, shape, overlap, cost.evaluations)
+    return refinement, cost
 
 
 def _draw(
     key: Array, stage: Stage, density: Density, population: Population, scales: tuple[Array, ...]
-) -> _Draws:
-    """Draw randomised Sobol sets until the budget is spent or the relative error meets `goal`."""
-    model, target, (log_evidence, cap, budget, goal) = stage.model, stage.target, scales
-    batch = min(2 ** int(math.log2(max(population.size // 8, 32))), default_chunk_size())
-    batch += -batch % population.shards.count
+) -> tuple[BridgeDraws, tuple[Array, Counts]]:
+    """Until the budget is spent or the goal is met. Also the latest log w / Z, and the cost."""
+    model, target, (log_evidence, log_cap, budget, goal) = stage.model, stage.target, scales
+    size = max(batch_size(population.size), _SMALLEST_BATCH)
+    size = size + -size % population.shards.count
     particles = replace(population.particles, memory=None)
     typical = jax.tree.map(lambda x: at_heaviest(population.log_weights, x), particles)
 
-    def wanted(draws: _Draws) -> Array:
-        unfinished = (draws.counts.evaluations < budget) & ~(draws.relative_se < goal)
-        return (budget > 0) & ((draws.num_batches < _MIN_BATCHES) | unfinished)
+    def weigh(
+        batch: Array, uniforms: Array, own: tuple[Array, Counts]
+    ) -> tuple[Array, tuple[Array, Counts]]:
+        position = density.draw(uniforms)
+        drawn, cost = model.evaluate(position, typical, keys_at(key, batch))
+        log_weights = log_importance(
+            target.log_density(drawn) - log_evidence, density.log_prob(position)
+        )
+        return log_weights, (
+            at(own[0])[batch % _TAIL_SAMPLE_BATCHES].set(log_weights),
+            own[1] + cost,
+        )
 
-    def extend(draws: _Draws) -> _Draws:
-        batch_key = keys_at(key, draws.num_batches)
-        position = density.draw(sobol_uniforms(batch_key, (density.noise_size, batch)))
-        drawn, cost = model.evaluate(position, typical, batch_key)
-        log_target = target.log_density(drawn) - log_evidence
-        log_weights = computed_once(log_importance(log_target, density.log_prob(position)))
-        value = cap * jnp.mean(jax.nn.sigmoid(log_weights - jnp.log(cap)))
-        mean = draws.mean + (value - draws.mean) / (draws.num_batches + 1)
-        squares = draws.squares + (value - draws.mean) * (value - mean)
-        latest = draws.log_weights.at[draws.num_batches % _TAIL_SAMPLE_BATCHES].set(log_weights)
-        return _Draws(draws.num_batches + 1, mean, squares, latest, draws.counts + cost)
-
-    zero, no_weights = jnp.zeros(()), jnp.full((_TAIL_SAMPLE_BATCHES, batch), -jnp.inf, float)
-    start = _Draws(jnp.int32(0), zero, zero, no_weights, Counts.zero())
-    return jax.lax.while_loop(wanted, extend, start)
+    none = jnp.full((_TAIL_SAMPLE_BATCHES, size), -jnp.inf, float), Counts.zero()
+    setting = (density.noise_size, size), log_cap[None], (budget, goal), _MIN_BATCHES
+    return BridgeDraws.none(1).extended(key, weigh, none, *setting)
 
 
 def pareto_k(log_weights: Array, tail_size: int) -> Array:
@@ -180,13 +164,13 @@ def pareto_k(log_weights: Array, tail_size: int) -> Array:
     It is -inf if the largest weights are all equal, and inf if one dwarfs the rest.
     """
     # XLA would merge the slices below into this selection, and then sort every weight.
-    top = computed_once(jax.lax.top_k(log_weights, tail_size + 1)[0])
-    excess = jnp.exp(top[:-1] - top[0]) - jnp.exp(top[-1] - top[0])
-    quartile = jnp.maximum(excess[3 * tail_size // 4], 1e-30)
-    spacing = 1 - jnp.sqrt(_GRID_SIZE / (jnp.arange(_GRID_SIZE) + 0.5))
+    top = computed_once(top_k(log_weights, tail_size + 1)[0])
+    excess = xp.exp(top[:-1] - top[0]) - xp.exp(top[-1] - top[0])
+    quartile = xp.maximum(excess[3 * tail_size // 4], 1e-30)
+    spacing = 1 - xp.sqrt(_GRID_SIZE / (xp.arange(_GRID_SIZE) + 0.5))
     rates = 1 / excess[0] + spacing / (3 * quartile)
-    shapes = jnp.mean(jnp.log1p(-rates[:, None] * excess), axis=1)
-    profile = tail_size * (jnp.log(-rates / shapes) - shapes - 1)
-    rate = jnp.sum(jax.nn.softmax(jnp.where(jnp.isnan(profile), -jnp.inf, profile)) * rates)
-    shape = jnp.nan_to_num(jnp.mean(jnp.log1p(-rate * excess)), nan=jnp.inf, posinf=jnp.inf)
-    return jnp.where(excess[0] == 0, -jnp.inf, shape)
+    shapes = xp.mean(xp.log1p(-rates[:, None] * excess), axis=1)
+    profile = tail_size * (xp.log(-rates / shapes) - shapes - 1)
+    rate = xp.sum(softmax(xp.where(xp.isnan(profile), -xp.inf, profile)) * rates)
+    shape = xp.nan_to_num(xp.mean(xp.log1p(-rate * excess)), nan=xp.inf, posinf=xp.inf)
+    return xp.where(excess[0] == 0, -xp.inf, shape)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, is_traced, select
+from .._backend import PyTree, is_traced, select
 
 Values = Sequence[Array]
 

@@ -2,7 +2,6 @@
 
 from ._compose import cycle, mixture
 from ._discrete import Discrete, Frequencies, integer_limits, propose_integers
-from ._guided import GuidedKernel
 from ._hmc import hmc
 from ._independent import copula, independent
 from ._local import LocalKernel

@@ -3,17 +3,16 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, check, pytree, split
-from ..core import SAMPLE_SIZE, Particles, Population, mean_deviation
+from .._backend import PyTree, check, pytree, split
+from .._core import SAMPLE_SIZE, Particles, Population, mean_deviation
+from .._models import Layout
 from ..densities import Density
-from ..models import Layout
 from ._protocol import Chains, Kernel, Stage
 
 _EVEN_SHARE = 0.4  # of the steps are shared evenly, since a kernel may matter in a small region
@@ -63,10 +62,10 @@ class _Composite(Kernel):
     def init(self, layout: Layout, num_particles: int) -> PyTree:
         return tuple(kernel.init(layout, num_particles) for kernel in self.kernels)
 
-    def tune(self, tuning: Any, population: Population) -> PyTree:
+    def tune(self, tuning: PyTree, population: Population) -> PyTree:
         return tuple(k.tune(own, population) for k, own in zip(self.kernels, tuning, strict=True))
 
-    def proposals(self, tuning: Any) -> tuple[Density, ...]:
+    def proposals(self, tuning: PyTree) -> tuple[Density, ...]:
         return sum((k.proposals(own) for k, own in zip(self.kernels, tuning, strict=True)), ())
 
     def step_with(self, index: int, key: Array, chains: Chains, stage: Stage) -> Chains:
@@ -82,7 +81,7 @@ class _Composite(Kernel):
 class Cycle(_Composite):
     reversible = False
 
-    def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
+    def begin(self, particles: Particles, tuning: PyTree, stage: Stage) -> Chains:
         """Only the first kernel may carry a state of its own, as an unadjusted one does."""
         return replace(self.kernels[0].begin(particles, tuning[0], stage), tuning=tuning)
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import keys_at, pytree, random_uniforms
-from ..core import Point, Population, mean_deviation
-from ..models import FlatModel, Layout, Site
+from .._backend import keys_at, pytree, random_uniforms
+from .._core import Point, Population, mean_deviation
+from .._models import FlatModel, Layout, Site
 from ..paths import Target
 from ._protocol import Chains, Kernel, Stage
 

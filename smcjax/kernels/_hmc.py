@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, normals_and_uniforms, pytree, static
-from ..core import Population
-from ..models import Counts, Layout
+from .._backend import check, normals_and_uniforms, pytree, static, xp
+from .._core import Population
+from .._models import Counts, Layout
 from ._local import LocalKernel, Phase, Tuning
 from ._protocol import Chains, Kernel, Stage, acceptance_probability
 
@@ -49,7 +49,7 @@ class Trajectory:
 
     @classmethod
     def untried(cls, length: Array | int, limit: int) -> Self:
-        return cls(jnp.minimum(length, limit).astype(jnp.int32), jnp.zeros(limit), jnp.zeros(limit))
+        return cls(xp.minimum(length, limit).astype(xp.int32), xp.zeros(limit), xp.zeros(limit))
 
     def record(self, index: Array, jump: Array) -> Self:
         return type(self)(self.length, self.jumps.at[index].add(jump), self.visits.at[index].add(1))
@@ -57,10 +57,10 @@ class Trajectory:
     def improved(self) -> Self:
         """Cut to the most efficient length, or reach further if the longest one was best."""
         limit = self.jumps.size
-        best = 1 + jnp.argmax(self.jumps / jnp.maximum(self.visits, 1) / jnp.arange(1, limit + 1))
-        longest = jnp.sum(self.visits > 0)
-        further = jnp.maximum(self.length, (3 * longest + 1) // 2)
-        return self.untried(jnp.where(best < longest, best, further), limit)
+        best = 1 + xp.argmax(self.jumps / xp.maximum(self.visits, 1) / xp.arange(1, limit + 1))
+        longest = xp.sum(self.visits > 0)
+        further = xp.maximum(self.length, (3 * longest + 1) // 2)
+        return self.untried(xp.where(best < longest, best, further), limit)
 
 
 class _Flight(NamedTuple):
@@ -87,7 +87,7 @@ class Hmc(LocalKernel):
         length = math.ceil(_GAUSSIAN_TIME / self.gaussian_step_size(layout.dimension))
         return replace(tuning, trajectory=Trajectory.untried(length, self.limit))
 
-    def tune(self, tuning: Any, population: Population) -> Tuning:
+    def tune(self, tuning: Tuning, population: Population) -> Tuning:
         trajectory = tuning.trajectory.improved()
         return replace(super().tune(tuning, population), trajectory=trajectory)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import densities
-from ..backend import check, pytree, random_uniforms, sobol_uniforms, static, when
-from ..core import Population
+from .._backend import check, pytree, random_uniforms, sobol_uniforms, static, when
+from .._core import Population
+from .._models import Layout
 from ..densities import Density, Family
-from ..models import Layout
 from ._protocol import Chains, Kernel, Stage, real_dimension
 
 

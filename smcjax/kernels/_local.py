@@ -1,15 +1,15 @@
 """What random walk, MALA and HMC share: a preconditioner, a step size and the leapfrog step."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, pytree, static
-from ..core import Particles, Population
+from .._backend import PyTree, check, pytree, static
+from .._core import Particles, Population
+from .._models import Counts, FlatModel, Layout
 from ..densities import KINDS, Preconditioner
-from ..models import Counts, FlatModel, Layout
 from ..paths import Target
 from ._protocol import Chains, Kernel, acceptance_probability, real_dimension
 
@@ -48,7 +48,7 @@ class LocalKernel(Kernel):
         preconditioner = Preconditioner.identity(self.preconditioner, dimension, num_particles)
         return Tuning(preconditioner, jnp.asarray(step_size, jnp.result_type(float)))
 
-    def tune(self, tuning: Any, population: Population) -> Tuning:
+    def tune(self, tuning: Tuning, population: Population) -> Tuning:
         return replace(tuning, preconditioner=tuning.preconditioner.refit(population))
 
     def gain(self, chains: Chains) -> Array:

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from ..backend import normals_and_uniforms, pytree
-from ..models import Layout
+from .._backend import normals_and_uniforms, pytree
+from .._models import Layout
 from ._local import LocalKernel, Phase
 from ._protocol import Chains, Kernel, Stage
 

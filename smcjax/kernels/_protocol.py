@@ -1,25 +1,26 @@
 """What moves ask of a kernel."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import chex
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, computed_once, keys_at, pytree, random_uniforms, static
-from ..core import Particles, Population
+from .._backend import PyTree, computed_once, keys_at, pytree, random_uniforms, static, xp
+from .._core import Particles, Population
+from .._models import Counts, FlatModel, Layout
 from ..densities import Density
-from ..models import Counts, FlatModel, Layout
 from ..paths import Target
+
+T = TypeVar("T", bound=Target)
 
 
 @pytree
-class Stage:
+class Stage(Generic[T]):
     """What a kernel is to leave invariant, and the circumstances of its step."""
 
     model: FlatModel
-    target: Target
+    target: T
     previous: Target | None = None  # the target of the stage before
     shared_key: Array | None = None  # if other devices or frozen runs take this step too
     frozen: bool = static(default=False)  # whether the step must not depend on the other chains
@@ -51,9 +52,9 @@ class Chains:
     total_acceptance: Array
 
     @classmethod
-    def start(cls, particles: Particles, tuning: PyTree, *own: Any) -> Self:
+    def start(cls, particles: Particles, tuning: PyTree, *own: object) -> Self:
         """Chains that have not stepped yet, with any fields that a subclass adds."""
-        return cls(particles, tuning, Counts.zero(), jnp.int32(0), jnp.zeros(()), *own)
+        return cls(particles, tuning, Counts.zero(), xp.int32(0), xp.zeros(()), *own)
 
     @property
     def log_increments(self) -> Array | None:
@@ -63,7 +64,7 @@ class Chains:
     @property
     def num_divergences(self) -> Array:
         """The trajectories that have lost their weight."""
-        return jnp.int32(0)
+        return xp.int32(0)
 
     @property
     def acceptance(self) -> Array:
@@ -88,14 +89,14 @@ class Chains:
         """Finish a step: move each chain to its proposal with probability min(1, ratio)."""
         chex.assert_shape(log_ratio, self.particles.log_prior.shape)
         log_ratio = computed_once(log_ratio)
-        accepted = jnp.log(uniforms) < log_ratio
-        acceptance = jnp.mean(acceptance_probability(log_ratio))
+        accepted = xp.log(uniforms) < log_ratio
+        acceptance = xp.mean(acceptance_probability(log_ratio))
         return self.stepped(proposal.where(accepted, self.particles), acceptance, tuning, cost)
 
 
 def acceptance_probability(log_ratio: Array) -> Array:
     """min(1, ratio), and 0 where the ratio is not defined."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    return xp.where(xp.isnan(log_ratio), 0, xp.exp(xp.minimum(log_ratio, 0)))
 
 
 def real_dimension(layout: Layout) -> int:
@@ -108,7 +109,7 @@ def real_dimension(layout: Layout) -> int:
     return layout.dimension
 
 
-class Kernel:
+class Kernel(Generic[T]):
     """A Markov kernel that steps many chains at once and tunes itself."""
 
     needs_gradient: bool = False  # whether particles must carry gradients
@@ -124,19 +125,19 @@ class Kernel:
         """The tuning before any particle is seen."""
         return None
 
-    def tune(self, tuning: Any, population: Population) -> PyTree:
+    def tune(self, tuning: PyTree, population: Population) -> PyTree:
         """Fit the tuning to a population weighted for the new target."""
         return tuning
 
-    def proposals(self, tuning: Any) -> tuple[Density, ...]:
+    def proposals(self, tuning: PyTree) -> tuple[Density, ...]:
         """The densities from which it draws independent candidates."""
         return ()
 
-    def begin(self, particles: Particles, tuning: Any, stage: Stage) -> Chains:
+    def begin(self, particles: Particles, tuning: PyTree, stage: Stage[T]) -> Chains:
         """Start a chain at each particle."""
         return Chains.start(particles, tuning)
 
-    def step(self, key: Array, chains: Any, stage: Stage) -> Chains:
+    def step(self, key: Array, chains: Any, stage: Stage[T]) -> Chains:
         """Advance every chain once."""
         raise NotImplementedError
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import nearly_normal, pytree, random_uniforms
-from ..models import Layout
+from .._backend import nearly_normal, pytree, random_uniforms
+from .._models import Layout
 from ._local import LocalKernel
 from ._protocol import Chains, Kernel, Stage
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, pytree
-from ..core import Particles
-from ..models import Function, Layout, apply_update, conform, screened_weights
+from .._backend import PyTree, check, pytree
+from .._core import Particles
+from .._models import Function, Layout, apply_update, conform, screened_weights
 from ._protocol import Chains, Kernel, Stage
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import normal_quantile, pytree, random_uniforms, static
-from ..core import Particles, weighted_mean
-from ..models import Counts, Layout
+from .._backend import normal_quantile, pytree, random_uniforms, static
+from .._core import Particles, weighted_mean
+from .._models import Counts, Layout
 from ._local import LocalKernel, Phase, Tuning
 from ._protocol import Chains, Stage, acceptance_probability
 from ._transport import WeightedChains

@@ -1,15 +1,15 @@
 """Kernels built from a user's functions of one particle, or of one chain's flat vector."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, calling, check, pytree, random_uniforms, split, static
-from ..core import SAMPLE_SIZE, Particles, Point, Population, invert_cdf
-from ..models import FlatModel, Function, Layout, apply_update, bind, conform, random_call
+from .._backend import PyTree, calling, check, pytree, random_uniforms, split, static
+from .._core import SAMPLE_SIZE, Particles, Point, Population, invert_cdf
+from .._models import FlatModel, Function, Layout, apply_update, bind, conform, random_call
 from ._protocol import Chains, Kernel, Stage, real_dimension
 
 _NUM_DRAWS = 4096  # given to `tune`; one size suits a population of any
@@ -19,7 +19,7 @@ def metropolis(
     propose: Callable[..., PyTree],
     log_ratio: Callable[..., Array] | None = None,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
 ) -> Kernel:
     """Metropolis-Hastings with your own proposal q, in the space of the prior's values.
 
@@ -39,7 +39,7 @@ def metropolis(
 
 
 def gibbs(
-    update: Callable[..., PyTree], *, reversible: bool = False, args: Sequence[Any] = ()
+    update: Callable[..., PyTree], *, reversible: bool = False, args: Sequence[object] = ()
 ) -> Kernel:
     """Apply your own update, which must leave the current target invariant. Nothing corrects it.
 
@@ -119,7 +119,7 @@ def custom(
     *,
     tune: Callable[..., PyTree] | None = None,
     needs_gradient: bool = False,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
 ) -> Kernel:
     """Metropolis-Hastings with your own proposal q for any model, on the unconstrained vector.
 
@@ -164,7 +164,7 @@ class CustomKernel(Kernel):
         shapes = jax.eval_shape(lambda x: self._fitted(x), draws)
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    def tune(self, tuning: Any, population: Population) -> PyTree:
+    def tune(self, tuning: PyTree, population: Population) -> PyTree:
         position, weights = population.thinned(SAMPLE_SIZE)
         drawn = invert_cdf(weights, (jnp.arange(_NUM_DRAWS) + 0.5) / _NUM_DRAWS)
         return self._fitted(position[:, drawn].T)

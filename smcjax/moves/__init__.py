@@ -1,12 +1,10 @@
 """Moves: how a weighted population is renewed."""
 
-from ._groups import gains_from_groups
-from ._paced import Paced
 from ._protocol import Move, Moved, Transition
-from ._rejuvenation import Rejuvenation, resample_and_move
+from ._rejuvenation import Rejuvenation, consensus, resample_and_move
 from ._resample_move import UntilForgotten, resample_move, standard_move
 from ._unadjusted import forward_backward, unadjusted_hmc, unadjusted_langevin
-from ._waste_free import natural_num_chains, waste_free
+from ._waste_free import WasteFree, ideal_num_chains, natural_num_chains, waste_free
 
 __all__ = [
     "forward_backward",

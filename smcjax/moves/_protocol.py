@@ -1,13 +1,12 @@
 """What the sampler asks of a move."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
-import chex
 from jax import Array
 
-from ..backend import UNSHARDED, PyTree, Shards, pytree, static
-from ..core import Particles, Population
+from .._backend import UNSHARDED, PyTree, Shards, assert_same_shapes, pytree, static
+from .._core import Particles, Population
 from ..kernels import Chains, Kernel, Stage
 
 
@@ -32,7 +31,7 @@ class Transition:
         """Advance every chain once."""
         stage = replace(self.stage.branched(chains.num_steps), trial=trial)
         moved = self.kernel.step(key, chains, stage)
-        chex.assert_trees_all_equal_shapes(moved.particles, chains.particles)
+        assert_same_shapes(moved.particles, chains.particles)
         return moved
 
 
@@ -63,7 +62,12 @@ class Move(Protocol):
         """The index of each chain's ancestor, and whether that resamples the population."""
 
     def run(
-        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+        self,
+        key: Array,
+        chains: Chains,
+        old: Particles,
+        transition: Transition,
+        steps: Array | None = None,
     ) -> Moved:
         """Step one device's chains, to make the particles that replace its old ones.
 

@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, split
-from ..core import Particles, Population
-from ..models import Counts
-from ._groups import in_groups, is_grouped
+from .._backend import PyTree, assert_same_shapes, split, xp
+from .._core import Particles, Population
+from .._models import Counts
 from ._protocol import Move, Transition
 
 
@@ -27,12 +24,12 @@ class ChainReport(NamedTuple):
     def merged(self) -> "ChainReport":
         """One report from a stack of the devices' own."""
         return ChainReport(
-            jax.tree.map(_consensus, self.tuning),
+            consensus(self.tuning),
             self.counts.summed(),
-            jnp.mean(self.acceptance),
-            jnp.max(self.num_steps),
-            jnp.sum(self.num_divergences, dtype=jnp.int32),
-            jnp.any(self.capped),
+            xp.mean(self.acceptance),
+            xp.max(self.num_steps),
+            xp.sum(self.num_divergences, dtype=xp.int32),
+            xp.any(self.capped),
         )
 
 
@@ -57,7 +54,6 @@ def resample_and_move(
     shards, (draw_key, step_key) = population.shards, split(key)
     ancestors, resampled = move.select(draw_key, population)
 
-    @jax.named_scope("chains")
     def run(
         move: Move, key: Array, transition: Transition, own: PyTree
     ) -> tuple[PyTree, ChainReport]:
@@ -66,24 +62,28 @@ def resample_and_move(
         blocks = moved.particles, chains.particles, moved.log_increments
         done = moved.chains
         totals = done.counts, done.acceptance, done.num_steps, done.num_divergences
-        return blocks, ChainReport(transition.kernel.end(done), *totals, jnp.asarray(moved.capped))
+        return blocks, ChainReport(transition.kernel.end(done), *totals, xp.asarray(moved.capped))
 
     inputs = shards.take(population.particles, ancestors), population.particles
-    each = in_groups if is_grouped(move, transition, population) else shards.each
-    (particles, origins, gained), reports = each(run, inputs, move, step_key, transition)
-    chex.assert_trees_all_equal_shapes(particles, population.particles)
+
+    (particles, origins, gained), reports = shards.each(run, inputs, move, step_key, transition)
+    assert_same_shapes(particles, population.particles)
     renewed = Population.equally_weighted(particles, population.num_chains, shards)
     if resampled is not True:
-        log_weights = jnp.where(resampled, renewed.log_weights, population.log_weights)
+        log_weights = xp.where(resampled, renewed.log_weights, population.log_weights)
         renewed = Population(particles, log_weights, population.num_chains, shards)
     return Rejuvenation(renewed, ancestors, origins, resampled, gained, reports.merged())
 
 
+def consensus(tunings: PyTree) -> PyTree:
+    """The mean of a stack of adapted tunings. What was left alone stays exactly as it was."""
+    return jax.tree.map(_consensus, tunings)
+
+
 def _consensus(values: Array) -> Array:
-    """The mean of what the devices adapted. What they left alone stays exactly as it was."""
     if len(values) == 1:
         return values[0]
-    high = jnp.max(values, axis=0)
-    if not jnp.issubdtype(values.dtype, jnp.floating):
+    high = xp.max(values, axis=0)
+    if not xp.issubdtype(values.dtype, xp.floating):
         return high
-    return high + jnp.mean(jnp.where(values == high, 0, values - high), axis=0)
+    return high + xp.mean(xp.where(values == high, 0, values - high), axis=0)

@@ -1,13 +1,13 @@
 """Standard SMC: resample every particle, step each a few times, and keep the last state."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, keys_at, pytree, static
-from ..core import SCHEMES, Particles, Population, deviations, effective_sample_size
+from .._backend import check, keys_at, pytree, static
+from .._core import SCHEMES, Particles, Population, deviations, effective_sample_size
 from ..kernels import Chains, Kernel
 from ..paths import Target
 from ._protocol import Move, Moved, Transition
@@ -118,7 +118,12 @@ class ResampleMove:
         return jnp.where(resample, drawn, jnp.arange(population.size, dtype=drawn.dtype)), resample
 
     def run(
-        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+        self,
+        key: Array,
+        chains: Chains,
+        old: Particles,
+        transition: Transition,
+        steps: Array | None = None,
     ) -> Moved:
         origins, rule = chains.particles, self.rule if steps is None else None
         trial = rule is not None and rule.needs_trial

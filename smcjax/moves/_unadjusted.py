@@ -9,9 +9,9 @@ from typing import Any
 
 from jax import Array
 
-from ..backend import PyTree, check, is_traced
+from .._backend import PyTree, check, is_traced
+from .._models import bind
 from ..kernels import Transport, Unadjusted
-from ..models import bind
 from ._protocol import Move
 from ._resample_move import UntilForgotten, standard_move
 from ._waste_free import waste_free
@@ -118,7 +118,7 @@ def forward_backward(
     forward: Callable[..., tuple[PyTree, Array]],
     backward: Callable[..., Array],
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     resampling: str = "systematic",
     ess_fraction: float = 1.0,
 ) -> Move:

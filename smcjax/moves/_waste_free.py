@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import UNSHARDED, check, keys_at, pytree, static
-from ..core import SCHEMES, Particles, Population, half_autocorrelation_time
+from .._backend import UNSHARDED, check, keys_at, pytree, static
+from .._core import SCHEMES, Particles, Population, half_autocorrelation_time
 from ..kernels import Chains, Kernel
 from ._protocol import Move, Moved, Transition
 
@@ -107,7 +107,12 @@ class WasteFree:
         return population.draw_ancestors(key, self.resampling), True
 
     def run(
-        self, key: Array, chains: Chains, old: Particles, transition: Transition, steps: Any = None
+        self,
+        key: Array,
+        chains: Chains,
+        old: Particles,
+        transition: Transition,
+        steps: Array | None = None,
     ) -> Moved:
         count = chains.particles.log_prior.size
         length = old.log_prior.size // count
@@ -174,9 +179,14 @@ class WasteFree:
         return jax.lax.while_loop(wanted, go_on, (run, jnp.array(True)))
 
 
+def ideal_num_chains(num_particles: int, chain_length: int) -> float:
+    """That which gives chains of this length, or shorter ones if they would be too few."""
+    return max(num_particles / chain_length, min(_MIN_CHAINS, math.sqrt(num_particles)))
+
+
 def natural_num_chains(num_particles: int, chain_length: int, num_devices: int = 1) -> int | None:
     """The divisor of N that gives chains nearest the wanted length, if one is within a factor 3."""
-    ideal = max(num_particles / chain_length, min(_MIN_CHAINS, math.sqrt(num_particles)))
+    ideal = ideal_num_chains(num_particles, chain_length)
     near = range(max(2, math.ceil(ideal / 3)), min(int(3 * ideal), num_particles // 2) + 1)
     divisors = [count for count in near if num_particles % count == count % num_devices == 0]
     return min(divisors, key=lambda count: abs(math.log(count / ideal)), default=None)

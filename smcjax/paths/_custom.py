@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, pytree
-from ..core import Particles, Population, Status
-from ..models import Counts, FlatModel, Function, Joint, Layout, Model, bind, layout_of
+from .._backend import PyTree, check, pytree
+from .._core import Particles, Population, Status
+from .._models import Counts, FlatModel, Function, Joint, Layout, Model, bind, layout_of
 from ._protocol import Advance, Fault, Path, Target
 from ._steps import Schedule, among_survivors, check_pace, excess_loss, stepped
 
@@ -25,7 +25,7 @@ def custom(
     ess_fraction: float | None = None,
     *,
     schedule: Sequence[float] | Array | None = None,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
 ) -> Path:
     """Go from the model's prior through the posteriors of `model_at(t)`, as t rises to 1.
 
@@ -85,7 +85,7 @@ class _Trial(NamedTuple):
 
 
 @pytree
-class CustomPath(Path):
+class CustomPath(Path[Member]):
     model_at: Function
     pace: Schedule | float | Array
 
@@ -107,7 +107,12 @@ class CustomPath(Path):
         return _Prior()
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: Member,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         old = population.particles
         if goal is None and isinstance(self.pace, Schedule):

@@ -1,15 +1,15 @@
 """Partial posteriors, with a geometric bridge from each to the next."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, is_traced, pytree, static
-from ..core import Particles, Population
-from ..models import Counts, FlatModel, Joint, Layout
+from .._backend import PyTree, check, is_traced, pytree, static
+from .._core import Particles, Population
+from .._models import Counts, FlatModel, Joint, Layout
 from ._protocol import Advance, Path, Target
 from ._steps import ess_holds, next_power
 
@@ -110,7 +110,7 @@ class _Batch:
 
 
 @pytree
-class DataTempering(Path):
+class DataTempering(Path[PartialPosterior]):
     ess_fraction: float | Array
     num_observations: int | Array | None
     batch_size: int = static()
@@ -141,7 +141,12 @@ class DataTempering(Path):
         return PartialPosterior.given(0)
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: PartialPosterior,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         particles = population.particles
 

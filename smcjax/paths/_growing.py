@@ -1,15 +1,14 @@
 """Targets whose dimension grows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from ..backend import PyTree, check, pytree
-from ..core import Particles, Population
-from ..models import FlatModel, Function, Joint, Layout, apply_update, bind, screened_weights
+from .._backend import PyTree, check, pytree
+from .._core import Particles, Population
+from .._models import FlatModel, Function, Joint, Layout, apply_update, bind, screened_weights
 from ._data import count_observations
 from ._protocol import Advance, Path, Target, some_coordinates
 from ._steps import ess_holds
@@ -19,7 +18,7 @@ def growing(
     extend: Callable[..., tuple[PyTree, Array]],
     ess_fraction: float = 0.5,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
 ) -> Path:
     """Build each particle a component at a time, and rejuvenate when the weights grow uneven.
 
@@ -60,7 +59,7 @@ class Grown(Target):
 
 
 @pytree
-class Growing(Path):
+class Growing(Path[Grown]):
     extend: Function
     ess_fraction: float | Array
 
@@ -77,7 +76,12 @@ class Growing(Path):
         return Grown(jnp.int32(0))
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: Grown,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         def extend(
             function: Function, size: Array, key: Array, value: PyTree

@@ -1,15 +1,15 @@
 """Nested sets: the prior, cut to where a score reaches a rising level."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, next_above, pytree
-from ..core import Particles, Population, Status, invert_cdf
-from ..models import FlatModel, Joint, Layout
+from .._backend import PyTree, check, next_above, pytree
+from .._core import Particles, Population, Status, invert_cdf
+from .._models import FlatModel, Joint, Layout
 from ._protocol import Advance, Path, Target, some_coordinates
 
 _QUANTILE_SAMPLE = 2048  # any level is valid, and a sort of all scores could outlast the move
@@ -63,8 +63,11 @@ class Level(Target):
         return jnp.concatenate([super().watched(particles), coordinates])
 
 
+L = TypeVar("L", bound=Level)
+
+
 @pytree
-class Levels(Path):
+class Levels(Path[L]):
     threshold: float | Array
     ess_fraction: float | Array
 
@@ -79,7 +82,12 @@ class Levels(Path):
         return Level(jnp.array(-jnp.inf, float))
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: L,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         scores = population.particles.log_likelihood
         if goal is not None:
@@ -103,10 +111,10 @@ class Levels(Path):
         level = jnp.minimum(next_level(population, self.ess_fraction, blur), self.threshold)
         return level, jnp.min(scores, where=(weights > 0) & (scores >= level), initial=jnp.inf)
 
-    def finished(self, target: Level, layout: Layout) -> Array:
+    def finished(self, target: L, layout: Layout) -> Array:
         return target.level >= self.threshold
 
-    def end(self, target: Any) -> Array:
+    def end(self, target: L) -> Array:
         return target.temperature
 
 

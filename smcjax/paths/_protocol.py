@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, pytree
-from ..core import Particles, Population, Status
-from ..models import Counts, FlatModel, Joint, Layout, View
+from .._backend import PyTree, pytree, xp
+from .._core import Particles, Population, Status
+from .._models import Counts, FlatModel, Joint, Layout, View
 
 _WATCHED_COORDINATES = 6
 _MEASURES = {
@@ -61,13 +60,11 @@ class Target:
 
     def watched(self, particles: Particles) -> Array:
         """Statistics, stacked on a first axis, by which to judge how well chains mix."""
-        return jnp.stack([particles.log_likelihood, particles.log_prior])
+        return xp.stack([particles.log_likelihood, particles.log_prior])
 
     def gradient(self, particles: Particles) -> Array:
         """Its gradient, for particles that carry gradients."""
-        assert particles.prior_gradient is not None
-        assert particles.likelihood_gradient is not None
-        return particles.prior_gradient + self.exponent * particles.likelihood_gradient
+        return particles.gradient(1, self.exponent)
 
 
 Fault = tuple[Array, Status]  # whether it holds, and the status that then ends the run
@@ -85,7 +82,10 @@ class Advance:
     variance: Array | float = 0.0  # of a random factor that all the increments share, as a log
 
 
-class Path:
+T = TypeVar("T", bound=Target)
+
+
+class Path(Generic[T]):
     """A sequence of targets."""
 
     # Whether targets differ in how they read the model. What particles carry then goes out of
@@ -114,7 +114,12 @@ class Path:
         return self.start()
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: T,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         """Choose the next target, or take the one whose `progress` is `goal`, and weight for it."""
         raise NotImplementedError
@@ -124,36 +129,36 @@ class Path:
         return progress
 
     def audit(
-        self, target: Any, population: Population, model: FlatModel
+        self, target: T, population: Population, model: FlatModel
     ) -> tuple[list[Fault], Counts]:
         """The faults of the path that a moved population may show, and the cost of looking."""
         return [], Counts.zero()
 
-    def finished(self, target: Any, layout: Layout) -> Array:
+    def finished(self, target: T, layout: Layout) -> Array:
         """Whether this is the last target."""
         raise NotImplementedError
 
-    def share_done(self, target: Any, layout: Layout) -> Array | float:
+    def share_done(self, target: T, layout: Layout) -> Array | float:
         """How much of the way lies behind this target, or NaN if that is unknown."""
-        return jnp.nan
+        return xp.nan
 
     def needs_move(
-        self, target: Any, population: Population, layout: Layout, running: Array
+        self, target: T, population: Population, layout: Layout, running: Array
     ) -> Array | bool:
         """Whether the population, reweighted for this target, is to be resampled and moved."""
         return True
 
-    def end(self, target: Any) -> Array:
+    def end(self, target: T) -> Array:
         """The last temperature or level if the user chooses one, and otherwise 1."""
-        return jnp.ones(())
+        return xp.ones(())
 
     def last_log_density(self, joint: Joint, free: PyTree) -> Array:
         """The unnormalised last target, in a form that can be differentiated for any parameter."""
-        return jnp.add(*joint.log_densities(free))
+        return xp.add(*joint.log_densities(free))
 
 
 @pytree
-class PathWrapper(Path):
+class PathWrapper(Path[Target]):
     """A path that alters another for one stage."""
 
     inner: Path
@@ -163,16 +168,21 @@ class PathWrapper(Path):
         return self.inner.rereads
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: Target,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         return self.inner.advance(key, target, population, model, goal)
 
     def audit(
-        self, target: Any, population: Population, model: FlatModel
+        self, target: Target, population: Population, model: FlatModel
     ) -> tuple[list[Fault], Counts]:
         return self.inner.audit(target, population, model)
 
-    def finished(self, target: Any, layout: Layout) -> Array:
+    def finished(self, target: Target, layout: Layout) -> Array:
         return self.inner.finished(target, layout)
 
     def needs_move(self, *reweighted: Any) -> Array | bool:
@@ -188,4 +198,4 @@ def some_coordinates(particles: Particles, among: Array | int) -> Array:
     """A few coordinates to watch, spread evenly over the first `among`."""
     dimension = len(particles.position)
     count = min(dimension, _WATCHED_COORDINATES)
-    return particles.position[jnp.arange(count) * jnp.minimum(among, dimension) // max(count, 1)]
+    return particles.position[xp.arange(count) * xp.minimum(among, dimension) // max(count, 1)]

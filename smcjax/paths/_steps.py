@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import check, is_traced, next_above, pytree
-from ..core import Population, average, centre, effective_sample_size, find_root
+from .._backend import check, is_traced, next_above, pytree, softmax, xp
+from .._core import Population, average, centre, effective_sample_size, find_root
 
 _TOLERANCE = 2e-5  # relative, in the step
 
@@ -22,8 +21,8 @@ class Schedule:
 
     def after(self, power: Array) -> Array:
         """The next one."""
-        powers = jnp.asarray(self.powers, power.dtype)
-        return jnp.min(powers, where=powers > power, initial=1)
+        powers = xp.asarray(self.powers, power.dtype)
+        return xp.min(powers, where=powers > power, initial=1)
 
 
 def check_pace(
@@ -35,7 +34,7 @@ def check_pace(
     if ess_fraction is not None:
         raise ValueError("A schedule leaves ess_fraction nothing to choose; pass only one of them.")
     traced = any(map(is_traced, jax.tree.leaves((schedule, final))))
-    powers = jnp.asarray(schedule, float) if traced else np.array(schedule, float)
+    powers = xp.asarray(schedule, float) if traced else np.array(schedule, float)
     if powers.ndim != 1 or not powers.size:
         raise ValueError(f"schedule has shape {powers.shape}; pass a vector of temperatures.")
     if not traced:
@@ -56,8 +55,8 @@ def next_power(power: Array, population: Population, ess_fraction: float | Array
 
 def stepped(power: Array, step: Array) -> Array:
     """power + step, at most 1. A step below the rounding of the power still moves it."""
-    following = jnp.maximum(power + step, next_above(power))
-    return jnp.where(step >= 1 - power, 1, jnp.minimum(following, 1))
+    following = xp.maximum(power + step, next_above(power))
+    return xp.where(step >= 1 - power, 1, xp.minimum(following, 1))
 
 
 def ess_step(
@@ -71,19 +70,19 @@ def ess_step(
     spread = -average(weights, centred)
 
     def excess(log_step: Array) -> Array:
-        return excess_loss(weights, jnp.exp(log_step) * centred, ess_fraction)
+        return excess_loss(weights, xp.exp(log_step) * centred, ess_fraction)
 
-    smallest = jnp.log(jnp.full_like(limit, 2 * jnp.finfo(limit.dtype).tiny))
-    largest = jnp.log(limit)
-    log_step = find_root(excess, smallest, largest, -jnp.log(spread), _TOLERANCE)
-    return jnp.where(log_step >= largest - 2 * _TOLERANCE, limit, jnp.exp(log_step))
+    smallest = xp.log(xp.full_like(limit, 2 * xp.finfo(limit.dtype).tiny))
+    largest = xp.log(limit)
+    log_step = find_root(excess, smallest, largest, -xp.log(spread), _TOLERANCE)
+    return xp.where(log_step >= largest - 2 * _TOLERANCE, limit, xp.exp(log_step))
 
 
 def among_survivors(log_weights: Array, log_increments: Array) -> tuple[Array, Array]:
     """Weights and centred increments of the live particles. No step could keep the others' ESS."""
     centred, _ = centre(log_weights, log_increments)
-    alive = centred > -jnp.inf
-    return jax.nn.softmax(jnp.where(alive, log_weights, -jnp.inf)), jnp.where(alive, centred, 0)
+    alive = centred > -xp.inf
+    return softmax(xp.where(alive, log_weights, -xp.inf)), xp.where(alive, centred, 0)
 
 
 def excess_loss(weights: Array, log_increments: Array, ess_fraction: float | Array) -> Array:
@@ -92,10 +91,10 @@ def excess_loss(weights: Array, log_increments: Array, ess_fraction: float | Arr
     The fraction kept is E[G]^2 / E[G^2] under the weights: the ordinary ESS over N when these are
     equal. For a Gaussian log-likelihood the result is a line of slope 2 in log(step).
     """
-    increments = jnp.exp(log_increments)
+    increments = xp.exp(log_increments)
     mean = average(weights, increments)
     relative_variance = average(weights, (increments / mean - 1) ** 2)
-    return jnp.log(jnp.log1p(relative_variance) / -jnp.log(ess_fraction))
+    return xp.log(xp.log1p(relative_variance) / -xp.log(ess_fraction))
 
 
 def ess_holds(population: Population, ess_fraction: float | Array) -> Array:

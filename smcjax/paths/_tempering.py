@@ -1,14 +1,12 @@
 """The geometric path, prior x likelihood^temperature."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, is_traced, pytree
-from ..core import Population
-from ..models import FlatModel, Joint, Layout
+from .._backend import PyTree, check, is_traced, pytree, xp
+from .._core import Population
+from .._models import FlatModel, Joint, Layout
 from ._protocol import Advance, Path, Target
 from ._steps import Schedule, check_pace, next_power
 
@@ -63,17 +61,22 @@ class Tempered(Target):
 
 
 @pytree
-class Tempering(Path):
+class Tempering(Path[Tempered]):
     pace: Schedule | float | Array
     final: float | Array | None
 
     name = "tempering"
 
     def start(self) -> Tempered:
-        return Tempered(jnp.zeros(()), None if self.final is None else jnp.array(self.final, float))
+        return Tempered(xp.zeros(()), None if self.final is None else xp.array(self.final, float))
 
     def advance(
-        self, key: Array, target: Any, population: Population, model: FlatModel, goal: Any = None
+        self,
+        key: Array,
+        target: Tempered,
+        population: Population,
+        model: FlatModel,
+        goal: Array | None = None,
     ) -> Advance:
         if goal is not None:
             power = goal
@@ -91,8 +94,8 @@ class Tempering(Path):
     def share_done(self, target: Tempered, layout: Layout) -> Array:
         return target.power
 
-    def end(self, target: Any) -> Array:
+    def end(self, target: Tempered) -> Array:
         return target.temperature
 
     def last_log_density(self, joint: Joint, free: PyTree) -> Array:
-        return jnp.add(*self.start().read(joint, free))
+        return xp.add(*self.start().read(joint, free))

@@ -4,7 +4,21 @@ from ._check import check
 from ._find import find
 from ._fit import fit
 from ._goals import Goals
+from ._importance import Batch, ImportanceSampler
+from ._importance_sample import ImportanceSample, Weights
+from ._kernel import GuidedKernel
+from ._parts import (
+    WIDE_CHAINS,
+    Phase,
+    default_parts,
+    fewest_particles,
+    suits_importance,
+    suits_wide,
+)
+from ._path import GuidedTarget
+from ._places import Box
 from ._rounds import Rounds
+from ._trimmed import Trimmed
 from ._weigh import weigh
 
 __all__ = ["check", "find", "fit", "weigh"]

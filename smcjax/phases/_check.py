@@ -3,12 +3,11 @@
 import math
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import positive, pytree
-from ..core import Flag, Population, flags_of
-from ..sampler import State
+from .._backend import positive, pytree, xp
+from .._core import Flag, Population, flags_of
+from .._sampler import State
 from ._weigh import Bridge
 
 _DRAWS_PER_CHAIN = 6.0  # independent ones, for every coordinate, that a chain must be worth
@@ -45,21 +44,21 @@ class Mixing(NamedTuple):
     def of(cls, population: Population) -> Self:
         """Read chains of equal weight."""
         particles, count = population.particles, population.num_chains
-        values = jnp.vstack([particles.position, particles.log_prior + particles.log_likelihood])
-        values -= population.shards.whole(population.thin(values, 1)[:, :1])
-        values -= jnp.mean(values, axis=1, keepdims=True)
-        scale = jnp.mean(jnp.abs(values), axis=1, keepdims=True)
-        values = population.by_chain(jnp.clip(values / scale, -_OUTLIER, _OUTLIER))
+        values = xp.vstack([particles.position, particles.log_prior + particles.log_likelihood])
+        values = values - population.shards.whole(population.thin(values, 1)[:, :1])
+        values = values - xp.mean(values, axis=1, keepdims=True)
+        scale = xp.mean(xp.abs(values), axis=1, keepdims=True)
+        values = population.by_chain(xp.clip(values / scale, -_OUTLIER, _OUTLIER))
         half = population.chain_length // 2
-        both = jnp.stack([values, jnp.abs(values)])
-        early, late = jnp.mean(both[:, :, :half], axis=2), jnp.mean(both[:, :, -half:], axis=2)
+        both = xp.stack([values, xp.abs(values)])
+        early, late = xp.mean(both[:, :, :half], axis=2), xp.mean(both[:, :, -half:], axis=2)
         means, changes = (early + late) / 2, late - early
-        variances = jnp.mean(values**2, axis=(1, 2)) - jnp.mean(means, axis=2) ** 2
-        draws = variances / jnp.var(means, axis=2, ddof=1)
-        draws = jnp.fmin(jnp.fmin(draws[0], _SPREAD_ALLOWANCE * draws[1]), population.chain_length)
-        noise = _DRIFT_SIGNIFICANCE * jnp.std(changes, axis=2, ddof=1) / math.sqrt(count)
-        allowed = jnp.maximum(noise, _HARMLESS_DRIFT * jnp.sqrt(variances))
-        return cls(draws, jnp.any(jnp.abs(jnp.mean(changes, axis=2)) > allowed, axis=0))
+        variances = xp.mean(values**2, axis=(1, 2)) - xp.mean(means, axis=2) ** 2
+        draws = variances / xp.var(means, axis=2, ddof=1)
+        draws = xp.fmin(xp.fmin(draws[0], _SPREAD_ALLOWANCE * draws[1]), population.chain_length)
+        noise = _DRIFT_SIGNIFICANCE * xp.std(changes, axis=2, ddof=1) / math.sqrt(count)
+        allowed = xp.maximum(noise, _HARMLESS_DRIFT * xp.sqrt(variances))
+        return cls(draws, xp.any(xp.abs(xp.mean(changes, axis=2)) > allowed, axis=0))
 
 
 @pytree
@@ -80,9 +79,9 @@ class Verdict:
     @classmethod
     def blank(cls, dimension: int) -> Self:
         """What stands in before the first check."""
-        zero, no = jnp.zeros(()), jnp.array(False)
+        zero, no = xp.zeros(()), xp.array(False)
         return cls(
-            zero, zero, zero, zero, zero, no, zero, zero, jnp.int32(0), jnp.zeros(dimension, bool)
+            zero, zero, zero, zero, zero, no, zero, zero, xp.int32(0), xp.zeros(dimension, bool)
         )
 
 
@@ -99,31 +98,31 @@ class Check:
         population, target, flags = state.population, state.target, state.flags
         plain, plain_se = state.log_evidence, state.errors.log_evidence_se
         mixing, count = Mixing.of(population), population.num_chains
-        needed, draws = min(_DRAWS_PER_CHAIN, population.chain_length / 4), jnp.min(mixing.draws)
-        slow, worth = mixing.draws < needed, jnp.minimum(draws, _DRAWS_PER_CHAIN * target.effort)
+        needed, draws = min(_DRAWS_PER_CHAIN, population.chain_length / 4), xp.min(mixing.draws)
+        slow, worth = mixing.draws < needed, xp.minimum(draws, _DRAWS_PER_CHAIN * target.effort)
         bridge = bridge.with_chains(population, worth)
         found = bridge.estimate()
-        rounding = jnp.finfo(plain.dtype).eps * jnp.abs(found.log_evidence)
+        rounding = xp.finfo(plain.dtype).eps * xp.abs(found.log_evidence)
         # Chains may begin short of what the reference misses, and take time to make that up.
         unseen = (_UNSEEN / count + (1 - found.overlap) / 2) / draws * worth / bridge.worth
-        unseen += target.fence.share_beyond(population.particles.position)
-        error = jnp.linalg.norm(jnp.stack([found.draws_se, found.chains_se, unseen, rounding]))
-        reliable = (found.support >= _MIN_SUPPORT) & jnp.isfinite(found.log_evidence + error)
-        gap = jnp.abs(found.log_evidence - plain)
-        disagrees = reliable & ~(gap <= _MAX_DISAGREEMENT * jnp.hypot(error, plain_se))
+        unseen = unseen + target.box.share_beyond(population.particles.position)
+        error = xp.linalg.norm(xp.stack([found.draws_se, found.chains_se, unseen, rounding]))
+        reliable = (found.support >= _MIN_SUPPORT) & xp.isfinite(found.log_evidence + error)
+        gap = xp.abs(found.log_evidence - plain)
+        disagrees = reliable & ~(gap <= _MAX_DISAGREEMENT * xp.hypot(error, plain_se))
         # The bridge does not rest on the pass, so the pass's own doubts count only without it.
-        flags = jnp.where(reliable & refines, 0, flags & int(_PASS_FLAGS)) | flags_of(
+        flags = xp.where(reliable & refines, 0, flags & int(_PASS_FLAGS)) | flags_of(
             (slow.any(), Flag.POOR_MIXING),
             (mixing.drifts.any(), Flag.DRIFT),
             (disagrees, Flag.DISAGREEMENT),
-            (bridge.num_nans > _HARMLESS_NANS * bridge.num_draws, Flag.NAN_LIKELIHOOD),
+            (bridge.num_nans > _HARMLESS_NANS * bridge.draws.num_draws, Flag.NAN_LIKELIHOOD),
         )
         verdict = Verdict(
             log_evidence=found.log_evidence,
             log_evidence_se=error,
             plain_se=plain_se,
             overlap=found.overlap,
-            num_draws=bridge.num_draws,
+            num_draws=bridge.draws.num_draws,
             bridged=reliable,
             ess=count * draws,
             shortfall=needed / draws,

@@ -1,15 +1,14 @@
 """Find: bring chains to every part of the posterior. Nothing here needs to be exact."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import check, pytree, random_uniforms, split, static
-from ..core import Particles, average, tally
-from ..densities import Reference
-from ..models import Counts, FlatModel
-from ._sample import Sample, flat
+from .._backend import check, collapse, leaf_names, pytree, random_uniforms, split, static, xp
+from .._core import Particles, average, tally
+from .._models import Counts, FlatModel
+from .._reference import Reference
+from ._sample import Sample
 from ._scouts import climb, most_promising
 
 _NEAR_ORIGIN = 8  # one scout in this many starts within 2 of the unconstrained origin
@@ -49,19 +48,19 @@ class Find:
         """`count` promising points, from climbs that begin at some of these draws."""
         size, (start_key, climb_key) = draws.log_prior.size, split(key)
         number = min(max(self.num_scouts, count), size)
-        number -= number % model.shards.count
-        possible = jnp.cumsum(draws.log_likelihood > -jnp.inf, dtype=jnp.int32)
-        ranks = jnp.arange(number, dtype=jnp.int32) % jnp.maximum(possible[-1], 1)
-        chosen = jnp.minimum(jnp.searchsorted(possible, ranks, side="right"), size - 1)
-        origins = model.shards.take(draws, chosen.astype(jnp.int32))
+        number = number - number % count
+        possible = xp.cumsum(draws.log_likelihood > -xp.inf, dtype=xp.int32)
+        ranks = xp.arange(number, dtype=xp.int32) % xp.maximum(possible[-1], 1)
+        chosen = xp.minimum(xp.searchsorted(possible, ranks, side="right"), size - 1)
+        origins = model.shards.take(draws, chosen.astype(xp.int32))
         # A geometric mean of differences is not thrown by heavy tails.
-        gaps = jnp.abs(origins.position - jnp.roll(origins.position, 1, axis=1))
-        known = (gaps > 0) & jnp.isfinite(gaps)
-        units = jnp.exp(jnp.mean(jnp.log(gaps), axis=1, keepdims=True, where=known))
-        units = jnp.where(jnp.isfinite(units), units, 1)
-        near = (jnp.arange(number) % _NEAR_ORIGIN == 0) | (possible[-1] == 0)
+        gaps = xp.abs(origins.position - xp.roll(origins.position, 1, axis=1))
+        known = (gaps > 0) & xp.isfinite(gaps)
+        units = xp.exp(xp.mean(xp.log(gaps), axis=1, keepdims=True, where=known))
+        units = xp.where(xp.isfinite(units), units, 1)
+        near = (xp.arange(number) % _NEAR_ORIGIN == 0) | (possible[-1] == 0)
         position = 4 * random_uniforms(start_key, origins.position.shape) - 2
-        position, own = jnp.where(near, position, origins.position), jnp.where(near, 1, units)
+        position, own = xp.where(near, position, origins.position), xp.where(near, 1, units)
         scouts, cost = climb(climb_key, model, origins, position, own)
         return most_promising(model.shards.whole(scouts), units, count), cost
 
@@ -69,14 +68,14 @@ class Find:
 def moving(sample: Sample) -> Array:
     """The chains that have not come to a standstill, as they do on an error of rounding."""
     position = sample.particles.position[:, len(sample.heights) // 2 :]
-    finest = 2 * jnp.finfo(position.dtype).eps * jnp.abs(position[:, -1])
-    moves = jnp.all(_widths(position) > finest, axis=0)
-    return (moves | ~moves.any()) & (sample.heights[-1] > -jnp.inf)
+    finest = 2 * xp.finfo(position.dtype).eps * xp.abs(position[:, -1])
+    moves = xp.all(_widths(position) > finest, axis=0)
+    return (moves | ~moves.any()) & (sample.heights[-1] > -xp.inf)
 
 
-def abreast(sample: Sample, included: Array) -> Array:
+def level_with_most(sample: Sample, included: Array) -> Array:
     """Those of the included chains that are not far below half of the others."""
-    heights = jnp.where(included, sample.heights[-1], jnp.nan)
+    heights = xp.where(included, sample.heights[-1], xp.nan)
     above = tally(heights > heights[:, None] + _MARGIN + len(sample.particles.position))
     return included & (2 * above < tally(included))
 
@@ -87,29 +86,30 @@ def rough_masses(points: Array, heights: Array) -> Array:
     Height alone would favour the neck of a funnel.
     """
     half = len(heights) // 2
-    widths = jnp.maximum(_widths(points[:, half:]), jnp.finfo(points.dtype).tiny)
-    masses = jnp.mean(heights[half:], axis=0) + jnp.sum(jnp.log(widths), axis=0)
-    return jnp.where(jnp.isfinite(masses), masses, -jnp.inf)
+    widths = xp.maximum(_widths(points[:, half:]), xp.finfo(points.dtype).tiny)
+    masses = xp.mean(heights[half:], axis=0) + xp.sum(xp.log(widths), axis=0)
+    return xp.where(xp.isfinite(masses), masses, -xp.inf)
 
 
 def _widths(states: Array) -> Array:
-    return jnp.mean(jnp.abs(states - states[:, -1:]), axis=1)
+    return xp.mean(xp.abs(states - states[:, -1:]), axis=1)
 
 
-def hopeful(log_masses: Array, rises: Array, doubt: Array | float) -> Array:
+def may_matter(log_masses: Array, rises: Array, doubt: Array | float) -> Array:
     """Which of these regions may come to matter beside the heaviest."""
-    reach = log_masses + _PATIENCE * jnp.fmax(rises, 0)
-    return reach >= jnp.max(log_masses) - _MARGIN - doubt
+    reach = log_masses + _PATIENCE * xp.fmax(rises, 0)
+    return reach >= xp.max(log_masses) - _MARGIN - doubt
 
 
 def log_spreads(sample: Sample, chain_weights: Array) -> Array:
     """The log of each coordinate's mean distance from its mean."""
-    weights = flat(jnp.broadcast_to(chain_weights, sample.heights.shape))
+    weights = collapse(xp.broadcast_to(chain_weights, sample.heights.shape))
     offsets = (
-        flat(sample.particles.position) - sample.ends.position[:, jnp.argmax(chain_weights), None]
+        collapse(sample.particles.position)
+        - sample.ends.position[:, xp.argmax(chain_weights), None]
     )
-    offsets = jnp.where(weights > 0, offsets, 0)
-    return jnp.log(average(weights, jnp.abs(offsets - average(weights, offsets)[:, None])))
+    offsets = xp.where(weights > 0, offsets, 0)
+    return xp.log(average(weights, xp.abs(offsets - average(weights, offsets)[:, None])))
 
 
 def unbounded(
@@ -123,24 +123,25 @@ def unbounded(
     sites = model.layout.real_coordinates
     improper = np.array([not site.proper for site in sites])
     if not improper.any():
-        return jnp.asarray(improper)
-    main = reference.component(jnp.argmax(reference.log_weights))
-    lengths = jnp.linalg.norm(main.factor, axis=1) * jnp.linalg.norm(main.inverse, axis=0)
+        return xp.asarray(improper)
+    main = reference.component(xp.argmax(reference.log_weights))
+    lengths = xp.linalg.norm(main.factor, axis=1) * xp.linalg.norm(main.inverse, axis=0)
     if main.factor.shape[1] == 1:
-        lengths = jnp.ones_like(lengths)
-    limit = _THINNEST_RIDGE / jnp.finfo(lengths.dtype).eps
-    endless = jnp.any(improper & (lengths > limit)) & (lengths > limit / 100)
+        lengths = xp.ones_like(lengths)
+    limit = _THINNEST_RIDGE / xp.finfo(lengths.dtype).eps
+    endless = xp.any(improper & (lengths > limit)) & (lengths > limit / 100)
 
     def extreme(values: Array) -> Array:
-        logs = jnp.log(jnp.abs(values.reshape(-1, weights.size))).clip(-1e3, 1e3)
-        logs = jnp.where(weights > 0, logs, 0)
+        logs = xp.log(xp.abs(values.reshape(weights.size, -1).T)).clip(-1e3, 1e3)
+        logs = xp.where(weights > 0, logs, 0)
         centre = average(weights, logs)
-        spread = average(weights, jnp.abs(logs - centre[:, None]))
+        spread = average(weights, xp.abs(logs - centre[:, None]))
         # Chains heap up against overflow, but spread over many powers of ten toward zero.
-        loose = spread > jnp.where(centre > 0, 0.3, 2.0)
-        return jnp.any(loose & (jnp.abs(centre) > np.log(_EXTREME) * lengths.dtype.itemsize / 4))
+        loose = spread > xp.where(centre > 0, 0.3, 2.0)
+        return xp.any(loose & (xp.abs(centre) > np.log(_EXTREME) * lengths.dtype.itemsize / 4))
 
-    values = model.on_one_device().map(lambda own, x: own.latent(x)[0], ends.point)
-    found = dict(zip(model.layout.names, map(extreme, jax.tree.leaves(values)), strict=True))
-    runaway = [jnp.full(site.size, found[site.name]) for site in model.layout.sites]
-    return improper & (endless | jnp.concatenate(runaway) | spreading)
+    values = model.on_one_device().constrain(ends.point)
+    named = dict(zip(leaf_names(values), jax.tree.leaves(values), strict=True))
+    found = {name: extreme(named[name]) for name in model.layout.names}
+    runaway = [xp.full(site.size, found[site.name]) for site in model.layout.sites]
+    return improper & (endless | xp.concatenate(runaway) | spreading)

@@ -7,16 +7,30 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, product, pytree, static
-from ..core import Particles
-from ..densities import Chart, Reference, finite
-from ..models import Counts, FlatModel
-from ..paths import GuidedTarget
-from ._find import abreast, hopeful, moving, rough_masses
-from ._sample import FEW_DIMENSIONS, Sample, flat
+from .._backend import (
+    at,
+    check,
+    collapse,
+    finite,
+    fori_loop,
+    log_softmax,
+    logsumexp,
+    product,
+    pytree,
+    softmax,
+    static,
+    while_loop,
+    xp,
+)
+from .._core import Particles
+from .._models import Counts, FlatModel
+from .._reference import Chart, Reference, refitted
+from ._find import level_with_most, may_matter, moving, rough_masses
+from ._path import GuidedTarget
+from ._places import Box, place_at
+from ._sample import FEW_DIMENSIONS, Sample
 
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 32, 4
 _COMPONENTS_TIMES_DIMENSION = 768
@@ -76,53 +90,67 @@ class Fit:
         chart = Chart.plain(model, self.recentre)
         return Reference.unfitted(chart, model.dimension, (self.max_components or usual) + 1)
 
-    def refit(
-        self, model: FlatModel, target: GuidedTarget, sample: Sample, settling: Array
-    ) -> Fitted:
-        """Fit the chains. Only if they are `settling` are they sifted, and split into groups."""
-        old, possible, mobile = target.reference, sample.heights > -jnp.inf, moving(sample)
-        weights = flat(possible & (abreast(sample, mobile) | ~settling)).astype(float)
-        position = finite(flat(sample.particles.position))
-        gradient = None if sample.gradient is None else flat(sample.gradient)
+    def metric(self, model: FlatModel, old: Reference, sample: Sample) -> Reference:
+        """One component, in a chart that only follows the model's hierarchy."""
+        position = finite(collapse(sample.particles.position))
+        weights = xp.asarray(collapse(sample.heights > -xp.inf), float)
+        chart, points, log_volume = old.chart.recentred(model, position, weights)
+        scores = (
+            None
+            if sample.gradient is None
+            else chart.scores(model, points, collapse(sample.gradient))
+        )
+        only = refitted(
+            old.component(0), points, scores, xp.where(xp.isfinite(log_volume), weights, 0)
+        )
+        components = jax.tree.map(lambda x, new: at(x)[0].set(new), old.components, only)
+        return replace(old, chart=chart, components=components)
+
+    def refit(self, model: FlatModel, target: GuidedTarget, sample: Sample) -> Fitted:
+        """Sift chains that run on the posterior, split them into groups, and fit each."""
+        old, possible, mobile = target.reference, sample.heights > -xp.inf, moving(sample)
+        weights = xp.asarray(collapse(possible & level_with_most(sample, mobile)), float)
+        position = finite(collapse(sample.particles.position))
+        gradient = None if sample.gradient is None else collapse(sample.gradient)
         chart, points, log_volume, scores = old.chart.refit(
-            model, position, flat(sample.heights), gradient, weights, settling
+            model, position, collapse(sample.heights), gradient, weights
         )
         heights = sample.heights + log_volume.reshape(possible.shape)
         merits = rough_masses(points.reshape(-1, *possible.shape), heights)
-        merits = jnp.where(mobile, merits, -jnp.inf)
-        alive = mobile & hopeful(merits, sample.rises, model.dimension)
-        merits = jnp.where(settling, jnp.where(alive, merits, -jnp.inf), 0)
-        weights = flat(jnp.isfinite(heights) & (merits > -jnp.inf)).astype(float)
-        points = jnp.where(weights > 0, points, 0)
-        heights = jnp.where(weights > 0, flat(heights), 0)
+        merits = xp.where(mobile, merits, -xp.inf)
+        alive = mobile & may_matter(merits, sample.rises, model.dimension)
+        merits = xp.where(alive, merits, -xp.inf)
+        weights = xp.asarray(collapse(xp.isfinite(heights) & (merits > -xp.inf)), float)
+        points = xp.where(weights > 0, points, 0)
+        heights = xp.where(weights > 0, collapse(heights), 0)
         last, capacity = slice(-merits.size, None), old.log_weights.size
-        limit = jnp.where(settling, capacity - 1, 0)
+
         finer = (target.effort > 1) & (model.dimension <= FEW_DIMENSIONS)  # it has more states
-        tolerance = jnp.where(finer, 0, _MAX_DIP)
-        tolerance += _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
+        tolerance = xp.where(finer, 0, _MAX_DIP)
+        tolerance = tolerance + _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
         ends = sample.ends, points[:, last], heights[last], merits
-        dips, labels, seeds, count, cost = _group(model, chart, *ends, tolerance, limit, capacity)
-        nearest = jnp.argmax(old.log_terms(points[:, last]), axis=0)[seeds]
-        begun = Reference(chart, old.component(nearest), old.log_weights, count)
-        owners = jnp.tile(labels, len(sample.heights))
+        dips, labels, seeds, count, cost = _group(model, chart, *ends, tolerance, capacity)
+        nearest = xp.argmax(old.log_terms(points[:, last]), axis=0)[seeds]
+        begun = Reference(old.component(nearest), old.log_weights, count, chart)
+        owners = xp.tile(labels, len(sample.heights))
         reference, shares, log_terms = _mixture(begun, points, scores, weights, owners)
 
-        log_density = jax.nn.logsumexp(log_terms, axis=0)
-        sizes, excess = jnp.sum(shares, axis=1), finite(heights - log_density)
-        offset = excess[jnp.argmax(weights)]
+        log_density = logsumexp(log_terms, axis=0)
+        sizes, excess = xp.sum(shares, axis=1), finite(heights - log_density)
+        offset = excess[xp.argmax(weights)]
         levels = product(shares, excess - offset) / sizes
-        log_masses = jnp.where(sizes > 0, jnp.log(sizes) + levels, -jnp.inf)
-        level = offset + jax.nn.logsumexp(log_masses) - jnp.log(jnp.sum(sizes))
+        log_masses = xp.where(sizes > 0, xp.log(sizes) + levels, -xp.inf)
+        level = offset + logsumexp(log_masses) - xp.log(xp.sum(sizes))
         # About what a fit to so few points is off by, which can make a mass look larger than it is.
-        doubts = jnp.minimum(model.dimension**2 / (4 * sizes), model.dimension)
-        log_masses -= doubts
-        floor = jnp.min(log_density - log_volume, where=weights > 0, initial=jnp.inf)
+        doubts = xp.minimum(model.dimension**2 / (4 * sizes), model.dimension)
+        log_masses = log_masses - doubts
+        floor = xp.min(log_density - log_volume, where=weights > 0, initial=xp.inf)
         reference = _weighted(
-            reference, log_masses, jnp.mean(dips > tolerance, where=alive, dtype=float)
+            reference, log_masses, xp.mean(dips > tolerance, where=alive, dtype=float)
         )
-        rivals = merits > jnp.max(merits) - 3 - 2 * model.dimension**0.5  # merits are that rough
-        stranded = jnp.mean(rivals & (dips > tolerance + _GULF), where=alive, dtype=float)
-        reference = _broad_if(settling & (count > 1) & (stranded > _MANY_LEFT_OVER), reference)
+        rivals = merits > xp.max(merits) - 3 - 2 * model.dimension**0.5  # merits are that rough
+        stranded = xp.mean(rivals & (dips > tolerance + _GULF), where=alive, dtype=float)
+        reference = _broad_if((count > 1) & (stranded > _MANY_LEFT_OVER), reference)
         return Fitted(
             reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost
         )
@@ -144,39 +172,40 @@ def _group(
     heights: Array,
     merits: Array,
     tolerance: Array,
-    limit: Array,
     capacity: int,
 ) -> _Groups:
     """Give the best chain that is left a group, with all that it can reach without a dip.
 
-    Chains that are left at the limit join the group with the shallowest dip.
+    Chains that are left when the room runs out join the group with the shallowest dip.
     """
-    origins = jax.tree.map(lambda x: jnp.tile(x, len(_WAYPOINTS)), ends)
-    fractions = jnp.array(_WAYPOINTS)[:, None]
+    origins = jax.tree.map(lambda x: xp.tile(x, len(_WAYPOINTS)), ends)
+    model, everywhere = model.without_gradient(), Box.around(points, False)
+    fractions = xp.array(_WAYPOINTS)[:, None]
 
     def unplaced(groups: _Groups) -> Array:
-        return jnp.where(groups.dips > tolerance, merits, -jnp.inf)
+        return xp.where(groups.dips > tolerance, merits, -xp.inf)
 
     def add(old: _Groups) -> _Groups:
-        seed = jnp.argmax(unplaced(old)).astype(jnp.int32)
+        seed = xp.argmax(unplaced(old)).astype(xp.int32)
         between = points[:, None] + fractions * (points[:, seed, None] - points)[:, None]
-        position, log_volume = chart.position(model, flat(between))
-        met, cost = model.without_gradient().evaluate(position, origins)
+        (met, _, log_volume, _), _, cost = place_at(
+            model, chart, everywhere, collapse(between), origins
+        )
         found = (met.log_prior + met.log_likelihood + log_volume).reshape(len(fractions), -1)
-        dips = jnp.max(heights + fractions * (heights[seed] - heights) - found, axis=0)
-        dips = jnp.where(jnp.arange(dips.size) == seed, 0, jnp.fmin(dips, 1e30))
-        labels = jnp.where((old.dips > tolerance) & (dips < old.dips), old.size, old.labels)
-        seeds = old.seeds.at[old.size].set(seed)
-        return _Groups(jnp.minimum(old.dips, dips), labels, seeds, old.size + 1, old.cost + cost)
+        dips = xp.max(heights + fractions * (heights[seed] - heights) - found, axis=0)
+        dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))
+        labels = xp.where((old.dips > tolerance) & (dips < old.dips), old.size, old.labels)
+        seeds = at(old.seeds)[old.size].set(seed)
+        return _Groups(xp.minimum(old.dips, dips), labels, seeds, old.size + 1, old.cost + cost)
 
     def wanted(groups: _Groups) -> Array:
-        return (groups.size < limit) & (jnp.max(unplaced(groups)) > -jnp.inf)
+        return (groups.size < capacity - 1) & (xp.max(unplaced(groups)) > -xp.inf)
 
-    labels = jnp.zeros(merits.size, jnp.int32)
-    seeds = jnp.full(capacity, jnp.argmax(merits), jnp.int32)
-    start = _Groups(jnp.full_like(merits, jnp.inf), labels, seeds, jnp.int32(0), Counts.zero())
-    groups = jax.lax.while_loop(wanted, add, start)
-    return groups._replace(size=jnp.maximum(groups.size, 1))
+    labels = xp.zeros(merits.size, xp.int32)
+    seeds = xp.full(capacity, xp.argmax(merits), xp.int32)
+    start = _Groups(xp.full_like(merits, xp.inf), labels, seeds, xp.int32(0), Counts.zero())
+    groups = while_loop(wanted, add, start)
+    return groups._replace(size=xp.maximum(groups.size, 1))
 
 
 def _weighted(reference: Reference, log_masses: Array, left_over: Array) -> Reference:
@@ -186,12 +215,12 @@ def _weighted(reference: Reference, log_masses: Array, left_over: Array) -> Refe
     """
     count = reference.count
     assert count is not None
-    masses, even = jax.nn.softmax(log_masses), jax.nn.softmax(_EVEN_POWER * log_masses)
-    broad = (jnp.arange(masses.size) == count) & (count > 1)
+    masses, even = softmax(log_masses), softmax(_EVEN_POWER * log_masses)
+    broad = (xp.arange(masses.size) == count) & (count > 1)
     mixed = (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * even
-    share = _BROAD_SHARE * (1 - jnp.max(even)) + _ODDS_OF_LEFT_OVER * jnp.nan_to_num(left_over)
-    log_weights = jax.nn.log_softmax(jnp.log(jnp.where(broad, share, mixed)))
-    log_weights = jnp.where(jnp.isnan(log_weights).any(), reference.log_weights, log_weights)
+    share = _BROAD_SHARE * (1 - xp.max(even)) + _ODDS_OF_LEFT_OVER * xp.nan_to_num(left_over)
+    log_weights = log_softmax(xp.log(xp.where(broad, share, mixed)))
+    log_weights = xp.where(xp.isnan(log_weights).any(), reference.log_weights, log_weights)
     return replace(reference, log_weights=log_weights, count=count + (count > 1))
 
 
@@ -209,13 +238,13 @@ def _broad_if(crowded: Array, reference: Reference) -> Reference:
     """
     assert reference.count is not None
     places, volumes = (
-        jnp.arange(reference.log_weights.size),
+        xp.arange(reference.log_weights.size),
         reference.components.log_volume.ravel(),
     )
     last = reference.count - 1
-    gap = volumes[last] - jnp.mean(volumes, where=places < last)
-    alone = jnp.where(places == last, 0, -jnp.inf)
-    log_weights = jnp.where(crowded & (gap > _OUT_OF_REACH), alone, reference.log_weights)
+    gap = volumes[last] - xp.mean(volumes, where=places < last)
+    alone = xp.where(places == last, 0, -xp.inf)
+    log_weights = xp.where(crowded & (gap > _OUT_OF_REACH), alone, reference.log_weights)
     return replace(reference, log_weights=log_weights)
 
 
@@ -223,7 +252,7 @@ def _mixture(
     reference: Reference, points: Array, scores: Array | None, weights: Array, owners: Array
 ) -> tuple[Reference, Array, Array]:
     """EM from these owners, and a broad component after the others. Also each point's shares."""
-    count, rows = reference.count, jnp.arange(reference.log_weights.size)[:, None]
+    count, rows = reference.count, xp.arange(reference.log_weights.size)[:, None]
     assert count is not None
 
     def improve(
@@ -233,16 +262,16 @@ def _mixture(
 
         def refit(index: Array, components: Array) -> Array:
             own = jax.tree.map(lambda x: x[index], components)
-            own = own.refit(points, scores, jnp.where(index == count, weights, shares[index]))
-            return jax.tree.map(lambda x, new: x.at[index].set(new), components, own)
+            own = refitted(own, points, scores, xp.where(index == count, weights, shares[index]))
+            return jax.tree.map(lambda x, new: at(x)[index].set(new), components, own)
 
         number = count + ((count > 1) & (turn == 0))
-        components = jax.lax.fori_loop(jnp.int32(0), number, refit, old.components)
-        sizes = jnp.sum(shares, axis=1)
-        new = Reference(old.chart, components, jnp.log(sizes / jnp.sum(sizes)), count)
+        components = fori_loop(xp.int32(0), number, refit, old.components)
+        sizes = xp.sum(shares, axis=1)
+        new = replace(old, components=components, log_weights=xp.log(sizes / xp.sum(sizes)))
         log_terms = new.log_terms(points)
-        return new, weights * finite(jax.nn.softmax(log_terms, axis=0)), log_terms
+        return new, weights * finite(softmax(log_terms, axis=0)), log_terms
 
     shares = weights * (rows == owners)
-    turns = jnp.where(count > 1, _ITERATIONS if len(points) <= FEW_DIMENSIONS else 1, 1)
-    return jax.lax.fori_loop(0, turns, improve, (reference, shares, shares))
+    turns = xp.where(count > 1, _ITERATIONS if len(points) <= FEW_DIMENSIONS else 1, 1)
+    return fori_loop(0, turns, improve, (reference, shares, shares))

@@ -3,13 +3,12 @@
 import math
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, pytree, static
-from ..core import Flag, Status
-from ..paths import GuidedTarget
+from .._backend import check, pytree, static, xp
+from .._core import Flag, Status
 from ._check import Verdict
+from ._path import GuidedTarget
 from ._sample import FEW_DIMENSIONS
 
 MAX_DRAWS = 2**19  # from the reference, in a stage
@@ -70,36 +69,34 @@ class Goals:
         # Slow chains also keep, in their means, the mark of what the reference missed.
         gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
         # A mode without a component fills so slowly that chains show only part of its mass.
-        gaps |= mixed & (missed > _HARMLESS_GAP)
-        rough |= first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
-        rough &= spent < _PATIENCE_WITHOUT_DOUBT * patience
+        gaps = gaps | mixed & (missed > _HARMLESS_GAP)
+        rough = rough | first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
+        rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
         # If longer chains do not help at once, the fit is at fault.
         short = (doubts == Flag.POOR_MIXING) & (verdict.shortfall < _SLIGHTLY_SHORT)
-        short &= first_check & ~rough
+        short = short & (first_check & ~rough)
         again = patient & ((doubts != 0) | rough) & ~short
 
         coarse, sparse = self._shortfalls(verdict)
         settled = curable & (doubts == 0) & ~again
         sharpens = settled & verdict.bridged & (coarse > 1) & ~self.out_of_reach(verdict)
         lengthens = (patient & short) | (settled & (sparse > 1) & (target.effort < _MAX_EFFORT))
-        growth = jnp.clip(1.5 * jnp.fmax(verdict.shortfall, sparse), _MIN_GROWTH, _MAX_GROWTH)
-        effort = jnp.minimum(target.effort * jnp.where(again | lengthens, growth, 1), _MAX_EFFORT)
-        wanted = jnp.minimum(
-            verdict.num_draws * (1.2 * coarse**2 - 1), jnp.minimum(spent, MAX_DRAWS)
-        )
-        return Decision(again | sharpens | lengthens, again, effort, jnp.where(sharpens, wanted, 0))
+        growth = xp.clip(1.5 * xp.fmax(verdict.shortfall, sparse), _MIN_GROWTH, _MAX_GROWTH)
+        effort = xp.minimum(target.effort * xp.where(again | lengthens, growth, 1), _MAX_EFFORT)
+        wanted = xp.minimum(verdict.num_draws * (1.2 * coarse**2 - 1), xp.minimum(spent, MAX_DRAWS))
+        return Decision(again | sharpens | lengthens, again, effort, xp.where(sharpens, wanted, 0))
 
     def status(self, verdict: Verdict) -> Array:
         """That of a run which ends with this verdict."""
-        short = jnp.maximum(*self._shortfalls(verdict)) > 1
-        return jnp.where(short, jnp.int32(Status.BUDGET_SPENT), jnp.int32(Status.SUCCESS))
+        short = xp.maximum(*self._shortfalls(verdict)) > 1
+        return xp.where(short, xp.int32(Status.BUDGET_SPENT), xp.int32(Status.SUCCESS))
 
     def out_of_reach(self, verdict: Verdict) -> Array:
         """Whether the rounding of log Z keeps its error above the goal."""
-        rounding = jnp.finfo(verdict.log_evidence.dtype).eps * jnp.abs(verdict.log_evidence)
+        rounding = xp.finfo(verdict.log_evidence.dtype).eps * xp.abs(verdict.log_evidence)
         return (_ROUNDING_MARGIN * rounding > self.se) & (verdict.log_evidence_se > self.se)
 
     def _shortfalls(self, verdict: Verdict) -> tuple[Array, Array]:
         """The factors by which the error is too large, and the effective sample too small."""
-        error = jnp.where(verdict.bridged, verdict.log_evidence_se, verdict.plain_se)
+        error = xp.where(verdict.bridged, verdict.log_evidence_se, verdict.plain_se)
         return error / self.se, _ESS_MARGIN * self.ess / verdict.ess

@@ -5,25 +5,26 @@ from functools import partial
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import cached_by_shape, keys_at, pytree, select, when
-from ..core import SAMPLE_SIZE, Flag, Particles, Point, Population, Status, first_status, flags_of
+from .._backend import cond, keys_at, pytree, select, when, xp
+from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status, first_status, flags_of
+from .._models import Counts
+from .._reference import Reference, near_tips
+from .._results import Result
+from .._sampler import Earlier, Plan, State, Wrapper, likelihood_faults, restarted, with_refinement
 from ..estimators import diagnostics
-from ..models import Counts, Joint, in_tip, layout_of
-from ..paths import Fence, GuidedTarget, log_importance_of
-from ..programs import Options, quick_options
-from ..results import Result
-from ..sampler import Plan, State, Wrapper, likelihood_faults, restarted
-from ..wrappers import with_refinement
 from ._check import Check
 from ._find import Find
 from ._fit import Fit, is_broad
 from ._goals import MAX_DRAWS, Goals
+from ._path import GuidedTarget, log_importance_of
+from ._places import Box
 from ._progress import MAX_SETTLING, Answer, Progress
+from ._sample import Sample
 from ._weigh import Bridge, Weigh
 
+_STATES_FOR_METRIC = 5  # of each chain, which is all that a stage from the prior makes
 _MAX_WEIGHING = 200  # steps in temperature from the reference
 _SHARE_OF_STAGES = 4  # the prior's leg, settling and weighing each get this part of `max_stages`
 _SHARE_OF_DRAWS = 0.6  # of the evaluations so far, with which a pass begins
@@ -43,14 +44,12 @@ class Rounds(Wrapper):
     weigh: Weigh
     check: Check
     goals: Goals
+    portable = True
 
     def repeating(self, plan: Plan) -> Self:
         """The rounds that take a run of the plan as far as its last fit, if it has no budget."""
         patient = replace(self.check, patience=self._patience(plan))
         return replace(self, check=patient, goals=Goals.of(None, None, self.goals.refines))
-
-    def compiler_options(self, plan: Plan) -> Options:
-        return _quick_options(plan.model.joint)
 
     def options(self) -> dict[str, Any]:
         return {"phases": (self.find, self.fit, self.weigh, self.check), "goals": self.goals}
@@ -60,21 +59,31 @@ class Rounds(Wrapper):
         state, model, count = self.inner.init(plan, key), plan.model, plan.num_chains
         population, draws = state.population, state.population.particles
         scouts, cost = self.find.scout(_own_key(state), model, draws, count)
-        highest = jnp.max(draws.log_likelihood)
-        tempers = (highest > -jnp.inf) & all(site.proper for site in model.layout.sites)
+        highest = xp.max(draws.log_likelihood)
+        tempers = (highest > -xp.inf) & all(site.proper for site in model.layout.sites)
         chains = jax.tree.map(lambda x: _in_every_state(population, x), scouts)
         particles, counts = draws.where(tempers, chains), state.counts + cost
 
-        lost = jnp.all(particles.log_likelihood == -jnp.inf)
+        lost = xp.all(particles.log_likelihood == -xp.inf)
         status = first_status(
             (lost & (state.status == Status.BAD_PRIOR_DRAWS), Status.BAD_PRIOR_DRAWS),
             *likelihood_faults(counts, lost),
         )
         state = replace(state, status=status, population=population.holding(particles))
         state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
-        plateau = jnp.where(jnp.min(draws.log_likelihood) == highest, highest, jnp.nan)
-        power = jnp.where(tempers, 0.0, 1.0).astype(float)
+        plateau = xp.where(xp.min(draws.log_likelihood) == highest, highest, xp.nan)
+        power = xp.asarray(xp.where(tempers, 0.0, 1.0), float)
         return self.finding(plan, replace(state, counts=counts), power, scouts, plateau)
+
+    def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
+        """Finding need not be exact, so it goes on from their temperature."""
+        state = self.init(replace(plan, start=earlier), key)
+        return replace(
+            state,
+            target=replace(
+                state.target, power=xp.maximum(state.target.power, earlier.target["power"])
+            ),
+        )
 
     def finding(
         self, plan: Plan, state: State, power: Array, scouts: Particles, plateau: Array
@@ -83,20 +92,20 @@ class Rounds(Wrapper):
         particles, scouts = map(_remembering, (state.population.particles, scouts))
         target = GuidedTarget(
             power=power,
-            weighing=jnp.array(False),
+            weighing=xp.array(False),
             reference=self.fit.unfitted(plan.model, plan.num_chains),
-            steps_left=jnp.int32(_limit(plan, self.find.max_steps)),
-            effort=jnp.ones(()),
-            stale=jnp.array(False),
-            fence=Fence.around(scouts.position, jnp.array(False)),
+            steps_left=xp.int32(_limit(plan, self.find.max_steps)),
+            effort=xp.ones(()),
+            stale=xp.array(False),
+            box=Box.around(scouts.position, xp.array(False)),
         )
         state = replace(state, population=state.population.holding(particles), target=target)
         return state.with_extras(phases=Progress.first(state, scouts, power < 1, plateau))
 
     def step(self, plan: Plan, state: State) -> State:
         """Refit the reference while finding, take a stage, and check a pass that has arrived."""
-        index, finding, zero = state.num_stages, ~state.target.weighing, jnp.zeros(())
-        ready = self._draw(plan, when(finding, partial(self._regroup, plan), state), finding)
+        index, finding, zero = state.num_stages, ~state.target.weighing, xp.zeros(())
+        ready = self._draw(plan, when(finding, partial(self._refitted, plan), state), finding)
         moved = self.inner.step(plan, ready)
         cost = moved.counts.evaluations - state.counts.evaluations
         moved = moved.with_history(index, num_evaluations=cost)
@@ -106,7 +115,7 @@ class Rounds(Wrapper):
         forgotten = forgotten.with_history(index, log_evidence=zero, log_evidence_se=zero)
         moved = select(moved.target.weighing, moved, forgotten)
         improper = moved.extras["phases"].search.unbounded.any()
-        status = jnp.where(improper, jnp.int32(Status.IMPROPER_POSTERIOR), moved.status)
+        status = xp.where(improper, xp.int32(Status.IMPROPER_POSTERIOR), moved.status)
         moved = replace(moved, status=status)
         return when(status == Status.SUCCESS, partial(self._review, plan), moved)
 
@@ -115,30 +124,30 @@ class Rounds(Wrapper):
         progress = state.extras["phases"]
         answer, verdict = progress.answer, progress.answer.verdict
         out_of_stages = answer.exists & (state.status == Status.MAX_STAGES)
-        status = jnp.where(out_of_stages, self.goals.status(verdict), state.status)
+        status = xp.where(out_of_stages, self.goals.status(verdict), state.status)
         estimated = answer.exists & ((status == Status.SUCCESS) | (status == Status.BUDGET_SPENT))
         population = state.population.holding(state.population.particles.without_gradients())
         unfinished = replace(state, status=status, population=population)
         shown = select(estimated, answer.as_state(plan, state), unfinished)
 
         # Without data the log-likelihood is 0, and that hides nothing.
-        flat = jnp.all(answer.particles.log_likelihood == progress.plateau) & (
-            progress.plateau != 0
-        )
+        flat = xp.all(answer.particles.log_likelihood == progress.plateau) & (progress.plateau != 0)
         rounded = _rounded(plan, shown.population)
         blurred = rounded.any() | self.goals.out_of_reach(verdict)
         flags = flags_of((flat, Flag.FLAT_LIKELIHOOD), (blurred, Flag.LOST_PRECISION))
-        flags = jnp.where(estimated, verdict.flags | flags, 0)
+        flags = xp.where(estimated, verdict.flags | flags, 0)
         # The check has judged the NaNs, so their count is to raise no flag.
         result = self.inner.finish(plan, replace(shown, flags=flags, counts=Counts.zero()))
 
-        rounded |= diagnostics.rounded_values(shown.population, plan.model.layout, result.particles)
+        rounded = rounded | diagnostics.rounded_values(
+            shown.population, plan.model.layout, result.particles
+        )
         result = replace(
             result,
             status=status,
             num_nans=state.counts.nans,
             _final=replace(result._final, ok=status == Status.SUCCESS),
-            _suspects=jnp.where(estimated, verdict.suspects | rounded, progress.search.unbounded),
+            _suspects=xp.where(estimated, verdict.suspects | rounded, progress.search.unbounded),
         )
         if not self.goals.refines:
             return result
@@ -147,38 +156,64 @@ class Rounds(Wrapper):
     def _draw(self, plan: Plan, state: State, was_finding: Array) -> State:
         """Take any draws that are due from the reference."""
         progress, population = state.extras["phases"], state.population
-        goal, due = jnp.minimum(_FINE_ENOUGH, self.goals.se / 2), progress.num_draws
+        goal, due = xp.minimum(_FINE_ENOUGH, self.goals.se / 2), progress.num_draws
         inputs = plan.model, state.target, progress.bridge, population.particles, due, goal
-        particles, bridge, cost = self.weigh.draw(_own_key(state), *inputs)
+        none = population.particles, progress.bridge, Counts.zero()
+        particles, bridge, cost = when(
+            due > 0, lambda _: self.weigh.draw(_own_key(state), *inputs), none
+        )
         fresh = state.target.weighing & was_finding
         log_weights = population.thin(log_importance_of(particles), SAMPLE_SIZE)
-        kept = jnp.where(fresh, log_weights, progress.log_weights)
-        progress = replace(progress, bridge=bridge, num_draws=jnp.zeros(()), log_weights=kept)
+        kept = xp.where(fresh, log_weights, progress.log_weights)
+        progress = replace(progress, bridge=bridge, num_draws=xp.zeros(()), log_weights=kept)
         population, target = population.holding(particles), replace(state.target, stale=fresh)
         state = replace(state, population=population, target=target, counts=state.counts + cost)
         return state.with_extras(phases=progress)
 
-    def _regroup(self, plan: Plan, state: State) -> State:
+    def _refitted(self, plan: Plan, state: State) -> State:
+        settling = state.extras["phases"].search.age > 0
+        return cond(
+            settling, partial(self._regrouped, plan), partial(self._approaching, plan), state
+        )
+
+    def _approaching(self, plan: Plan, state: State) -> State:
+        """On the way to the posterior the chains need only a metric. The scouts join them there."""
+        progress, target, population = state.extras["phases"], state.target, state.population
+
+        def refit(old: Reference) -> Reference:
+            return self.fit.metric(
+                plan.model, old, Sample.of(population, target, _STATES_FOR_METRIC)
+            )
+
+        # Chains that have just been weighed jumped between modes, so their reference stays.
+        reference = when(~progress.answer.exists, refit, target.reference)
+        box = Box.around(population.particles.position[:, :1], False)
+        arrived = target.power >= 1
+        population = when(arrived, progress.search.joined, population)
+        search = replace(progress.search, age=xp.int32(arrived))
+        state = replace(
+            state, population=population, target=replace(target, reference=reference, box=box)
+        )
+        return state.with_extras(phases=replace(progress, search=search))
+
+    def _regrouped(self, plan: Plan, state: State) -> State:
+        """Refit the reference to chains at the posterior, and weigh once they have settled."""
         progress, old = state.extras["phases"], state.target
         search, fitted, population, found = progress.search.regrouped(
             self.fit, plan.model, old, state.population, _limit(plan, MAX_SETTLING)
         )
-        # Chains that have just been weighed jumped between modes, so they cannot be grouped.
         particles = population.particles
-        keeps = progress.answer.exists & (progress.search.age == 0)
         target = replace(
             old,
-            power=jnp.where(found, 0, old.power),
+            power=xp.where(found, 0, old.power),
             weighing=found,
-            reference=select(keeps, old.reference, fitted.reference),
-            steps_left=jnp.where(found, _limit(plan, _MAX_WEIGHING), old.steps_left),
-            fence=Fence.around(particles.position, found & (particles.log_likelihood > -jnp.inf)),
+            reference=fitted.reference,
+            steps_left=xp.where(found, _limit(plan, _MAX_WEIGHING), old.steps_left),
+            box=Box.around(particles.position, found & (particles.log_likelihood > -xp.inf)),
         )
-        wanted = (
-            jnp.minimum(state.spent * _SHARE_OF_DRAWS, MAX_DRAWS) if self.goals.refines else 1.0
-        )
+        wanted = xp.minimum(state.spent * _SHARE_OF_DRAWS, MAX_DRAWS) if self.goals.refines else 1.0
         bridge = Bridge.empty(fitted.level, fitted.floor, plan.num_chains)
-        due = jnp.where(found, wanted, 0).astype(float)
+        due = xp.asarray(xp.where(found, wanted, 0), float)
         progress = replace(progress, search=search, bridge=bridge, num_draws=due)
         state = replace(
             state, population=population, target=target, counts=state.counts + fitted.cost
@@ -204,33 +239,23 @@ class Rounds(Wrapper):
         goes_on = decision.goes_on & (state.num_stages < plan.max_stages)
         particles = population.particles.without_gradients()
         kept = particles, state.log_evidence, state.errors, progress.log_weights
-        answer = Answer(jnp.array(True), verdict, *kept)
-        weighing, fence = ~(decision.again & goes_on), target.fence.widened(particles.position)
-        target = replace(target, weighing=weighing, effort=decision.effort, fence=fence)
-        status = jnp.where(goes_on, jnp.int32(Status.RUNNING), self.goals.status(verdict))
+        answer = Answer(xp.array(True), verdict, *kept)
+        weighing, box = ~(decision.again & goes_on), target.box.widened(particles.position)
+        target = replace(target, weighing=weighing, effort=decision.effort, box=box)
+        status = xp.where(goes_on, xp.int32(Status.RUNNING), self.goals.status(verdict))
         progress = replace(progress, bridge=bridge, num_draws=decision.num_draws, answer=answer)
         return replace(state, status=status, target=target).with_extras(phases=progress)
 
     def _patience(self, plan: Plan) -> Array:
-        budget = jnp.asarray(plan.max_evaluations)
-        return jnp.maximum(self.check.patience, jnp.where(budget < jnp.inf, budget, 0))
-
-
-@cached_by_shape
-def _quick_options(joint: Joint) -> Options:
-    """Rounds have twice the kernels of a single pass to compile, and less to evaluate."""
-    layout = layout_of(joint)
-    position = jax.ShapeDtypeStruct((layout.dimension,), jnp.result_type(float))
-    return quick_options(
-        lambda own, x: own.log_densities(layout.unflatten(Point(x))), joint, position
-    )
+        budget = xp.asarray(plan.max_evaluations, float)
+        return xp.maximum(self.check.patience, xp.where(budget < xp.inf, budget, 0))
 
 
 def _rounded(plan: Plan, population: Population) -> Array:
     """The coordinates that rounding blurs, or whose mass goes on into a tip that is ruled out."""
     position = population.thin(population.particles.position, SAMPLE_SIZE)
-    near = jax.vmap(lambda x: in_tip(plan.model.joint, x, _NEAR_TIP), 1)(position)
-    return diagnostics.rounded_coordinates(population) | (jnp.mean(near, axis=0) > _HARMLESS_TIP)
+    near = near_tips(plan.model.on_one_device(), position, _NEAR_TIP)
+    return diagnostics.rounded_coordinates(population) | (xp.mean(near, axis=1) > _HARMLESS_TIP)
 
 
 def _limit(plan: Plan, stages: int) -> int:
@@ -238,14 +263,14 @@ def _limit(plan: Plan, stages: int) -> int:
 
 
 def _own_key(state: State) -> Array:
-    return keys_at(state.key, jnp.int32(0))
+    return keys_at(state.key, xp.int32(0))
 
 
 def _remembering(particles: Particles) -> Particles:
     """With room for the reference's log density."""
-    return replace(particles, memory=jnp.zeros_like(particles.log_prior))
+    return replace(particles, memory=xp.zeros_like(particles.log_prior))
 
 
 def _in_every_state(population: Population, values: Array) -> Array:
     shape = *values.shape[:-1], population.chain_length, values.shape[-1]
-    return population.shards.from_chains(jnp.broadcast_to(values[..., None, :], shape))
+    return population.shards.from_chains(xp.broadcast_to(values[..., None, :], shape))

@@ -3,12 +3,11 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import pytree
-from ..core import Particles, Population
-from ..paths import GuidedTarget
+from .._backend import pytree, xp
+from .._core import Particles, Population
+from ._path import GuidedTarget
 
 FEW_DIMENSIONS = 32  # in more, the states are too few for a mixture to follow a shape closely
 _STATES, _DIMENSIONS_PER_STATE = 32, 12
@@ -24,18 +23,19 @@ class Sample:
     gradient: Array | None
 
     @classmethod
-    def of(cls, population: Population, target: GuidedTarget) -> Self:
+    def of(cls, population: Population, target: GuidedTarget, count: int | None = None) -> Self:
         """Evenly spaced states, up to each chain's last."""
         particles, length = population.particles, population.chain_length
         dimension, smooth = len(particles.position), particles.prior_gradient is not None
         least = _STATES_OF_TRAJECTORIES if smooth and dimension > FEW_DIMENSIONS else _STATES
+        least = count if count and smooth else least  # a random walk takes more steps
         stride = max(1, length // max(least, dimension // _DIMENSIONS_PER_STATE))
         states = slice((length - 1) % stride, None, stride)
         particles = jax.tree.map(lambda x: population.by_chain(x)[..., states, :], particles)
         particles = population.shards.whole(particles)
         gradient = None if particles.prior_gradient is None else target.gradient(particles)
         heights = particles.log_prior + target.power * particles.log_likelihood
-        return cls(particles, jnp.where(jnp.isnan(heights), -jnp.inf, heights), gradient)
+        return cls(particles, xp.where(xp.isnan(heights), -xp.inf, heights), gradient)
 
     @property
     def ends(self) -> Particles:
@@ -46,9 +46,4 @@ class Sample:
     def rises(self) -> Array:
         """By how much each chain stood higher in the later half of its states."""
         half = len(self.heights) // 2
-        return jnp.mean(self.heights[-half:] - self.heights[:half], axis=0)
-
-
-def flat(values: Array) -> Array:
-    """Merge the axes (state, chain)."""
-    return jax.lax.collapse(values, values.ndim - 2)
+        return xp.mean(self.heights[-half:] - self.heights[:half], axis=0)

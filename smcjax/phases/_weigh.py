@@ -1,25 +1,23 @@
 """Weigh: draws from the reference, which begin an SMC pass and one side of a bridge.
 
-With w = prior x likelihood / reference and any c, Z = c E_reference[h] / E_posterior[1 - h] for
-h = w / (w + c). Both sides are tallied on a grid of c, so that no draw need be kept, and the best
-c (Meng and Wong) is chosen afterwards.
+Both sides are tallied on a grid of the bridge's constant c, and the best is chosen afterwards.
 """
 
-import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..backend import check, computed_once, default_chunk_size, keys_at, pytree, sobol_uniforms
-from ..core import Particles, Population, tally
-from ..models import Counts, FlatModel
-from ..paths import GuidedTarget, log_importance_of
+from .._backend import PyTree, check, logsumexp, pytree, when, write_slice, xp
+from .._core import Particles, Population, tally
+from .._models import Counts, FlatModel
+from ..estimators import BridgeDraws, above_caps, batch_size
+from ._path import GuidedTarget, log_importance_of
+from ._places import place_at
 
 _NUM_CAPS, _LOWEST_CAP, _CAP_SPACING = 32, -27.0, 1.5  # log c, about the posterior mean of log w
-_MIN_BATCHES = 24  # batches are the replicates that give the standard error
 
 
 def weigh(*, ess_fraction: float = 0.4) -> "Weigh":
@@ -31,7 +29,7 @@ def weigh(*, ess_fraction: float = 0.4) -> "Weigh":
     return Weigh(check.fraction("ess_fraction", ess_fraction))
 
 
-class Estimate(NamedTuple):
+class BridgeEstimate(NamedTuple):
     """log Z by bridge sampling."""
 
     log_evidence: Array
@@ -48,11 +46,8 @@ class Bridge:
 
     level: Array  # the middle of the grid of log c
     floor: Array  # a draw of lower density lies beyond every chain
-    num_batches: Array
-    num_draws: Array
+    draws: BridgeDraws
     num_nans: Array  # among the draws above the floor
-    mean: Array  # of h over the draws
-    squares: Array  # of the deviations of batch means from it
     worth: Array  # the independent draws that each chain counts for
     chains: Array  # the sum of 1 - h over those of each chain
     chain_squares: Array  # and of h^2, averaged over the chains
@@ -60,35 +55,37 @@ class Bridge:
     @classmethod
     def empty(cls, level: Array, floor: Array, num_chains: int) -> Self:
         """No draw and no step yet."""
-        zero, zeros = jnp.zeros(()), jnp.zeros(_NUM_CAPS)
-        chains = jnp.zeros((zeros.size, num_chains))
-        return cls(level, floor, jnp.int32(0), zero, zero, zeros, zeros, zero, chains, zeros)
+        zero, zeros = xp.zeros(()), xp.zeros(_NUM_CAPS)
+        chains = xp.zeros((zeros.size, num_chains))
+        return cls(level, floor, BridgeDraws.none(_NUM_CAPS), zero, zero, chains, zeros)
 
     def with_chains(self, population: Population, worth: Array) -> Self:
         """Take in chains that follow the posterior, each counting for so many independent draws."""
         log_weights = population.by_chain(log_importance_of(population.particles)) - self.level
-        missed = jax.nn.sigmoid(log_weights - _log_caps()[:, None, None])
-        chains = self.chains + worth * population.shards.whole(jnp.mean(1 - missed, axis=1))
-        squares = self.chain_squares + worth * jnp.mean(missed**2, axis=(1, 2))
+        missed = above_caps(log_weights, _log_caps())
+        chains = self.chains + worth * population.shards.whole(xp.mean(1 - missed, axis=1))
+        squares = self.chain_squares + worth * xp.mean(missed**2, axis=(1, 2))
         return replace(self, worth=self.worth + worth, chains=chains, chain_squares=squares)
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> BridgeEstimate:
         """At the c for which the two sides have equal evidence."""
         means, count = self.chains / self.worth, self.chains.shape[1]
-        overlaps = jnp.mean(means, axis=1)
-        supports = jnp.minimum(overlaps * count * self.worth, self.mean * self.num_draws)
-        best = jnp.argmax(supports)
+        overlaps = xp.mean(means, axis=1)
+        supports = xp.minimum(overlaps * count * self.worth, self.draws.mean * self.draws.num_draws)
+        best = xp.argmax(supports)
         overlap = overlaps[best]
         # Chains tend to stick just where the reference fails, and one run seldom shows it.
         missed = self.chain_squares[best] / self.worth - (1 - overlap) ** 2
-        variance = jnp.maximum(jnp.var(means[best], ddof=1), missed / self.worth) / count
-        log_ratio = _log_caps()[best] + jnp.log(self.mean[best] / overlap)
-        errors = self._draws_se[best], jnp.sqrt(variance) / overlap
-        return Estimate(self.level + log_ratio, *errors, overlap, missed, supports[best])
+        variance = xp.maximum(xp.var(means[best], ddof=1), missed / self.worth) / count
+        log_ratio = _log_caps()[best] + xp.log(self.draws.mean[best] / overlap)
+        errors = self.draws.relative_se[best], xp.sqrt(variance) / overlap
+        return BridgeEstimate(self.level + log_ratio, *errors, overlap, missed, supports[best])
 
-    @property
-    def _draws_se(self) -> Array:
-        return jnp.sqrt(self.squares / self.num_batches / (self.num_batches - 1)) / self.mean
+
+class _Drawn(NamedTuple):
+    particles: Particles
+    num_nans: Array
+    cost: Counts
 
 
 @pytree
@@ -111,54 +108,34 @@ class Weigh:
         """
         shards, model = model.shards, model.on_one_device().without_gradient()
         size = particles.log_prior.size // shards.count
-        batch = min(2 ** int(math.log2(max(size // 8, 1))), default_chunk_size())
-        filling = -(-size // batch)
+        width = batch_size(size)
+        filling = -(-size // width)
 
-        def on_device(shared: tuple[Any, ...], own: Particles) -> tuple[Particles, Any]:
-            model, target, bridge, key, count, goal = shared
-            key, end = shards.own_key(key), bridge.num_draws + count
-            origin = jax.tree.map(lambda x: x[..., :1], own)
+        def on_device(shared: PyTree, own: Particles) -> tuple[Particles, tuple[Bridge, Counts]]:
+            model, target, bridge, key, limits = shared
+            reference, origin = target.reference, jax.tree.map(lambda x: x[..., :1], own)
 
-            def wanted(carry: tuple[Particles, Bridge, Counts]) -> Array:
-                bridge = carry[1]
-                unfinished = (bridge.num_draws < end) & ~(bridge._draws_se[-1] < goal)
-                return (count > 0) & (
-                    (bridge.num_batches < max(_MIN_BATCHES, filling)) | unfinished
+            def weigh(batch: Array, uniforms: Array, old: _Drawn) -> tuple[Array, _Drawn]:
+                coordinates = reference.draw_coordinates(uniforms)
+                place, nans, cost = place_at(
+                    model, reference.chart, target.box, coordinates, origin
                 )
-
-            def extend(carry: tuple[Particles, Bridge, Counts]) -> tuple[Particles, Bridge, Counts]:
-                own, old, spent = carry
-                shape = 1 + target.reference.radial.noise_size, batch
-                uniforms = sobol_uniforms(keys_at(key, old.num_batches), shape)
-                position, log_density = target.reference.sample(model, uniforms)
-                drawn, cost, nans = target.fence.evaluate(model, position, origin)
-                drawn = replace(drawn, memory=jnp.nan_to_num(log_density))
-                log_weights = computed_once(log_importance_of(drawn) - old.level)
-                value = jnp.mean(jax.nn.sigmoid(log_weights - _log_caps()[:, None]), axis=1)
-                value = jnp.mean(shards.gather(value), axis=0)
-                mean = old.mean + (value - old.mean) / (old.num_batches + 1)
-                num_nans = jnp.sum(shards.gather(tally(nans & (log_density > old.floor))))
-                new = replace(
-                    old,
-                    num_batches=old.num_batches + 1,
-                    num_draws=old.num_draws + batch * shards.count,
-                    num_nans=old.num_nans + num_nans,
-                    mean=mean,
-                    squares=old.squares + (value - old.mean) * (value - mean),
+                log_density = logsumexp(reference.log_terms(coordinates), axis=0) - place.log_volume
+                drawn = replace(place.particles, memory=xp.nan_to_num(log_density))
+                num_nans = xp.sum(shards.gather(tally(nans & (log_density > bridge.floor))))
+                store = partial(
+                    jax.tree.map, lambda whole, part: write_slice(whole, part, batch * width, -1)
                 )
+                kept = when(batch < filling, lambda whole: store(whole, drawn), old.particles)
+                new = _Drawn(kept, old.num_nans + num_nans, old.cost + cost)
+                return log_importance_of(drawn) - bridge.level, new
 
-                def store(whole: Array, part: Array) -> Array:
-                    start = jnp.minimum(old.num_batches, filling) * batch
-                    kept = jax.lax.dynamic_slice_in_dim(whole, start, batch, -1)
-                    part = jnp.where(old.num_batches < filling, part, kept)
-                    return jax.lax.dynamic_update_slice_in_dim(whole, part, start, -1)
+            first = _Drawn(jax.tree.map(xp.array, own), bridge.num_nans, Counts.zero())
+            setting = (reference.noise_size, width), _log_caps(), limits, filling, shards
+            draws, last = bridge.draws.extended(shards.own_key(key), weigh, first, *setting)
+            return last.particles, (replace(bridge, draws=draws, num_nans=last.num_nans), last.cost)
 
-                return jax.tree.map(store, own, drawn), new, spent + cost
-
-            own, bridge, cost = jax.lax.while_loop(wanted, extend, (own, bridge, Counts.zero()))
-            return own, (bridge, cost)
-
-        shared = model, target, bridge, key, count, jnp.asarray(goal, float)
+        shared = model, target, bridge, key, (count, xp.asarray(goal, float))
         drawn, (bridges, costs) = shards.each(on_device, particles.without_gradients(), shared)
         gradients = {x: getattr(particles, x) for x in ("prior_gradient", "likelihood_gradient")}
         drawn = replace(drawn, **gradients)
@@ -166,4 +143,4 @@ class Weigh:
 
 
 def _log_caps() -> Array:
-    return _LOWEST_CAP + _CAP_SPACING * jnp.arange(_NUM_CAPS, dtype=float)
+    return _LOWEST_CAP + _CAP_SPACING * xp.arange(_NUM_CAPS, dtype=float)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import PyTree, optional_module
-from ..results import Outcome, scalars
+from .._backend import PyTree, optional_module
+from .._results import Outcome, scalars
 
 Names = str | Sequence[str] | None
 
 
 def panels(
-    axes: Any, count: int, columns: int, size: tuple[float, float], **options: Any
+    axes: object, count: int, columns: int, size: tuple[float, float], **options: object
 ) -> np.ndarray:
     """The user's axes, or a new figure's, each of this size in inches, as a flat array."""
     pyplot = optional_module("matplotlib.pyplot", "plots")

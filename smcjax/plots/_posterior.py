@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend import optional_module, to_numpy
-from ..results import Result, check_posterior, quantiles
+from .._backend import optional_module, to_numpy
+from .._results import Result, check_posterior, quantiles
 from ..ssm import Draws, FilterState
 from ._panels import Names, check_run, chosen, finish, panels, plain, with_name
 
@@ -18,7 +18,7 @@ _MAX_WHOLE_BINS = 100
 
 
 def marginals(
-    result: Sample, names: Names = None, *, axes: Any = None, label: str | None = None
+    result: Sample, names: Names = None, *, axes: object = None, label: str | None = None
 ) -> np.ndarray:
     """A weighted histogram of each scalar, over the central 99.6% of its weight.
 
@@ -88,7 +88,7 @@ def pairs(
     return grid
 
 
-def _panels_by_name(axes: Any, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+def _panels_by_name(axes: object, columns: dict[str, np.ndarray]) -> dict[str, object]:
     """Those of the user's axes that already show one of these scalars."""
     given = np.ravel(np.asarray(axes, object))
     labelled = {own.get_xlabel(): own for own in given if hasattr(own, "get_xlabel")}

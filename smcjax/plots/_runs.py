@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend import to_numpy
+from .._backend import to_numpy
+from .._results import Result, check_posterior
 from ..paths import measure_of
-from ..results import Result, check_posterior
 from ..ssm import FilterResult
 from ._panels import check_run, finish, panels
 
@@ -15,7 +15,7 @@ _WIDE_RANGE = 30  # of positive values, beyond which a scale is logarithmic
 _FEW_STAGES = 60  # which get a marker each
 
 
-def stages(result: Result, *, axes: Any = None, label: str | None = None) -> np.ndarray:
+def stages(result: Result, *, axes: object = None, label: str | None = None) -> np.ndarray:
     """Six panels by stage: the path, log Z, the ESS, acceptance, mixing and surviving roots.
 
     Args:
@@ -67,7 +67,7 @@ def evidence(
     result: Result | FilterResult,
     *,
     baseline: Result | FilterResult | None = None,
-    axes: Any = None,
+    axes: object = None,
     label: str | None = None,
 ) -> Any:
     """The log evidence against the observations seen, within two standard errors.

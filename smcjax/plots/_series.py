@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend import PyTree, check
-from ..results import Outcome, check_posterior, quantiles
+from .._backend import PyTree, check
+from .._results import Outcome, check_posterior, quantiles
 from ..ssm import FilterResult, Paths, as_arrays
 from ._panels import Names, chosen, finish, panels, with_name
 
@@ -16,7 +16,7 @@ def bands(
     names: Names = None,
     *,
     level: float = 0.9,
-    axes: Any = None,
+    axes: object = None,
     label: str | None = None,
 ) -> np.ndarray:
     """The median of each scalar of the state against time, within a central band.
@@ -56,7 +56,7 @@ def bands(
     return axes
 
 
-def _by_time(result: Any) -> tuple[PyTree, Any]:
+def _by_time(result: object) -> tuple[PyTree, Any]:
     """States by [time, draw, ...], and their weights."""
     if isinstance(result, Outcome):
         result._check_readable("A plot")

@@ -16,10 +16,10 @@ from bilby.core import likelihood as likelihoods
 from bilby.core.sampler.base_sampler import Sampler
 from bilby.core.utils import random
 
-from ..api import sample
-from ..models import Model, on_host, prior_transform
-from ..results import Result, SamplingError
-from ..running import Interrupted
+from .._api import sample
+from .._models import Model, on_host, prior_transform
+from .._results import Result, SamplingError
+from .._running import Interrupted
 
 _OPTIONS = "target_se", "target_ess", "num_particles", "max_evaluations", "max_seconds", "progress"
 _ROUGH_SE = 0.2
@@ -71,7 +71,7 @@ class Smcjax(Sampler):
         self.kwargs["target_se"] = _ROUGH_SE
         return self.run_sampler()
 
-    def _check_cached_result(self, result_class: Any = None) -> None:
+    def _check_cached_result(self, result_class: object = None) -> None:
         """A result that its budget cut short is no answer to a later call."""
         super()._check_cached_result(result_class)
         cached: Any = self.cached_result  # type: ignore[has-type]
@@ -136,7 +136,12 @@ class _OnCube:
     """The log-likelihood of a point of the unit cube."""
 
     def __init__(
-        self, likelihood: Any, priors: Any, keys: list[str], fixed: dict[str, Any], use_ratio: Any
+        self,
+        likelihood: object,
+        priors: Any,
+        keys: list[str],
+        fixed: dict[str, object],
+        use_ratio: object,
     ) -> None:
         self._likelihood, self._priors, self._keys = likelihood, priors, keys
         self._fixed, self._use_ratio = fixed, use_ratio

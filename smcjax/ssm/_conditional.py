@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, select
-from ..core import Status
+from .._backend import PyTree, select
+from .._core import Status
 from . import _laws as laws
 from ._feynman_kac import FeynmanKac, Step
 from ._outcomes import Report, report_of, with_fault

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, is_traced, pytree
-from ..models import Bound, entry_point
-from ..results import check_posterior, reported
+from .._backend import PyTree, check, is_traced, pytree
+from .._models import Bound, entry_point
+from .._results import check_posterior, reported
 from ._conditional import METHODS
 from ._feynman_kac import Filtering, optional
 from ._model import Model, dynamics_of
@@ -72,9 +72,9 @@ class ConditionalSMC:
         num_replicas: int = 1,
         *,
         method: str = "backward",
-        proposal: Callable[..., Any] | None = None,
-        replica_proposal: Callable[..., Any] | None = None,
-        predictive: Callable[..., Any] | None = None,
+        proposal: Callable[..., object] | None = None,
+        replica_proposal: Callable[..., object] | None = None,
+        predictive: Callable[..., object] | None = None,
         look_ahead_power: float = 1.0,
         num_plain: int = 0,
         plain_every: int = 1,

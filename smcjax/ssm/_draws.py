@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import (
+from .._backend import (
     PyTree,
     default_chunk_size,
     is_traced,
@@ -16,10 +16,9 @@ from ..backend import (
     pytree,
     scaled_std,
 )
-from ..core import Flag, Point, Status, autocovariance, flags_of
-from ..estimators import values_of
-from ..models import FlatModel, Layout
-from ..results import (
+from .._core import Flag, Point, Status, autocovariance, flags_of
+from .._models import FlatModel, Layout
+from .._results import (
     DRAWS,
     FLAG_ADVICE,
     ROWS_SHOWN,
@@ -31,6 +30,7 @@ from ..results import (
     summarise,
     variables,
 )
+from ..estimators import values_of
 from ._outcomes import Report
 from ._series import as_arrays, length
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, holds_nan, pytree, select, static
-from ..models import Bound, bind
+from .._backend import PyTree, check, holds_nan, pytree, select, static
+from .._models import Bound, bind
 from . import _laws as laws
 from ._model import Dynamics, dynamics_of, like
 from ._series import length, time_indices
@@ -123,6 +123,6 @@ class Weighted(FeynmanKac):
         return super().log_link(previous, state, step) + self.log_potential(previous, state, step)
 
 
-def optional(name: str, function: Any) -> Bound | None:
+def optional(name: str, function: object) -> Bound | None:
     """A user's function, if there is one."""
     return None if function is None else bind(name, function, ())

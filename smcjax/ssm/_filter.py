@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from ..backend import PyTree, check, pytree
-from ..core import SCHEMES
-from ..models import Bound
-from ..results import reported
+from .._backend import PyTree, check, pytree
+from .._core import SCHEMES
+from .._models import Bound
+from .._results import reported
 from ._feynman_kac import Filtering, Step, Weighted, optional
 from ._filter_programs import filter_run, filter_step
 from ._filter_results import FilterResult, FilterState
@@ -59,7 +59,7 @@ class Filter:
         model: Model,
         num_particles: int = 1000,
         *,
-        proposal: Callable[..., Any] | None = None,
+        proposal: Callable[..., object] | None = None,
         look_ahead: Callable[..., Array] | None = None,
         resampling: str = "systematic",
         ess_fraction: float = 0.5,
@@ -148,13 +148,13 @@ def particle_filter(
 
 def feynman_kac(
     key: Array,
-    initial: Callable[..., Any],
-    transition: Callable[..., Any],
+    initial: Callable[..., object],
+    transition: Callable[..., object],
     log_potential: Callable[..., Array],
     num_times: int,
     num_particles: int = 1000,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     resampling: str = "systematic",
     ess_fraction: float = 0.5,
     fn: Callable[[PyTree], PyTree] | None = None,

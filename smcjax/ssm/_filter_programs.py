@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, as_threefry
-from ..core import Status
+from .._backend import Derivative, PyTree, Varied, as_threefry, compiled
+from .._core import Status
+from .._models import Function, entry_point
+from .._results import reported
 from ..estimators import expectation, score
-from ..models import Function, entry_point
-from ..programs import Derivative, Varied, compiled
-from ..results import reported
 from ._feynman_kac import FeynmanKac, Step
 from ._filter_results import FilterResult, FilterState, state_fields
 from ._outcomes import success_report, with_fault
@@ -53,7 +52,7 @@ def _filtered(
     )
 
 
-def _with_score(inputs: Varied, **static: Any) -> tuple[FilterResult, list[Array]]:
+def _with_score(inputs: Varied, **static: object) -> tuple[FilterResult, list[Array]]:
     result, gradients, edge, unusable = _scored(inputs, **static)
     score.check_edges(edge, "log_likelihood")
     reported(with_fault(success_report(), unusable, Status.NO_DENSITY))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, default_chunk_size, pytree
-from ..core import Flag, Status, flags_of
+from .._backend import PyTree, default_chunk_size, pytree
+from .._core import Flag, Status, flags_of
+from .._results import DRAWS, Coords, Dims, Groups, exporting, variables
 from ..estimators import expectation, for_each_run, values_of
-from ..results import DRAWS, Coords, Dims, Groups, exporting, variables
 from ._feynman_kac import FeynmanKac, Step
 from ._outcomes import Report, report_of
 from ._scan import Cloud, Generation

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import (
+from .._backend import (
+    Derivative,
     PyTree,
     as_threefry,
     check,
@@ -19,11 +20,18 @@ from ..backend import (
     select,
     static,
 )
-from ..core import Point, Status
+from .._core import Point, Status
+from .._models import (
+    EstimatedModel,
+    Function,
+    Model,
+    conform,
+    entry_point,
+    latent_shapes,
+    layout_of,
+)
+from .._results import reported
 from ..kernels import acceptance_probability
-from ..models import EstimatedModel, Function, Model, conform, entry_point, latent_shapes, layout_of
-from ..programs import Derivative
-from ..results import reported
 from ._conditional import METHODS, density_is_unusable, log_links
 from ._draws import Draws, constrained, doubts, last_of
 from ._feynman_kac import optional

@@ -10,8 +10,16 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from ..backend import PyTree, call_with_key, cholesky, holds_nan, leaf_names, solve_lower, split
-from ..programs import with_faster_samplers
+from .._backend import (
+    PyTree,
+    call_with_key,
+    cholesky,
+    holds_nan,
+    leaf_names,
+    solve_lower,
+    split,
+    with_faster_samplers,
+)
 from ._own_laws import OwnLaw, kind_of, portable
 
 Law = Any
@@ -135,7 +143,7 @@ def _parts(law: Law, observation: PyTree) -> list[PyTree]:
         ) from None
 
 
-def _is_factor(node: Any) -> bool:
+def _is_factor(node: object) -> bool:
     return isinstance(node, OwnLaw) or hasattr(node, "sample") or hasattr(node, "log_prob")
 
 

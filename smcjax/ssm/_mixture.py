@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, cholesky, inverse_factor, product
-from ..core import invert_cdf
+from .._backend import PyTree, cholesky, inverse_factor, product
+from .._core import invert_cdf
 from ._laws import gaussian_form
 from ._model import Dynamics
 from ._series import at, length, prepend, time_indices

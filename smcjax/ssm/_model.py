@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from ..backend import PyTree, calling, check, pytree
-from ..models import Bound, Definition, Function, Remembering, check_args, conform, entry_point
+from .._backend import PyTree, calling, check, pytree
+from .._models import Bound, Definition, Function, Remembering, check_args, conform, entry_point
 from . import _laws as laws
 from ._own_laws import restored
 from ._series import prepend, time_indices
@@ -76,16 +76,16 @@ class Model(Definition):
 
     def __init__(
         self,
-        initial: Callable[..., Any],
-        transition: Callable[..., Any],
-        observation: Callable[..., Any],
-        args: Sequence[Any] = (),
+        initial: Callable[..., object],
+        transition: Callable[..., object],
+        observation: Callable[..., object],
+        args: Sequence[object] = (),
     ) -> None:
         functions = {"initial": initial, "transition": transition, "observation": observation}
         vars(self).update(_source=Dynamics.of(args, **functions))
 
     @staticmethod
-    def _rehearse(source: Dynamics) -> None:
+    def _make_calls(source: Dynamics) -> None:
         time = jnp.int32(0)
         state = laws.draw(source._law(None, time), jax.random.key(0))
         source._law(state, time)
@@ -142,7 +142,7 @@ def dynamics_of(model: Any) -> Dynamics:
     return model._source
 
 
-def named(**functions: Any) -> Partial:
+def named(**functions: object) -> Partial:
     """Several functions as one, whose first input chooses among them."""
     for name, function in functions.items():
         check.function(name, function)
@@ -154,6 +154,6 @@ def _dispatch(functions: dict[str, Any], name: str, inputs: tuple[Any, ...], *ar
 
 
 def _distribution(
-    functions: Callable[..., Any], name: str, inputs: tuple[Any, ...], like: PyTree
+    functions: Callable[..., object], name: str, inputs: tuple[object, ...], like: PyTree
 ) -> laws.Law:
     return laws.checked(name, functions(name, inputs), like)

@@ -1,13 +1,13 @@
 """What to tell the user about a filter, or about what was drawn with one."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import pytree, select
-from ..core import Flag, Status, flags_of
-from ..results import Outcome
+from .._backend import pytree, select
+from .._core import Flag, Status, flags_of
+from .._results import Outcome
 from ._scan import Cloud
 
 _STATUS_ADVICE = {
@@ -67,7 +67,7 @@ class Report(Outcome):
     _status_advice: ClassVar = _STATUS_ADVICE
     _flag_advice: ClassVar = _FLAG_ADVICE
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> dict[str, object]:
         when = f"time {self.failed_at}" if self.failed_at >= 0 else "some time"
         return {"when": when, "num_nans": int(self.num_nans)}
 

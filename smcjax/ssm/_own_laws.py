@@ -10,9 +10,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.util import lazy_property
 
-from ..backend import PyTree, call_with_key, pytree, static
-from ..models import pin_validation
-from ..programs import Fixed, Form, Program, is_data
+from .._backend import Program, PyTree, Signature, Static, call_with_key, is_data, pytree, static
+from .._models import pin_validation
 
 _METHODS = ("sample", "log_prob")
 _PARTS = (dist.Distribution, dist.transforms.Transform, dist.constraints.Constraint)
@@ -33,13 +32,13 @@ def portable(factor: Any, like: PyTree = None) -> Any:
 def restored(tree: PyTree) -> PyTree:
     """With each distribution in its own class again, for a function of the user's."""
 
-    def is_own(node: Any) -> bool:
+    def is_own(node: object) -> bool:
         return isinstance(node, OwnLaw)
 
     return jax.tree.map(lambda x: x._restored() if is_own(x) else x, tree, is_leaf=is_own)
 
 
-def kind_of(factor: Any) -> type:
+def kind_of(factor: object) -> type:
     """The class of the distribution that the user's function returned."""
     return type(factor._original.value if isinstance(factor, OwnLaw) else factor)
 
@@ -50,7 +49,7 @@ class OwnLaw:
 
     _programs: dict[str, Program]
     _attributes: dict[str, PyTree]
-    _original: Fixed = static()
+    _original: Static = static()
 
     @classmethod
     def of(cls, factor: Any, like: PyTree) -> Self:
@@ -65,7 +64,7 @@ class OwnLaw:
         fields = factor._asdict() if hasattr(factor, "_asdict") else getattr(factor, "__dict__", {})
         held = {name: portable(x) for name, x in fields.items() if isinstance(x, dist.Distribution)}
         plain = {name: x for name, x in fields.items() if _is_plain(x)}
-        return cls(programs, plain | held, Fixed(factor, type(factor).__qualname__))
+        return cls(programs, plain | held, Static(factor, type(factor).__qualname__))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "_original" not in vars(self):
@@ -76,7 +75,7 @@ class OwnLaw:
             raise AttributeError(name)
         return functools.partial(self._call, name)
 
-    def _call(self, name: str, *args: Any, **kwargs: Any) -> PyTree:
+    def _call(self, name: str, *args: object, **kwargs: object) -> PyTree:
         """Only a user's function asks for other shapes, and that is itself being traced."""
         if not kwargs and self._programs[name].takes(*args):
             return self._programs[name](*args)
@@ -96,7 +95,7 @@ class OwnLaw:
         return rebuilt
 
 
-def _traced(factor: Any, name: str, example: PyTree) -> Program | None:
+def _traced(factor: object, name: str, example: PyTree) -> Program | None:
     if (method := getattr(factor, name, None)) is None:
         return None
 
@@ -104,12 +103,12 @@ def _traced(factor: Any, name: str, example: PyTree) -> Program | None:
         return jax.tree.map(jnp.asarray, call_with_key(method, key))
 
     try:
-        return Program.of(draw if name == "sample" else method, Form.split((example,))[0])
+        return Program.of(draw if name == "sample" else method, Signature.split((example,))[0])
     except NotImplementedError:
         return None
 
 
-def _needs_tracing(node: Any) -> bool:
+def _needs_tracing(node: object) -> bool:
     """Whether it has code that is not NumPyro's, or would not be whole after `jax.tree.map`."""
     if not isinstance(node, _PARTS):
         return False

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .. import paths
-from ..api import sample
-from ..backend import PyTree, as_threefry, check, pytree, repeated
-from ..models import Estimator, bind, model_of, priors, traced
-from ..models import Model as StaticModel
-from ..results import Result
+from .._api import sample
+from .._backend import PyTree, as_threefry, check, pytree, repeated
+from .._models import Estimator, bind, model_of, priors, traced
+from .._models import Model as StaticModel
+from .._results import Result
 from ._feynman_kac import Filtering, Step
 from ._filter import make_scan
 from ._model import Model, named
@@ -30,8 +29,8 @@ def parameter_model(
     observations: PyTree,
     num_particles: int = 100,
     *,
-    args: Sequence[Any] = (),
-    proposal: Callable[..., Any] | None = None,
+    args: Sequence[object] = (),
+    proposal: Callable[..., object] | None = None,
     look_ahead: Callable[..., Array] | None = None,
     resampling: str = "systematic",
     ess_fraction: float = 0.5,
@@ -65,7 +64,7 @@ def parameter_model(
 
 
 def smc2(
-    key: Array, model: StaticModel, num_particles: int = _SMC2_PARTICLES, **options: Any
+    key: Array, model: StaticModel, num_particles: int = _SMC2_PARTICLES, **options: object
 ) -> Result:
     """Waste-free SMC^2: the posterior and the evidence, also after each observation.
 
@@ -136,22 +135,22 @@ class FilterLikelihood(Estimator):
 
 
 def _filtering_at(
-    model_at: Callable, guides: dict[str, Any], value: PyTree, observation: PyTree, *args: Any
+    model_at: Callable, guides: dict[str, object], value: PyTree, observation: PyTree, *args: object
 ) -> Filtering:
     """Its functions are traced here, since they may close over the parameters."""
     model = model_at(value, *args)
     check.instance("The result of model_at", model, Model, "smcjax.ssm.Model(...)")
-    return traced((Filtering.of(model, **guides), observation), _rehearse)[0]
+    return traced((Filtering.of(model, **guides), observation), _make_calls)[0]
 
 
-def _rehearse(parts: tuple[Filtering, PyTree]) -> None:
+def _make_calls(parts: tuple[Filtering, PyTree]) -> None:
     process, key, step = parts[0], jax.random.key(0), Step(jnp.int32(0), parts[1])
     state, _ = process.move(key, None, step, None)
     process.move(key, state, step, None)
     process.log_look_ahead(repeated(1, state), step)
 
 
-def likelihood_of(model: Any) -> FilterLikelihood:
+def likelihood_of(model: object) -> FilterLikelihood:
     """Refuse anything but a model from `parameter_model`."""
     joint = getattr(model, "_joint", model)
     if not isinstance(joint, FilterLikelihood):

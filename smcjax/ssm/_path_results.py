@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree, check, leaf_names, pytree
-from ..models import Likelihood, Named, Reading
-from ..results import DRAWS, Coords, Dims, Groups, Variable, exporting
+from .._backend import PyTree, check, leaf_names, pytree
+from .._models import Likelihood, Named, Reading
+from .._results import DRAWS, Coords, Dims, Groups, Variable, exporting
 from . import _laws as laws
 from ._model import Dynamics
 from ._outcomes import Report

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, check, repeated
-from ..core import Flag, flags_of
-from ..models import Function, entry_point
-from ..programs import Derivative
-from ..results import reported
+from .._backend import Derivative, PyTree, check, repeated
+from .._core import Flag, flags_of
+from .._models import Function, entry_point
+from .._results import reported
 from ._conditional_smc import ConditionalSMC, paths_in
 from ._feynman_kac import optional
 from ._model import Model
@@ -31,9 +30,9 @@ def sample_paths(
     num_replicas: int = 1,
     *,
     method: str = "backward",
-    proposal: Callable[..., Any] | None = None,
-    replica_proposal: Callable[..., Any] | None = None,
-    predictive: Callable[..., Any] | None = None,
+    proposal: Callable[..., object] | None = None,
+    replica_proposal: Callable[..., object] | None = None,
+    predictive: Callable[..., object] | None = None,
     look_ahead_power: float = 1.0,
     num_plain: int = 0,
     plain_every: int = 1,
@@ -116,7 +115,7 @@ def _run(
     def kept(state: SweepState) -> PyTree:
         return state.paths if keep is None else jax.vmap(keep.__call__)(state.paths)
 
-    def iterate(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(number: Array, carry: tuple[Any, ...]) -> tuple[object, ...]:
         state, counted = sweeper.step(carry[0]), jnp.maximum(number - warmup, 0)
         tally = carry[1].including(state, 1 / (counted + 1).astype(float))
         return state, tally, put(carry[2], counted // thin, kept(state))

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from .. import kernels, paths
-from ..api import Sampler, kernel_for
-from ..backend import PyTree, check, is_traced, keys_at
-from ..core import Flag, Particles, Point, flags_of, systematic
+from .._api import Sampler, kernel_for
+from .._backend import PyTree, check, is_traced, keys_at
+from .._core import Flag, Particles, Point, flags_of, systematic
+from .._models import EstimatedModel, Model, digest_of, entry_point, layout_of
+from .._results import reported
+from .._running import last_state
+from .._sampler import Plan
 from ..kernels import Chains, Kernel, Stage
-from ..models import EstimatedModel, Model, digest_of, entry_point, layout_of
 from ..paths import Tempered
-from ..results import reported
-from ..running import last_state
-from ..sampler import Plan
 from ._draws import Draws, constrained, doubts, last_of
 from ._outcomes import Report
 from ._parameters import likelihood_of

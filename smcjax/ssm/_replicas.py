@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, pytree, static
+from .._backend import PyTree, pytree, static
 from . import _laws as laws
 from ._feynman_kac import Filtering, Step
 from ._mixture import Gains, ReplicaProposal, gains_for

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, folded, lane_keys, pytree, random_uniforms, repeated, static
-from ..core import SCHEMES, Status, first_status, invert_cdf
+from .._backend import PyTree, folded, lane_keys, pytree, random_uniforms, repeated, static
+from .._core import SCHEMES, Status, first_status, invert_cdf
 from ._feynman_kac import FeynmanKac, Step
 from ._series import at, length, put
 

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, folded
+from .._backend import Derivative, PyTree, folded, with_derivative
 from ..estimators import score
-from ..programs import Derivative, with_derivative
 from . import _laws as laws
 from ._feynman_kac import FeynmanKac, Step
 from ._scan import Generation

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import PyTree
-from ..models import as_jax, with_arrays
+from .._backend import PyTree
+from .._models import as_jax, with_arrays
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """A pytree of arrays. A list of numbers is one array, and a masked entry is NaN."""
 
-    def unmasked(x: Any) -> Any:
+    def unmasked(x: object) -> Any:
         return np.ma.filled(x.astype(float), np.nan) if isinstance(x, np.ma.MaskedArray) else x
 
     try:

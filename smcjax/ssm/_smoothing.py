@@ -7,10 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, as_threefry, check, chunked_map, folded, random_uniforms, repeated
-from ..core import Status, invert_cdf
-from ..programs import compiled, undifferentiated
-from ..results import check_posterior, reported
+from .._backend import (
+    PyTree,
+    as_threefry,
+    check,
+    chunked_map,
+    compiled,
+    folded,
+    random_uniforms,
+    repeated,
+    undifferentiated,
+)
+from .._core import Status, invert_cdf
+from .._results import check_posterior, reported
 from . import _laws as laws
 from ._feynman_kac import FeynmanKac, Step
 from ._filter_results import FilterResult
@@ -70,7 +79,7 @@ def trace_back(
     chosen = _draw(folded(key, jnp.int32(0)), history.log_weights[last], (count,))
     states = at(at(history.particles, last), chosen)
 
-    def step_back(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step_back(done: Array, carry: tuple[Any, ...]) -> tuple[object, ...]:
         (children, indices), paths, unusable = carry
         time = last - done
         earlier, parents = at(history, time - 1), at(at(history.ancestors, time), indices)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import PyTree, as_threefry, folded, holds_nan, pytree, repeated, static, when
-from ..core import Status
-from ..models import conform
+from .._backend import PyTree, as_threefry, folded, holds_nan, pytree, repeated, static, when
+from .._core import Status
+from .._models import conform
 from . import _laws as laws
 from ._conditional import Sweep, density_is_unusable, log_links, sweep
 from ._feynman_kac import Filtering, Step

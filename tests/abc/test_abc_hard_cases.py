@@ -42,7 +42,6 @@ def _toss(key, chance, blur, nan_below, unit):
     return jnp.where(chance < nan_below, jnp.nan, unit * heads)
 
 
-@pytest.mark.slow
 def test_ties_at_a_tolerance_of_zero(sample):
     result = sample(coin())
     assert result.trusted and result.epsilon == 0 and result.scales is None
@@ -96,7 +95,7 @@ def test_adaptive_tolerances_do_not_inflate_the_evidence():
     assert_unbiased(2**7 * np.exp(runs.log_evidence), 1)
 
 
-@pytest.mark.parametrize("budget", [SIZE, 10**5, pytest.param(3 * 10**6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("budget", [SIZE, 10**5, 3 * 10**6])
 def test_the_budget_holds_inside_a_stage(sample, budget):
     with pytest.warns(SamplingWarning, match="max_simulations, ran out"):
         result = sample(coin(blur=1.0), 5.5e-12, max_simulations=budget)

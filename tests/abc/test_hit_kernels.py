@@ -11,12 +11,12 @@ from scipy import stats
 
 from benchmarks.problems import simulators
 from smcjax import abc
+from smcjax._core import Population
+from smcjax._models import _sites as sites
+from smcjax._models import layout_of
 from smcjax.abc import _kernels
 from smcjax.abc._simulation import SimulatedModel
-from smcjax.core import Population
 from smcjax.kernels import Chains, Stage
-from smcjax.models import _sites as sites
-from smcjax.models import layout_of
 from smcjax.paths import Level
 from tests.support import KEY
 

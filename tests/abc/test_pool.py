@@ -10,10 +10,10 @@ import numpyro.distributions as dist
 import pytest
 
 from smcjax import abc
+from smcjax._core import Point
+from smcjax._models import Counts, layout_of
 from smcjax.abc._pool import UNLIMITED, Trials, first_hits
 from smcjax.abc._simulation import SimulatedModel
-from smcjax.core import Point
-from smcjax.models import Counts, layout_of
 from tests.support import KEY, assert_unbiased
 
 SIZE = 3000

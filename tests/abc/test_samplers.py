@@ -12,9 +12,9 @@ from scipy import special, stats
 import smcjax
 from benchmarks.problems import simulators
 from smcjax import abc
+from smcjax._core import Particles, Point, Population
+from smcjax._models import layout_of
 from smcjax.abc import _population
-from smcjax.core import Particles, Point, Population
-from smcjax.models import layout_of
 from tests.support import (
     KEY,
     assert_evidence,

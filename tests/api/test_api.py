@@ -64,10 +64,7 @@ def test_the_history_describes_each_stage(result):
 
 @pytest.mark.parametrize(
     ("move", "kernel"),
-    [
-        (moves.waste_free(20), None),
-        pytest.param(moves.resample_move(), kernels.random_walk(), marks=pytest.mark.slow),
-    ],
+    [(moves.waste_free(20), None), (moves.resample_move(), kernels.random_walk())],
 )
 def test_each_point_is_evaluated_once_counted_and_in_a_bounded_batch(move, kernel):
     batches = []
@@ -87,8 +84,8 @@ def test_each_point_is_evaluated_once_counted_and_in_a_bounded_batch(move, kerne
     assert max(map(len, batches)) <= 16
 
 
-def test_a_prime_population_gets_resample_move():
-    state = jax.eval_shape(smcjax.Sampler(MODEL, 1009).init, KEY)
+def test_a_single_pass_of_a_prime_population_gets_resample_move():
+    state = jax.eval_shape(smcjax.Sampler(MODEL, 1009, start="prior").init, KEY)
     assert state.population.num_chains == 1009
 
 

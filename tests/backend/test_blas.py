@@ -3,7 +3,7 @@
 import pytest
 from threadpoolctl import threadpool_limits
 
-from smcjax.backend import _blas, one_blas_thread
+from smcjax._backend import _blas, one_blas_thread
 
 
 def threads():

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smcjax.backend import chunked_map, merged_map
+from smcjax._backend import chunked_map, merged_map
 
 
 @pytest.mark.parametrize("total", [5, 24, 21, 23])

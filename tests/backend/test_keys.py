@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smcjax.backend import call_with_key, split
+from smcjax._backend import call_with_key, split
 from tests.support import KEY
 
 

@@ -4,7 +4,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.backend import inverse_factor
+from smcjax._backend import inverse_factor
 
 
 @given(st.sampled_from([1, 2, 3, 8, 33]), st.integers(0, 15), st.integers(0, 2**31))

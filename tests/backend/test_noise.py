@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcjax.backend import nearly_normal, normals_and_uniforms, sobol_uniforms
-from smcjax.backend._random import threefry
+from smcjax._backend import nearly_normal, normals_and_uniforms, sobol_uniforms
+from smcjax._backend._random import threefry
 
 
 def test_threefry_gives_the_bits_of_jax():

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.backend import computed_once, random_uniforms
+from smcjax._backend import computed_once, random_uniforms
 from tests.support import KEY
 
 

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.backend import next_above, next_below, unit_of
+from smcjax._backend import next_above, next_below, unit_of
 
 NEIGHBOURS = jax.jit(lambda x: (next_below(x), next_above(x)))
 UNIT = jax.jit(unit_of)

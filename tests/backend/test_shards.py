@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.backend import UNSHARDED, Shards
-from smcjax.core import SCHEMES, Particles, Population
+from smcjax._backend import UNSHARDED, Shards
+from smcjax._core import SCHEMES, Particles, Population
 from smcjax.estimators import Lineage
 from tests.support import KEY, mesh_of
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcjax.backend import _variates, lane_keys, variates
+from smcjax._backend import _variates, lane_keys, variates
 from tests.support import KEY
 
 SIZE = 400_000

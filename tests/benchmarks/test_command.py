@@ -33,7 +33,6 @@ def test_a_stuck_run_of_the_peer_sets_the_ratio_but_not_that_to_its_median_run()
     assert (row["ratio"], row["median_run"]) == pytest.approx((100, 5))
 
 
-@pytest.mark.slow
 def test_a_benchmark_prints_a_table_and_json(tmp_path, monkeypatch, capsys):
     table = np.random.default_rng(0).random((20, 3)).round()
     np.savetxt(tmp_path / "sonar.csv", table, delimiter=",", header="a,b,label")

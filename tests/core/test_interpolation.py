@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.core import subdivide
+from smcjax._core import subdivide
 
 _subdivide = jax.jit(subdivide, static_argnames="capacity")
 

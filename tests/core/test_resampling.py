@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.core import SCHEMES, invert_cdf
+from smcjax._core import SCHEMES, invert_cdf
 from tests.support import KEY, assert_unbiased
 
 COMPILED = {name: jax.jit(scheme, static_argnums=2) for name, scheme in SCHEMES.items()}

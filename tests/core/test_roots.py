@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.core import find_root
+from smcjax._core import find_root
 
 # Plain Newton overshoots on the first, diverges on the second and crawls on the last two.
 FUNCTIONS = (jnp.arctan, jnp.cbrt, jnp.expm1, lambda x: x**3)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import log_softmax, logsumexp
 
-from smcjax.core import deviations, effective_sample_size, reweight, weighted_mean
+from smcjax._core import deviations, effective_sample_size, reweight, weighted_mean
 
 vectors = st.lists(st.floats(-30, 30, width=32), min_size=6, max_size=6).map(np.array)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from smcjax import densities
-from smcjax.backend import random_uniforms
+from smcjax._backend import random_uniforms
 from tests.support import KEY, assert_unbiased, fitted
 
 SIZE = 4000
@@ -76,7 +76,6 @@ def test_a_copula_fits_a_skewed_law_better_than_a_gaussian():
     assert abs(copula) < 0.03 and gaussian > 0.2
 
 
-@pytest.mark.slow
 def test_a_bounded_parameter_gets_a_beta_margin():
     law = stats.beta(0.7, 4)
     shares = law.ppf((np.arange(SIZE) + 0.5) / SIZE)

@@ -7,8 +7,8 @@ from scipy import signal
 
 import smcjax
 from smcjax import estimators, kernels, moves
-from smcjax.backend import UNSHARDED
-from smcjax.core._autocovariance import autocovariances, initial_monotone_sum
+from smcjax._backend import UNSHARDED
+from smcjax._core._autocovariance import autocovariances, initial_monotone_sum
 from smcjax.estimators import Lineage
 from tests.support import PLAIN, assert_unbiased, gaussian_copies, many_runs, normal_terms
 

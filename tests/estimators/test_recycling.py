@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import smcjax
 from smcjax import densities, estimators, kernels, moves
-from smcjax.backend import pytree
-from smcjax.core import Particles
+from smcjax._backend import pytree
+from smcjax._core import Particles
 from smcjax.estimators import Archive
 from tests.support import KEY, assert_unbiased, many_runs
 
@@ -66,7 +66,6 @@ def test_the_estimators_match_their_definitions():
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_every_estimator_is_right_and_candidates_beat_plain_smc():
     recycle = estimators.recycling(max_particles=5 * SIZE, max_candidates=20 * SIZE)
     runs = many_runs(MODEL, 40, SIZE, recycle=recycle, **OPTIONS)

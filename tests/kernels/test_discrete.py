@@ -61,7 +61,6 @@ def test_a_state_that_only_the_kernel_finds_is_flagged_and_a_schedule_cures_it()
     assert_evidence(result, np.log(1 + 1e-7 * np.exp(30)) + np.log((1 + np.e) / 2))
 
 
-@pytest.mark.slow
 def test_counts_with_a_fixed_sum():
     shares, wanted = np.array([0.5, 0.3, 0.2]), np.array([2.0, 3.0, 15.0])
     model = smcjax.Model(dist.Multinomial(20, shares), normal_terms, (wanted,))
@@ -82,7 +81,6 @@ def test_a_permutation():
     assert_sum(smcjax.sample(KEY, model), states, log_joint)
 
 
-@pytest.mark.slow
 def test_labels_beside_a_real_parameter(options):
     readings = np.array([2.5, 0.1, 3.0, 1.2])
 

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import smcjax
 from smcjax import densities, kernels, moves
-from smcjax.core import Particles, Population
+from smcjax._core import Particles, Population
+from smcjax._models import FlatModel, layout_of
 from smcjax.densities import Preconditioner
 from smcjax.densities._elliptical import Elliptical
 from smcjax.kernels import Chains, Stage
 from smcjax.kernels._independent import pairwise_acceptance
-from smcjax.models import FlatModel, layout_of
 from smcjax.paths import Tempered
 from tests.support import (
     KEY,
@@ -75,7 +75,6 @@ def test_a_trial_step_estimates_the_same_acceptance_from_all_pairs():
     assert trial.acceptance == pytest.approx(float(plain.acceptance), abs=2 / np.sqrt(SIZE))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("move", "kernel"),
     [
@@ -103,7 +102,6 @@ def test_a_cycle_steps_every_kernel_and_gets_a_spectral_estimator():
     assert_evidence(result, log_evidence)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("weights", "share"), [([1, 3], 0.25), (None, 0.2)])
 def test_a_mixture_follows_its_weights_or_favours_the_kernel_that_moves(weights, share):
     kernel = kernels.mixture(

@@ -12,11 +12,11 @@ from scipy import stats
 
 import smcjax
 from smcjax import densities, kernels
-from smcjax.core import Population
+from smcjax._core import Population
+from smcjax._models import FlatModel, layout_of
+from smcjax._models import _sites as sites
 from smcjax.kernels import Chains, Stage, _discrete
 from smcjax.kernels._local import Phase
-from smcjax.models import FlatModel, layout_of
-from smcjax.models import _sites as sites
 from smcjax.paths import Tempered
 from tests.support import KEY
 

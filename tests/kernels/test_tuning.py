@@ -7,7 +7,7 @@ from scipy.special import log_softmax
 
 import smcjax
 from smcjax import kernels
-from smcjax.core import Particles, Population
+from smcjax._core import Particles, Population
 from smcjax.densities import Preconditioner
 from smcjax.kernels._hmc import Trajectory
 from tests.support import KEY, assert_evidence, assert_mean, normal_terms
@@ -62,11 +62,7 @@ def test_trajectories_shrink_to_the_best_length_or_reach_further(jumps, length):
 
 @pytest.mark.parametrize(
     ("kernel", "low", "high"),
-    [
-        pytest.param(kernels.random_walk(), 0.3, 0.37, marks=pytest.mark.slow),
-        pytest.param(kernels.mala(), 0.53, 0.62, marks=pytest.mark.slow),
-        (kernels.hmc(), 0.7, 0.95),
-    ],
+    [(kernels.random_walk(), 0.3, 0.37), (kernels.mala(), 0.53, 0.62), (kernels.hmc(), 0.7, 0.95)],
 )
 def test_kernels_tune_themselves_to_a_banana(kernel, low, high):
     # The covariance is far wider than the ridge, so the Gaussian step size is far too large.

@@ -46,7 +46,6 @@ def test_a_proposal_that_leaves_a_simplex_is_rejected_and_not_projected():
     assert_mean(result, np.array([1 / 2, 1 / 3, 1 / 6]))
 
 
-@pytest.mark.slow
 def test_latin_squares_of_order_5():
     result = counting.count_latin_squares(KEY, 5, 10_000, moves.waste_free(50, kappa=5))
     assert_evidence(result, counting.LOG_LATIN_COUNTS[5] - counting.log_num_squares(5), 0.3)

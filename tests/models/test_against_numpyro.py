@@ -13,7 +13,7 @@ from numpyro.infer import reparam
 from numpyro.infer.util import constrain_fn, potential_energy
 
 import smcjax
-from smcjax.models import layout_of
+from smcjax._models import layout_of
 from tests.support import KEY, WALK, assert_evidence, assert_mean, z_scores
 
 Y, ONES = np.array([0.3, -1.0, 2.0]), np.ones(3)
@@ -242,7 +242,6 @@ def test_a_substituted_real_is_sampled_as_under_nuts():
     assert z_scores(draws**2, 1) < 4
 
 
-@pytest.mark.slow
 def test_a_reversed_scan():
     def model():
         def step(_, row):

@@ -13,7 +13,7 @@ from scipy import stats
 
 import smcjax
 from smcjax import abc, on_host
-from smcjax.models import gradient_obstacle
+from smcjax._models import gradient_obstacle
 from tests.support import (
     COUNTS,
     KEY,
@@ -88,7 +88,6 @@ def test_errors_come_back_as_themselves(function, error, message):
         smcjax.sample(KEY, smcjax.Model(dist.Normal(), on_host(function)), 100, **WALK)
 
 
-@pytest.mark.slow
 def test_64_bits_that_are_turned_on_for_a_while(x64):
     def log_likelihood(x):
         return -0.5 * ((x["real"] - 1) / 1e-9) ** 2 + 0 * x["count"]

@@ -169,7 +169,6 @@ def test_a_model_follows_the_precision_of_its_run():
     assert value == pytest.approx(-5e-23, rel=1e-3, abs=0)
 
 
-@pytest.mark.slow
 def test_a_kernel_that_is_used_again_reads_the_new_value():
     def update(key, x, power):
         precision = 0.01 + 100 * power

@@ -40,7 +40,6 @@ def test_a_support_that_depends_on_another_site(fit):
     assert_mean(result, [2 / 3, 4 / 9], lambda x: jnp.stack([x["a"], x["b"]]))
 
 
-@pytest.mark.slow
 def test_a_simplex_and_idle_sites_keep_their_shapes(fit):
     shapes = {"scalar": (), "single": (1,), "matrix": (2, 3)}
 
@@ -93,7 +92,6 @@ def test_nested_plates_and_reparam(fit):
     assert_mean(result, (4 * y + mu) / 5, lambda x: x["effect"])
 
 
-@pytest.mark.slow
 def test_scan_with_constrained_latent_sites(fit):
     y = np.array([0.3, 1.0, -0.5, 2.0])
 
@@ -136,7 +134,6 @@ def test_mask_scale_factor_and_deterministic(fit, scale, factor, log_evidence, m
     assert_mean(result, variance, lambda x: (x["x"] - mean) ** 2)
 
 
-@pytest.mark.slow
 def test_scaled_and_masked_latent_sites(fit):
     def model():
         with handlers.scale(scale=2.0):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import smcjax
-from smcjax.models import _scipy, gradient_obstacle, periodic_coordinates, sites
+from smcjax._models import _scipy, gradient_obstacle, periodic_coordinates, sites
 from tests.support import KEY, WALK, assert_evidence, assert_mean
 
 SHAPES = {"beta": (2, 3), "loguniform": (1, 5), "reciprocal": (1, 5), "truncnorm": (-1, np.inf)}
@@ -42,7 +42,6 @@ def test_only_other_families_lose_their_gradient():
         assert bool(gradient_obstacle(smcjax.Model(frozen, lambda x: -x)._joint)) == lost
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Lost precision")
 def test_a_mixed_prior_reaches_the_host_in_64_bits():
     def overwriting(u):

@@ -5,8 +5,8 @@ import pytest
 
 import smcjax
 from smcjax import moves
-from smcjax.core import Particles, Population
-from smcjax.models import Counts
+from smcjax._core import Particles, Population
+from smcjax._models import Counts
 from smcjax.moves import resample_and_move
 from tests.support import KEY, WALK, assert_evidence, gaussian_copies, transition_of
 

@@ -5,9 +5,9 @@ import pytest
 
 import smcjax
 from smcjax import kernels, moves
-from smcjax.core import SCHEMES, Particles, Population
+from smcjax._core import SCHEMES, Particles, Population
+from smcjax._models import Counts
 from smcjax.kernels import Chains
-from smcjax.models import Counts
 from smcjax.moves import resample_and_move
 from smcjax.moves._resample_move import steps_to_move
 from tests.support import (

@@ -40,7 +40,6 @@ def test_a_path_that_ends_elsewhere_fails():
         run(1.1 * FEATURES)
 
 
-@pytest.mark.slow
 def test_a_numpyro_model_whose_noise_shrinks_by_a_schedule():
     def program(noise):
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Exponential()), noise), obs=1.0)

@@ -73,9 +73,8 @@ def test_each_batch_has_its_evidence_and_moments_though_the_size_does_not_divide
     assert np.all(np.diff(places) > 0) and np.any((places > 9) & (places < 11))
 
 
-@pytest.mark.slow
 @both_moves()
-@pytest.mark.parametrize("batch_size", [1, 50])
+@pytest.mark.parametrize("batch_size", [1, pytest.param(50, marks=pytest.mark.slow)])
 def test_particles_move_only_when_their_weights_are_uneven(move, batch_size):
     path = paths.data_tempering(batch_size)
     result = smcjax.sample(KEY, poisson(), 10_000, path=path, move=move, **PLAIN)
@@ -129,7 +128,6 @@ def test_a_numpyro_model_goes_on_from_tempering_with_longer_data(options):
     assert_mean(result, law.mean(), lambda x: 1 / x["wait"])
 
 
-@pytest.mark.slow
 def test_observations_that_rule_out_particles():
     def terms(bound, y):
         return jnp.where(y <= bound, -jnp.log(bound), -jnp.inf)

@@ -10,7 +10,7 @@ from scipy import stats
 import smcjax
 from benchmarks.problems.counting import rare_events
 from smcjax import paths
-from smcjax.core import Particles, Population
+from smcjax._core import Particles, Population
 from smcjax.paths._levels import next_level
 from tests.support import KEY, WALK, assert_evidence, assert_honest, assert_mean, both_moves
 

@@ -83,7 +83,7 @@ def test_a_target_that_rounding_rules_out_is_given_up_at_once():
         ({"target_se": 0.1, "refine": False}, ValueError, "leave refine out"),
         ({"target_se": 0.1, "start": "prior"}, ValueError, "Leave start out"),
         ({"target_ess": 900, "num_particles": 1000}, ValueError, "too few to be worth"),
-        ({"target_ess": 5, "num_particles": 1009}, ValueError, "not round"),
+        ({"target_ess": 5, "num_particles": 99}, ValueError, "too small"),
         ({"phases": [phases.fit], "num_particles": 1000}, TypeError, "at most one each"),
         ({"phases": [phases.fit(), phases.fit()]}, TypeError, "at most one each"),
         ({"phases": [phases.fit()], "kernel": smcjax.kernels.hmc()}, ValueError, "kernel out"),

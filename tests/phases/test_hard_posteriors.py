@@ -38,6 +38,21 @@ def flat(name, support=dist.constraints.real):
     return numpyro.sample(name, dist.ImproperUniform(support, (), ()))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(awkward.rosenbrock, awkward.correlated_funnel, awkward.egg_box, awkward.unequal_modes),
+        *(awkward.spike, awkward.rings, awkward.batting),
+    ],
+)
+def test_one_run_of_each(make):
+    """The slow tests below hold many runs of them to their standard errors."""
+    problem = make()
+    result = smcjax.sample(KEY, problem.model)
+    assert result.trusted and result.log_evidence_se < 0.1
+    assert abs(evidence_scores([result], problem)) < 4 and problem.worst_mean_error(result) < 0.15
+
+
 @slow
 def test_a_curved_ridge():
     problem = awkward.rosenbrock()
@@ -108,7 +123,6 @@ def test_small_modes_and_hierarchies(make):
     assert max(map(problem.worst_mean_error, runs)) < 0.15
 
 
-@slow
 def test_a_likelihood_that_is_the_same_at_every_particle():
     def needle(x, place):
         inside = (x[0] > place) & (x[0] < place + 1e-5)
@@ -143,7 +157,6 @@ def _separable():
     numpyro.sample("y", dist.Bernoulli(logits=logits), obs=jnp.array([0, 1]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "names"),
     [
@@ -161,7 +174,6 @@ def test_an_improper_posterior_names_its_sites(function, names):
         assert result.status == Status.IMPROPER_POSTERIOR and np.isnan(result.log_evidence)
 
 
-@slow
 @pytest.mark.parametrize(("centre", "scale"), [(3e4, 1.0), (0.0, 1e6), (1e-3, 1e-6)])
 def test_a_flat_prior_in_any_units(centre, scale):
     model = smcjax.Model(
@@ -172,13 +184,11 @@ def test_a_flat_prior_in_any_units(centre, scale):
     assert_mean(result, 1.0, lambda x: ((x - centre) / scale) ** 2, max_se=0.05)
 
 
-@slow
 def test_prior_draws_that_underflow():
     model = smcjax.Model(dist.Gamma(0.001, 0.001), lambda tau: normal_terms(0.0, 1.0, tau**-0.5))
     assert_evidence(smcjax.sample(KEY, model), -6.9164)
 
 
-@slow
 def test_an_unwrapped_angle_counts_once():
     @numpyro.handlers.reparam(config={"a": CircularReparam()})
     def directions(y):
@@ -193,7 +203,6 @@ def test_an_unwrapped_angle_counts_once():
         )
 
 
-@slow
 def test_no_false_alarm_from_a_scaled_simplex():
     def shares(counts):
         weights = numpyro.deterministic("w", 3 * numpyro.sample("p", dist.Dirichlet(jnp.ones(3))))
@@ -229,7 +238,6 @@ def test_a_centred_hierarchy_with_many_groups_and_weak_data():
         assert_mean(result, in_neck, lambda x: x["tau"] < 0.02)
 
 
-@slow
 def test_mass_in_a_funnel_tip_that_32_bits_cannot_resolve_warns():
     def far_off():
         mu, tau = (

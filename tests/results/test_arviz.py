@@ -90,7 +90,7 @@ def test_a_pool_keeps_relatives_side_by_side(result):
 
 
 def test_draws_are_thinned_only_to_fit_the_log_likelihood(result, monkeypatch):
-    monkeypatch.setattr("smcjax.results._exporting._MAX_TERMS", 1500 * Y.size)
+    monkeypatch.setattr("smcjax._results._exporting._MAX_TERMS", 1500 * Y.size)
     assert result.to_arviz().log_likelihood["y"].shape == (1, 1500, 4, 3)
     assert result.to_arviz(log_likelihood=False).posterior.sizes["draw"] == 20_000
 
@@ -222,7 +222,6 @@ def test_a_filter(tmp_path):
     assert_survives_netcdf(data, tmp_path)
 
 
-@pytest.mark.slow
 def test_paths(tmp_path):
     result = ssm.sample_paths(KEY, random_walk(), SERIES, 10, 50, 2, num_plain=2)
     data = result.to_arviz()

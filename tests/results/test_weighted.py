@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcjax.results import quantiles
-from smcjax.results._summary import evenly_spaced, named_arrays
+from smcjax._results import quantiles
+from smcjax._results._summary import evenly_spaced, named_arrays
 
 COUNTS = st.lists(st.integers(0, 9), min_size=1, max_size=30).filter(any).map(np.array)
 

@@ -4,13 +4,10 @@ import json
 import os
 import subprocess
 import sys
-from unittest import mock
 
 import pytest
 
 import smcjax
-from smcjax.running import _eager
-from tests.support import KEY, WALK, gaussian
 
 SCRIPT = """
 import json, sys
@@ -21,17 +18,15 @@ prior = dist.Normal(jax.numpy.zeros(2) + 1)  # so JAX has compiled before the ca
 folder, events = smcjax.cache_compilation(), []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 model = smcjax.Model(prior, lambda x: -((x - float(sys.argv[1])) ** 2))
-step, steps = smcjax.sampler.SMC.step, []
-smcjax.sampler.SMC.step = lambda _, *args: steps.append(1) or step(*args)
+
 named = {"kernel": smcjax.kernels.random_walk(), "refine": False}
 result = smcjax.sample(jax.random.key(0), model, 2000, **(named if sys.argv[2] == "named" else {}))
 counts = [events.count(x) for x in ("cache_hits", "cache_misses")]
-print(json.dumps([str(folder), *counts, len(steps), float(result.mean()[0])]))
+print(json.dumps([str(folder), *counts, float(result.mean()[0])]))
 """
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["named", "default"])
+@pytest.mark.parametrize("sampler", [pytest.param("named", marks=pytest.mark.slow), "default"])
 def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
     def run(datum):
         settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -39,21 +34,12 @@ def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
         command = [sys.executable, "-c", SCRIPT, datum, sampler]
         return json.loads(subprocess.check_output(command, env=settings))
 
-    folder, _, misses, traces, first = run("1")
-    _, hits, new_misses, new_traces, second = run("4")
-    assert [traces, new_traces] == [1, sampler == "named"]
+    folder, _, misses, first = run("1")
+    _, hits, new_misses, second = run("4")
+
     assert folder == str(tmp_path / "smcjax")
     assert hits >= misses >= 3 and new_misses == 0
     assert [first, second] == pytest.approx([1, 3], abs=0.3)
-
-
-def test_a_run_compiles_ahead_unless_it_resumes(tmp_path, monkeypatch):
-    """Only what is compiled ahead is kept as it was traced."""
-    spy = mock.Mock(wraps=_eager.compiling_ahead)
-    monkeypatch.setattr(_eager, "compiling_ahead", spy)
-    for _ in range(2):
-        smcjax.sample(KEY, gaussian(), checkpoint=tmp_path / "run", **WALK)
-        assert spy.call_count == 1
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 
 import smcjax
 from smcjax import SamplingWarning, Status
-from smcjax.running import _progress as progress
+from smcjax._running import _progress as progress
 from tests.storage.resumable import DATA, run
 from tests.support import KEY, PLAIN, gaussian_copies
 

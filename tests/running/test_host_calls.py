@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import smcjax
 from smcjax import SamplingWarning, Status
-from smcjax.storage import Journal
+from smcjax._running import Journal
 from tests.support import KEY, WALK, assert_identical
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import smcjax
-from smcjax.backend import pytree
+from smcjax._backend import pytree
+from smcjax._running import first_state, last_state, next_state, read_result
+from smcjax._sampler import Wrapper
 from smcjax.paths import PathWrapper
-from smcjax.running import first_state, last_state, next_state, read_result
-from smcjax.sampler import Wrapper
 from tests.support import KEY, WALK, assert_identical, gaussian
 
 

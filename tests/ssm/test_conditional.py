@@ -48,7 +48,7 @@ VARIANTS = {
     "mixed": {"num_replicas": 3, "num_plain": 2},
     "all plain": {"num_replicas": 2, "num_plain": 2},
 }
-QUICK = [("predictive", "backward", 2)]
+QUICK = [("plain", "ancestor", 2), ("predictive", "backward", 2)]
 CASES = [
     pytest.param(
         name, method, size, marks=[] if (name, method, size) in QUICK else pytest.mark.slow

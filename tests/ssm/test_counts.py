@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from smcjax import ssm
-from smcjax.programs._samplers import holds_slow_sampler
+from smcjax._backend._samplers import holds_slow_sampler
 from smcjax.ssm import _laws as laws
 from tests.support import KEY, assert_unbiased
 

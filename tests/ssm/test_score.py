@@ -60,13 +60,12 @@ def optimal(law, y, t):
     return dist.Normal(variance * (law.mean / law.variance + y / 0.64), jnp.sqrt(variance))
 
 
-@slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {"proposal": optimal, "ess_fraction": 1.0},
-        {"look_ahead": lambda law, y, t: -((y - law.mean) ** 2) / 4},
+        pytest.param({"proposal": optimal, "ess_fraction": 1.0}, marks=slow),
+        pytest.param({"look_ahead": lambda law, y, t: -((y - law.mean) ** 2) / 4}, marks=slow),
     ],
     ids=["bootstrap", "guided", "auxiliary"],
 )

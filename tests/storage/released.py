@@ -157,7 +157,7 @@ def _on_host(x):
     return -np.sum((DATA - x[:, None]) ** 2, axis=1) / 0.0008 - 3 * np.log(0.0008 * np.pi) / 2
 
 
-_EARLIER = smcjax.storage.archive.FORMAT_VERSION < 5
+_EARLIER = smcjax._running._archive.FORMAT_VERSION < 5
 # Calls whose defaults changed with version 5, and budgets that stop them.
 CHANGED = {
     "on_host": (
@@ -175,7 +175,7 @@ CHANGED = {
 
 
 def write_changed(folder):
-    smcjax.running._driver._WORK_PER_SAVE = 0
+    smcjax._running._driver._WORK_PER_SAVE = 0
     for name, (run, budget) in CHANGED.items():
         assert not run(checkpoint=folder / f"{name}.checkpoint.zip", **budget).ok
 

@@ -134,5 +134,5 @@ def _figures(result):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", smcjax.SamplingWarning)
-    sys.modules[smcjax.Interrupted.__module__.replace("_interrupts", "_driver")]._WORK_PER_SAVE = 0
+    smcjax._running._driver._WORK_PER_SAVE = 0
     write(Path(sys.argv[1]))

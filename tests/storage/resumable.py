@@ -38,5 +38,5 @@ if __name__ == "__main__":
         fsync(descriptor)
 
     os.fsync = slow_fsync
-    smcjax.running._driver._WORK_PER_SAVE = 0.5
+    smcjax._running._driver._WORK_PER_SAVE = 0.5
     smcjax.save(sys.argv[2], long_run(checkpoint=checkpoint))

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import smcjax
-from smcjax.storage import _archive as archive
+from smcjax._running import _archive as archive
 from tests.support import assert_identical
 
 FOLDER = Path(__file__).with_name("version1")

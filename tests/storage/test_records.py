@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import smcjax
-from smcjax.storage._records import RECORDS, _owner
+from smcjax._running._records import RECORDS, _owner
 
 FOLDER = Path(__file__).parent
 MANUAL = (FOLDER.parents[1] / "docs/file-format.md").read_text()
@@ -45,6 +45,6 @@ def test_a_file_names_no_class_and_nothing_private(file, tmp_path):
     smcjax.save(tmp_path / "run.zip", result := smcjax.load(file))
     with zipfile.ZipFile(tmp_path / "run.zip") as archive:
         text = " ".join([*archive.namelist(), archive.read("header.json").decode()])
-    assert json.loads(text[text.index("{") :])["version"] == 5
+    assert json.loads(text[text.index("{") :])["version"] == 6
     assert not re.search(r"\b[_A-Z]", text)
     np.testing.assert_array_equal(np.load(tmp_path / "run.zip")["status"], result.status)

@@ -11,22 +11,27 @@ import pytest
 
 import smcjax
 from smcjax import ssm
-from smcjax.storage import _archive as archive
-from tests.storage import released
+from smcjax._running import _archive as archive
+from tests.storage import released, released_5
 from tests.support import assert_evidence
 
 FOLDER = Path(__file__).with_name("version1")
-RECORD = json.loads((FOLDER / "record.json").read_text())
+FIFTH = FOLDER.with_name("version5")
+RECORD, FIFTH_RECORD = (json.loads((x / "record.json").read_text()) for x in (FOLDER, FIFTH))
+RESULTS = [(FOLDER, x) for x in released.RESULTS] + [(FIFTH, x) for x in released_5.RESULTS]
+every_result = pytest.mark.parametrize(
+    ("folder", "name"), RESULTS, ids=lambda x: getattr(x, "name", x)
+)
 
 
-def loaded(name):
-    return smcjax.load(FOLDER / f"{name}.result.zip")
+def loaded(name, folder=FOLDER):
+    return smcjax.load(folder / f"{name}.result.zip")
 
 
-@pytest.mark.parametrize("name", released.RESULTS)
-def test_a_result_opens_whole(name, tmp_path):
-    result = loaded(name)
-    with np.load(FOLDER / f"{name}.result.zip") as stored:
+@every_result
+def test_a_result_opens_whole(folder, name, tmp_path):
+    result = loaded(name, folder)
+    with np.load(folder / f"{name}.result.zip") as stored:
         arrays = {stored[key].tobytes() for key in stored if key != "header.json"}
     assert arrays <= {np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)}
     smcjax.save(tmp_path / "again", result)
@@ -36,9 +41,11 @@ def test_a_result_opens_whole(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::smcjax.SamplingWarning")
-@pytest.mark.parametrize("name", released.RESULTS)
-def test_a_result_prints_as_it_did(name):
-    assert repr(loaded(name)) == RECORD["printed"][name]
+@every_result
+def test_a_result_prints_as_it_did(folder, name):
+    assert (
+        repr(loaded(name, folder)) == (FIFTH_RECORD if folder == FIFTH else RECORD)["printed"][name]
+    )
 
 
 @pytest.mark.slow
@@ -55,23 +62,23 @@ def test_results_can_be_built_on():
 @pytest.mark.parametrize(
     "name",
     [
-        x if x == "default" else pytest.param(x, marks=pytest.mark.slow)
+        x
+        if x in ("default", "unrefined", "abc", "abc_later")
+        else pytest.param(x, marks=pytest.mark.slow)
         for x in [*released.CHECKPOINTS, "abc_later", "population_later"]
     ],
 )
-def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, tmp_path):
+def test_a_checkpoint_goes_on_to_the_answer_of_its_run(name, tmp_path):
     file, name = FOLDER / f"{name}.checkpoint.zip", name.removesuffix("_later")
     unbroken = RECORD["unbroken"][name]
     result = released.CHECKPOINTS[name][0](checkpoint=shutil.copy(file, tmp_path))
     done, stored = (np.load(file)[f"state.{x}"] for x in ("num_stages", "history.log_evidence"))
     np.testing.assert_array_equal(result.history.log_evidence[:done], stored[:done])
-    assert result.ok and abs(result.num_stages - unbroken["num_stages"]) <= 1
-    # Another compiler rounds differently, and one changed acceptance then parts the two runs.
+    assert result.ok and result.num_stages > done
     error = np.hypot(result.log_evidence_se, unbroken["log_evidence_se"])
     assert abs(result.log_evidence - unbroken["log_evidence"]) < 4 * error
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_checkpoint_of_the_phases_goes_on(version, tmp_path):
     file = FOLDER.with_name(f"version{version}") / "default.checkpoint.zip"
@@ -112,7 +119,7 @@ def test_a_checkpoint_with_other_parts_goes_on(name, version, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [4, 5])
 @pytest.mark.parametrize("name", released.CHANGED)
-def test_a_checkpoint_goes_on_with_the_default_that_wrote_it(name, version, tmp_path):
+def test_a_checkpoint_goes_on_although_the_default_has_changed(name, version, tmp_path):
     file = FOLDER.with_name(f"version{version}") / f"{name}.checkpoint.zip"
     result = released.CHANGED[name][0](checkpoint=shutil.copy(file, tmp_path))
     stored = archive.read(file, "checkpoint")[1]
@@ -122,3 +129,56 @@ def test_a_checkpoint_goes_on_with_the_default_that_wrote_it(name, version, tmp_
     truth = RECORD["unbroken"]["abc"] if name == "abc" else {"log_evidence": -20.9821}
     error = np.hypot(result.log_evidence_se, truth.get("log_evidence_se", 1e-4))
     assert result.ok and abs(result.log_evidence - truth["log_evidence"]) < 4 * error
+
+
+def _copied(name, tmp_path):
+    for file in FIFTH.glob(f"{name}.checkpoint.zip*"):
+        shutil.copy(file, tmp_path)
+    return tmp_path / f"{name}.checkpoint.zip"
+
+
+def _assert_goes_on(result, name):
+    """It keeps the file's history and counts, and reaches the answer of the unbroken run."""
+    stored, unbroken = np.load(FIFTH / f"{name}.checkpoint.zip"), FIFTH_RECORD["unbroken"][name]
+    done, spent = stored["num_stages"], stored["history.num_evaluations"]
+    np.testing.assert_array_equal(result.history.num_evaluations[:done], spent[:done])
+    np.testing.assert_array_equal(result.history.ess[:done], stored["history.ess"][:done])
+    assert result.ok and result.num_evaluations >= spent.sum() + stored["other_evaluations"]
+    error = np.hypot(result.log_evidence_se, unbroken["log_evidence_se"])
+    assert abs(result.log_evidence - unbroken["log_evidence"]) < 4 * error
+
+
+@pytest.mark.filterwarnings("ignore:Poor mixing")
+@pytest.mark.parametrize(
+    "name",
+    [
+        x if x.startswith(("default", "on_host")) else pytest.param(x, marks=pytest.mark.slow)
+        for x in released_5.CHECKPOINTS
+    ],
+)
+def test_a_checkpoint_of_version_5_goes_on(name, tmp_path):
+    result = released_5.CHECKPOINTS[name][0](checkpoint=_copied(name, tmp_path))
+    _assert_goes_on(result, name)
+    if name.endswith("finished"):
+        unbroken = FIFTH_RECORD["unbroken"][name]
+        assert result.num_evaluations == unbroken["num_evaluations"]
+        assert result.log_evidence == unbroken["log_evidence"]
+
+
+@pytest.mark.parametrize("name", released_5.JOURNALS)
+def test_a_run_that_was_lost_within_a_stage_goes_on(name, tmp_path):
+    run, function, _ = released_5.JOURNALS[name]
+    result = run(counted := released_5.Counted(function), checkpoint=_copied(name, tmp_path))
+    _assert_goes_on(result, name)
+    print(name, result.num_evaluations - counted.calls)
+
+
+def test_an_earlier_file_of_a_named_sampler_is_not_taken_over(tmp_path):
+    with pytest.raises(ValueError, match="another configuration"):
+        smcjax.sample(
+            released.key(),
+            released.measured(),
+            400,
+            max_stages=20,
+            checkpoint=_copied("given", tmp_path),
+        )

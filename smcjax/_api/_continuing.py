@@ -1,0 +1,50 @@
+"""Check that a finished run can take in new data."""
+
+from .._backend import is_traced
+from .._models import Layout
+from .._results import FinalPopulation, Result
+from ..paths import DataTempering, Path
+
+
+def population_to_continue(result: Result, path: Path, layout: Layout) -> FinalPopulation:
+    """The end of the run given as `start`. What is traced here, the new run checks as it begins."""
+    if not isinstance(path, DataTempering):
+        raise ValueError("A run given as start goes on by smcjax.paths.data_tempering; pass that.")
+    result._check_single("start")
+    old, new = result._layout.shapes, layout.shapes
+    if result._layout.sites != layout.sites:
+        raise ValueError(
+            f"The run given as start has the parameters {old}, but the model has {new}; they must "
+            "be the same, in type too."
+        )
+    if result._layout.num_observations is None:
+        raise ValueError(
+            "The run given as start had a scalar log-likelihood, so how many observations it saw "
+            "is unknown. Fit it with a term for each observation."
+        )
+    if not is_traced(result.status) and not result.ok:
+        raise ValueError(f"The run given as start did not finish: {result.message}")
+    seen, last = result._final.num_observations, path.last(layout)
+    if not is_traced(seen) and not is_traced(last) and int(seen) >= int(last):
+        raise ValueError(
+            f"The run given as start has seen {seen} observations, and the model offers {last}. "
+            "It must hold the old observations followed by the new ones."
+        )
+    return result._final
+
+
+def check_same_population(
+    earlier: FinalPopulation, num_particles: int, num_chains: int, num_devices: int
+) -> None:
+    """A run that goes on keeps its particles in the same chains and blocks."""
+    if num_devices != earlier.shards.count:
+        raise ValueError(
+            f"The run given as start was on {earlier.shards.count} devices, not {num_devices}. "
+            "Pass a mesh of that size."
+        )
+    if (num_particles, num_chains) != (earlier.log_weights.size, earlier.num_chains):
+        raise ValueError(
+            f"The run given as start has {earlier.log_weights.size} particles in "
+            f"{earlier.num_chains} chains, not {num_particles} in {num_chains}. Leave out "
+            "num_particles and move, or match them to that run."
+        )

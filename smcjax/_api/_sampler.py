@@ -1,0 +1,237 @@
+"""`Sampler`, `sample` and `batched`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+
+from .._backend import (
+    PyTree,
+    Shards,
+    as_jax_arrays,
+    check,
+    held_fixed,
+    pytree,
+    static,
+    undifferentiated,
+)
+from .._models import Model, flattened
+from .._results import Result, reported
+from .._running import (
+    FilePath,
+    HostOptions,
+    drive,
+    first_state,
+    read_result,
+    step_unless_done,
+    with_gradient,
+)
+from .._sampler import Plan, SMCState, State
+from ..estimators import Recycling, VarianceEstimator
+from ..kernels import Kernel
+from ..moves import Move
+from ..paths import Path
+from ..phases import Phase
+from ._freezing import freeze
+from ._options import Asked, Named, choose_sampler, make_plan
+
+T = TypeVar("T")
+
+
+@pytree
+class Sampler:
+    """An SMC sampler for one model, to be run whole or stage by stage.
+
+    By default it finds the posterior, fits a reference density to it, tempers from that density,
+    and checks the answer, going round again while there is doubt. A call that names `path`, `move`,
+    `kernel`, `start` or `recycle` makes one pass with those parts. So does a model with integers
+    or an estimated likelihood.
+
+    Args:
+        model: From `smcjax.Model` or `smcjax.from_numpyro`.
+        num_particles: The whole population, never the number of chains. By default it is about
+            12,800, or 32,768 on each GPU or TPU.
+        path: From `smcjax.paths`. By default, adaptive tempering.
+        move: From `smcjax.moves`. By default waste-free, or resample-move if `num_particles`
+            does not split into chains.
+        kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
+            differentiate the model, mixed with independent proposals where they can be fitted.
+            A built-in kernel is joined by one for the model's integers; your own must move them.
+            A move that changes the weights brings its own.
+        start: Where the path begins: "prior", "laplace", or distributions with the structure of
+            the parameters. With data tempering, the `Result` of a run to go on from.
+        refine: Whether to estimate the evidence again, by bridge sampling from a density fitted
+            to the posterior, and to report that estimate if it passes its checks.
+        recycle: `smcjax.estimators.recycling()`, to fill `result.recycled`.
+        variance_estimator: From `smcjax.estimators`. By default the genealogy for resample-move,
+            and otherwise Geyer's, or Tukey-Hanning if the kernel is not reversible.
+        max_stages: A run that needs more stages fails. By default 1,000, and one more for each
+            batch or component that the path takes in.
+        max_evaluations: No stage begins once this many are spent. The run then warns, and is not
+            `ok`.
+        max_seconds: The same for the time of an eager call, compilation included.
+        chunk_size: The most particles on which model code runs at once. Lower it to save memory.
+        mesh: Devices, of one host or of many, that each take an equal share of the chains.
+        checkpoint: A file in which an eager run keeps its state. The same call resumes from it.
+        progress: Whether to show a bar. By default, long eager runs do in a terminal or notebook.
+        target_se: Go on until log Z has this standard error. A run that reaches its budget first
+            warns, and returns the estimate that it has.
+        target_ess: The same, until every posterior mean is worth this many independent draws.
+        phases: Any of the four `smcjax.phases` of the default, with options of your own.
+        record: `record(particles, weights)` is called on the population at the end of every
+            stage, and may return any pytree of arrays. `result.records` holds what it returned.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> sampler = smcjax.Sampler(model, num_particles=10_000)
+        >>> state = sampler.init(jax.random.key(0))
+        >>> state = jax.lax.while_loop(lambda s: ~sampler.done(s), sampler.step, state)
+        >>> bool(sampler.result(state).ok)
+        True
+    """
+
+    _plan: Plan
+    _host: HostOptions = static()
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int | None = None,
+        *,
+        path: Path | None = None,
+        move: Move | None = None,
+        kernel: Kernel | None = None,
+        start: PyTree = None,
+        refine: bool = True,
+        recycle: Recycling | None = None,
+        variance_estimator: VarianceEstimator | None = None,
+        max_stages: int | None = None,
+        max_evaluations: float | None = None,
+        max_seconds: float | None = None,
+        chunk_size: int | None = None,
+        mesh: Mesh | None = None,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+        target_se: float | None = None,
+        target_ess: float | None = None,
+        phases: Sequence[Phase] | None = None,
+        record: Callable[[PyTree, Array], PyTree] | None = None,
+    ) -> None:
+        host = HostOptions.of(checkpoint, progress, max_seconds)
+        named, asked = (
+            Named(path, move, kernel, start, recycle),
+            Asked(phases, target_se, target_ess),
+        )
+        flat = flattened(model, chunk_size, mesh)
+        parts = choose_sampler(flat, num_particles, named, asked, refine, host.checkpoint)
+        plan = make_plan(parts, variance_estimator, max_stages, max_evaluations, record)
+        vars(self).update(_plan=plan, _host=host)
+
+    def init(self, key: Array) -> SMCState:
+        """Draw the first population, from `start` or else from the prior."""
+        return as_jax_arrays(undifferentiated(first_state, self._plan, check.key(key)))
+
+    def step(self, state: SMCState) -> SMCState:
+        """Advance one stage: reweight, tune, resample and move. A finished state stays as it is."""
+        return as_jax_arrays(undifferentiated(step_unless_done, self._plan, _check_state(state)))
+
+    def done(self, state: SMCState) -> Array:
+        """Whether the run has finished, failed or spent `max_evaluations`."""
+        return ~self._plan.goes_on(_check_state(state))
+
+    def result(self, state: SMCState) -> Result:
+        """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
+        result = as_jax_arrays(read_result(*held_fixed((self._plan, _check_state(state)))))
+        return with_gradient(self._plan, result)
+
+    def run(self, key: Array) -> Result:
+        """Run to the posterior, as `smcjax.sample` does."""
+        result = drive(held_fixed(self._plan), check.key(key), self._host, read_result)
+        return with_gradient(self._plan, reported(result))
+
+    def frozen(
+        self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None
+    ) -> "Sampler":
+        """This sampler with a run's schedule and tuning fixed, so that its Z is exactly unbiased.
+
+        It repeats that run once, to record the tuning. Frozen runs of the default temper from
+        that run's reference density. The new sampler does not refine or record, and has no budget
+        or checkpoint. If this one recycles, so does that, with every recycled Z unbiased too. A run
+        whose particles all die fails, with a `log_evidence` of -inf that counts in the mean.
+
+        Args:
+            result: A finished run of this sampler, or of one with another number of particles.
+            num_particles: For the frozen runs. By default, this sampler's.
+            num_stages: Make the schedule finer, by monotone interpolation between its targets.
+
+        Reference: Dai, Heng, Jacob and Whiteley, "An invitation to sequential Monte Carlo
+        samplers", section S3.
+        """
+        sampler = object.__new__(Sampler)
+        plan = freeze(self._plan, result, num_particles, num_stages)
+        vars(sampler).update(_plan=plan, _host=HostOptions(progress=self._host.progress))
+        return sampler
+
+
+def sample(key: Array, model: Model, num_particles: int | None = None, **options: Any) -> Result:
+    """Sample a model's posterior and estimate its evidence.
+
+    `jax.grad` of `log_evidence` works for anything that the model takes or closes over.
+
+    Args:
+        key: A JAX random key of either style.
+        model: From `smcjax.Model` or `smcjax.from_numpyro`.
+        num_particles: The whole population, never the number of chains.
+        **options: `path`, `move`, `kernel`, `start`, `refine` and the others of `Sampler`.
+
+    Raises:
+        SamplingError: If the run fails. Under `jit` or `vmap` nothing can be raised or warned,
+            so read `result.ok` and `result.trusted`.
+        Interrupted: After Ctrl-C, at the end of the stage. It carries the result so far.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> result = smcjax.sample(jax.random.key(0), model)
+        >>> print(f"{result.mean():.1f} {result.log_evidence:.1f}")
+        0.5 -1.5
+    """
+    key = check.key(key)
+    return Sampler(model, num_particles, **options).run(key)
+
+
+def _check_state(state: object) -> State:
+    check.instance("state", state, State, "sampler.init(key)")
+    return cast(State, state)
+
+
+def batched(function: Callable[..., T], mesh: Mesh | None = None) -> Callable[..., T]:
+    """`jax.jit(jax.vmap(function))`, with an equal share of the batch on each device.
+
+    The devices exchange nothing, and none waits for another's stages.
+
+    Args:
+        function: A whole run of a sampler or a filter, which has no mesh of its own.
+        mesh: Devices, of one host or of many.
+
+    Example:
+        >>> import jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+        >>> run_all = smcjax.batched(lambda key: smcjax.sample(key, model), mesh)
+    """
+    check.function("function", function)
+    shards = Shards.of(mesh)
+
+    @jax.jit
+    def run_all(*inputs: PyTree) -> T:
+        sizes = {x.shape[:1] for x in jax.tree.leaves(inputs)}
+        if len(sizes) != 1 or () in sizes:
+            raise ValueError("Every input needs the same first axis, with an entry for each run.")
+        check.shares("runs", sizes.pop()[0], shards.count)
+        return shards.map(lambda own: jax.vmap(function)(*own), inputs, axes=(0, 0))
+
+    return run_all

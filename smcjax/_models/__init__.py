@@ -1,0 +1,37 @@
+"""What users define, and the flat unconstrained form in which samplers see it."""
+
+from . import _prior as priors
+from . import _sites as sites
+from ._arguments import as_jax, check_args, with_arrays
+from ._bound import Bound, Function, Remembering, bind, is_function, random_call
+from ._cube import prior_transform
+from ._digest import digest_of
+from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
+from ._flat import Counts, FlatModel, StartDensity, View
+from ._hierarchy import (
+    Frame,
+    Observation,
+    ResolvedModel,
+    dependent_sites,
+    prior_frame,
+    scaled_coordinates,
+)
+from ._host import USE_ON_HOST, OnHost, bind_on_host, call_on_host, on_host, users_errors
+from ._joint import (
+    Joint,
+    Layout,
+    Site,
+    evaluation_bytes,
+    gradient_obstacle,
+    latent_shapes,
+    layout_of,
+    periodic_coordinates,
+)
+from ._likelihood import Axes, Likelihood, Named, Reading
+from ._model import Explicit, Model, model_of
+from ._numpyro_bridge import from_numpyro
+from ._prior import Prior, periodic
+from ._sites import pin_validation
+from ._tracing import Definition, entry_point, traced
+from ._updates import apply_update, conform, screened_weights
+from ._watch import Watch, watching

@@ -1,0 +1,212 @@
+"""Likelihoods and simulators that JAX cannot trace, called on the host a batch at a time."""
+
+import contextlib
+import dataclasses
+import functools
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend import Identity, PyTree, check, pytree, static
+from ._arguments import check_args, with_arrays
+from ._bound import Bound
+from ._calls import Caller
+from ._pools import checked_pool
+
+USE_ON_HOST = "Write it with jax.numpy and jax.random, or wrap it in smcjax.on_host."
+_raised: dict[str, BaseException] = {}  # the latest, by the text that stands for it inside XLA
+
+
+class OnHost(NamedTuple):
+    """A function for the host, with how to call it."""
+
+    function: Callable[..., Any]
+    batched: bool
+    executor: Any
+    returns: PyTree
+
+    def __call__(self, *inputs: Any) -> None:
+        raise TypeError(
+            "on_host is for the log_likelihood of smcjax.Model, or the simulate of "
+            "smcjax.abc.Model, and cannot be called elsewhere."
+        )
+
+
+class _Unwatched(OnHost):
+    """A run neither stops between its calls nor remembers them."""
+
+
+def on_host(
+    function: Callable[..., object],
+    *,
+    batched: bool = False,
+    executor: object = None,
+    returns: PyTree = None,
+) -> OnHost:
+    """Mark a log-likelihood or a simulator as ordinary Python, which JAX is not to trace.
+
+    It gets NumPy values in 64 bits, and never a point that the prior excludes. A simulator gets a
+    `numpy.random.Generator` in place of its key. It must not call JAX.
+
+    Args:
+        function: `log_likelihood(x, *args)` or `simulate(rng, x, *args)`.
+        batched: Whether it takes many particles, and returns their values, on a first axis.
+        executor: Anything with `map`, over which to spread the calls: a pool of
+            `concurrent.futures`, `multiprocessing` or MPI, or a Dask client. It changes a batched
+            simulator's draws, and not their law.
+        returns: An example of one particle's value. By default a scalar, or for a simulator, the
+            observed data.
+
+    Example:
+        >>> import math, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), smcjax.on_host(lambda x: -math.cosh(x)))
+    """
+    check.function("function", function)
+    pool = checked_pool(executor)
+    return OnHost(function, check.flag("batched", batched), pool, with_arrays(returns))
+
+
+def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound:
+    """A traceable `function(key, x, wanted)`, whose key may be None. The data stay on the host."""
+    if host.returns is None:
+        host = host._replace(returns=jax.tree.map(_blank, returns))
+    check_args(args)
+    return Bound.of(_call, host=host, args=_Untouched(tuple(args)))
+
+
+def call_on_host(
+    function: Callable[..., object], example: PyTree, value: PyTree, batched: bool = True
+) -> PyTree:
+    """Call a cheap function that is no likelihood or simulator, and so is not watched."""
+    host = _Unwatched(function, batched, None, jax.tree.map(_blank, example))
+    return _call(None, value, host=host, args=_Untouched(()))
+
+
+@pytree
+class Deferred:
+    """A value that only the host is to work out, as a batched function of this argument."""
+
+    argument: Array
+    function: Callable[[np.ndarray], PyTree] = static()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Untouched:
+    """No pytree, so that tables and lists arrive as they were given."""
+
+    args: tuple[Any, ...]
+
+
+@contextlib.contextmanager
+def users_errors() -> Iterator[None]:
+    """Raise a host function's own exception, in place of XLA's account of it."""
+    try:
+        yield
+    except Exception as error:
+        own = next((x for text, x in list(_raised.items()) if text in str(error)), None)
+        if own is None:
+            raise
+        _raised.clear()
+        raise own from own.__cause__
+
+
+def _call(
+    key: Array | None, value: PyTree, wanted: object = True, *, host: OnHost, args: _Untouched
+) -> PyTree:
+    shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, host.returns))
+    words = None if key is None else jax.random.key_data(key)
+    run, halves = _Callback(host, args.args, shapes), jax.eval_shape(_in_halves, shapes)
+    # Halves are integers, so without the value itself JAX would take the gradient to be zero.
+    inputs = words, _in_halves(value), wanted, value
+    outputs = jax.pure_callback(run, halves, *inputs, vmap_method="broadcast_all")
+    return jax.tree.map(lambda like, x: _joined(x, like.dtype), shapes, outputs)
+
+
+def _in_halves(tree: PyTree) -> PyTree:
+    """XLA's threads do not see `with jax.enable_x64()`, and would narrow anything of 64 bits."""
+
+    def halved(x: Array) -> Any:
+        return jax.lax.bitcast_convert_type(x, jnp.uint32) if x.dtype.itemsize == 8 else x
+
+    return jax.tree.map(halved, tree)
+
+
+def _joined(halves: Array, dtype: Any) -> Array:
+    return jax.lax.bitcast_convert_type(halves, dtype) if dtype.itemsize == 8 else halves
+
+
+class _Callback:
+    """Those of one function and the same objects are equal, so their programs are shared.
+
+    That is never stale, since the function reads whatever it reads when the program runs.
+    """
+
+    def __init__(self, host: OnHost, args: tuple[object, ...], shapes: PyTree) -> None:
+        own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
+        example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        watched = not isinstance(host, _Unwatched)
+        caller = Caller(host.function, own, example, host.batched, host.executor, watched)
+        self._run = functools.partial(_run, caller, example)
+        objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
+        self._key = Identity(host.function), host.batched, Identity(host.executor), *objects
+        self._types = tuple(map(type, args)), *jax.tree.flatten(shapes)[::-1]
+
+    def __call__(self, words: Any, halves: PyTree, wanted: Any, narrowed: PyTree) -> PyTree:
+        def joined(own: Any, like: Any) -> np.ndarray:
+            if own.ndim == like.ndim:
+                return np.asarray(own)
+            return np.ascontiguousarray(own).view(f"{like.dtype.kind}8")[..., 0]
+
+        def halved(own: np.ndarray) -> np.ndarray:
+            return own[..., None].view(np.uint32) if own.itemsize == 8 else own
+
+        return jax.tree.map(
+            halved, self._run(words, jax.tree.map(joined, halves, narrowed), wanted)
+        )
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, _Callback) and self._key == other._key
+        return same and self._types == other._types  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, wanted: Any) -> PyTree:
+    """`wanted` has the shape of the batch. The other points get zeros."""
+    wanted = np.asarray(wanted)
+    outputs = jax.tree.map(lambda x: np.zeros((*wanted.shape, *x.shape), x.dtype), example)
+    if not (count := int(wanted.sum())):
+        return outputs
+    inputs = jax.tree.map(lambda x: _widened(np.asarray(x)[wanted]), (words, values))
+    try:
+        found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count)
+    except BaseException as error:
+        text = f"A function given to on_host raised {error!r}."
+        _raised.clear()
+        _raised[text] = error
+        raise RuntimeError(f"{text}\n{traceback.format_exc()}") from None
+    for output, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(found), strict=True):
+        output[wanted] = part
+    return outputs
+
+
+def _is_deferred(node: Any) -> bool:
+    return isinstance(node, Deferred)
+
+
+def _resolved(node: Any) -> PyTree:
+    return node.function(node.argument) if _is_deferred(node) else node
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    return array.astype(np.float64) if array.dtype.kind == "f" else array
+
+
+def _blank(value: Any) -> np.ndarray:
+    return np.zeros(jnp.shape(value), jnp.result_type(value))

@@ -1,0 +1,268 @@
+"""Read a NumPyro model as a prior and a likelihood."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend import cached_by_shape, call_with_key, pytree, static, warn
+from . import _numpyro_runs as runs
+from . import _sites as sites
+from ._arguments import as_jax
+from ._bound import Bound, Function
+from ._hierarchy import Frame, Observation, Standardised, dependent_sites, frame_of, prior_frame
+from ._joint import check_sites, latent_shapes, layout_of
+from ._likelihood import Axes, Likelihood, Named, Reading
+from ._model import Model, model_of
+from ._numpyro_runs import Message, Trace, is_latent, is_observed
+
+Arrays = dict[str, Array]
+
+
+def from_numpyro(
+    model_fn: Callable[..., object], /, *model_args: object, **model_kwargs: object
+) -> Model:
+    """Make a `Model` from a NumPyro model function and the arguments to call it with.
+
+    Latent sites form the prior; observed sites and factors form the likelihood. Particles are
+    dictionaries that hold every latent and deterministic site. The function gets its arguments as
+    they are, and new data of the same shapes reuse the compiled sampler.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist, smcjax
+        >>> def coin(flips):
+        ...     bias = numpyro.sample("bias", dist.Beta(2.0, 2.0))
+        ...     numpyro.sample("flips", dist.Bernoulli(bias), obs=flips)
+        >>> model = smcjax.from_numpyro(coin, [1, 0, 1, 1])
+    """
+    if not callable(model_fn):
+        raise TypeError(f"model_fn must be a NumPyro model function, not {model_fn!r}.")
+    model = model_of(_NumPyroJoint(Bound.of(model_fn, *model_args, **model_kwargs)))
+    for doubt in _doubts(model._joint):
+        warn(doubt)
+    return model
+
+
+@pytree
+class _NumPyroJoint:
+    """The model is traced for a draw, at a point and at a value. A hierarchy takes a fourth."""
+
+    function: Function
+
+    keeps_steps: ClassVar[bool] = True
+    on_host: ClassVar[bool] = False
+
+    @property
+    def likelihood(self) -> Likelihood:
+        source = _Observer(self.function.only(_at_value), tuple(latent_shapes(self)))
+        return Likelihood(source, _Observer.read)
+
+    def make_calls(self) -> None:
+        free = self.draw(jax.random.key(0))[0]
+        check_sites(free)
+        self.unconstrain(self.latent(free)[0])
+        layout = layout_of(self)
+        if not layout.discrete_sites and dependent_sites(self):
+            zeros = jnp.zeros(layout.dimension)
+            prior_frame(self, zeros, Observation(zeros, zeros, zeros))
+
+    def workload(self, free: Arrays) -> tuple[Array, Array]:
+        return self.log_densities(free)
+
+    def draw(self, key: Array) -> tuple[Arrays, dict[str, sites.Traits]]:
+        return self.function.apply(_draw, key, part="drawn")
+
+    def latent(self, free: Arrays) -> tuple[Arrays, Array]:
+        return self.function.apply(_at_point, free, part="latent")
+
+    def constrain(self, free: Arrays) -> Arrays:
+        return self.function.apply(_at_point, free, part="constrained")
+
+    def unconstrain(self, value: Arrays) -> Arrays:
+        return self.function.apply(_at_value, value, part="free")
+
+    def log_densities(self, free: Arrays) -> tuple[Array, Array]:
+        return self.function.apply(_at_point, free, part="log_densities")
+
+    def log_terms(self, free: Arrays) -> tuple[Array, Array]:
+        return self.function.apply(_at_point, free, part="log_terms")
+
+    def frames(self, free: dict[str, Any]) -> dict[str, Frame]:
+        if any(isinstance(point, Standardised) for point in free.values()):
+            return self.function.apply(_standardised_frames, free)
+        return self.function.apply(_at_point, free, part="frames")
+
+
+@pytree
+class _Observer:
+    function: Function
+    latent: tuple[str, ...] = static()
+
+    def read(self, particle: Arrays) -> Reading:
+        value = {name: particle[name] for name in self.latent}
+        return self.function.apply(_at_value, value, part="reading")
+
+
+@cached_by_shape
+def _doubts(joint: _NumPyroJoint) -> list[str]:
+    found: list[str] = []
+
+    def look(joint: _NumPyroJoint, value: Arrays) -> None:
+        found.extend(joint.function.apply(_draw, jax.random.key(0), part="doubts"))
+        found.extend(joint.function.apply(_at_value, value, part="doubts"))
+
+    jax.eval_shape(look, joint, latent_shapes(joint))
+    return found
+
+
+def _draw(model: Callable[[], object], key: Array) -> dict[str, object]:
+    trace, preset = call_with_key(lambda own: runs.from_prior(model, own), key)
+    latent = {name: site for name, site in trace.items() if is_latent(site)}
+    if not any(map(is_observed, trace.values())):
+        raise ValueError(
+            f"The model has no observed site: {', '.join(map(repr, latent)) or 'none'} would "
+            "all be sampled. Pass the data to from_numpyro, and on to obs= in numpyro.sample."
+        )
+    traits = {name: sites.traits(site["fn"]) for name, site in latent.items()}
+    doubts = [
+        f"The model substitutes a value for {name!r}. As under NUTS, that is ignored and the site "
+        "is sampled; to fix it, use numpyro.handlers.condition."
+        for name in preset
+    ]
+    doubts += [
+        f"{name!r} is both scaled and constrained. Its density is raised to that power here, but "
+        "NUTS raises the Jacobian of its transform too, so their posteriors differ. To scale the "
+        "data alone, put only the observed sites under numpyro.handlers.scale."
+        for name, site in latent.items()
+        if site["scale"] is not None and sites.is_transformed(site["fn"])
+    ]
+    return {"drawn": (_unconstrained(trace), traits), "doubts": doubts}
+
+
+def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
+    trace = runs.at(model, free, sites.constrain)
+    jacobians = (sites.log_jacobian(trace[name]["fn"], free[name]) for name in free)
+    log_jacobian = sum(jacobians, start=jnp.zeros(()))
+    log_prior, observed, others = _log_parts(trace)
+    log_prior += log_jacobian
+    shown = [x for x, site in trace.items() if x in free or site["type"] == "deterministic"]
+    return {
+        "latent": ({name: trace[name]["value"] for name in free}, log_jacobian),
+        "constrained": {name: jax.tree.map(as_jax, trace[name]["value"]) for name in shown},
+        "log_densities": (log_prior, sum((jnp.sum(x) for x, _ in observed), start=others)),
+        "log_terms": (log_prior, _by_observation(observed, others)),
+        "frames": _frames(trace),
+    }
+
+
+def _at_value(model: Callable[[], Any], value: Arrays) -> dict[str, object]:
+    trace = runs.at(model, value, lambda _, point: point)
+    observed = {name: site for name, site in trace.items() if is_observed(site)}
+    terms = {name: _log_prob(site, _scale(site)) for name, site in observed.items()}
+    # A scalar factor is no observation, and no factor has data.
+    data = {name: site["value"] for name, site in observed.items() if not _is_factor(site)}
+    shown = [name for name, site in trace.items() if site["type"] in ("sample", "deterministic")]
+    reading = Reading(
+        {name: x for name, x in terms.items() if x.ndim or name in data},
+        jax.tree.map(as_jax, data),
+        tuple(Named(name, _axes(trace[name])) for name in shown),
+    )
+    doubts = [doubt for site in observed.values() if (doubt := _crossed_shapes(site))]
+    return {"free": _unconstrained(trace), "reading": reading, "doubts": doubts}
+
+
+def _standardised_frames(model: Callable[[], object], free: dict[str, object]) -> dict[str, Frame]:
+    def convert(distribution: object, point: Array | Standardised) -> Array:
+        own = point.free(distribution) if isinstance(point, Standardised) else point
+        return sites.constrain(distribution, own)
+
+    return _frames(runs.at(model, free, convert))
+
+
+def _frames(trace: Trace) -> dict[str, Frame]:
+    latent = (site for site in trace.values() if is_latent(site))
+    return {site["name"]: frame for site in latent if (frame := frame_of(site["fn"]))}
+
+
+def _unconstrained(trace: Trace) -> Arrays:
+    latent = (site for site in trace.values() if is_latent(site))
+    return {site["name"]: sites.unconstrain(site["fn"], site["value"]) for site in latent}
+
+
+def _log_parts(trace: Trace) -> tuple[Array, list[tuple[Array, Message]], Array]:
+    """The log prior, each observed site with its terms, and the rest of the log-likelihood."""
+    log_prior, observed, others = jnp.zeros(()), [], jnp.zeros(())
+    for name, site in trace.items():
+        if is_latent(site):
+            log_prior += sites.log_density(site["fn"], site["value"])
+            if _is_unwrapped_angle(name, trace):
+                log_prior += sites.log_one_turn(site["value"])
+            if site["scale"] is not None:
+                # Draws come from the plain prior, so the path must bring in the scaling.
+                others += jnp.sum(_log_prob(site, site["scale"] - 1))
+        elif is_observed(site):
+            observed.append((_log_prob(site, _scale(site)), site))
+    return log_prior, observed, others
+
+
+def _by_observation(observed: list[tuple[Array, Message]], others: Array) -> Array:
+    """Observation i is row i of every site. What belongs to no row joins the first."""
+    rows = [x.sum(axis=tuple(range(1, x.ndim))) for x, _ in observed if x.ndim and len(x)]
+    singles = [x for x, site in observed if not x.ndim and not _is_factor(site)]
+    others += sum(x for x, site in observed if not x.ndim and _is_factor(site))
+    if rows:
+        length = max(map(len, rows))
+        terms = jnp.stack([jnp.pad(x, (0, length - len(x))) for x in rows]).sum(axis=0)
+        return terms.astype(float).at[0].add(sum(singles, start=others))
+    # Without rows each site is an observation, unless a lone one holds all the data at once.
+    if len(singles) > 1 or any(jnp.ndim(site["value"]) == 0 for _, site in observed):
+        return jnp.stack(singles).astype(float).at[0].add(others)
+    return sum(singles, start=others)
+
+
+def _crossed_shapes(site: Message) -> str | None:
+    """Where a column of data meets a row of distributions, each is counted many times."""
+    if not hasattr(site["value"], "shape"):
+        return None
+    laws, shape = site["fn"].batch_shape, site["value"].shape
+    data = shape[: len(shape) - site["fn"].event_dim]
+    pairs = list(itertools.zip_longest(laws[::-1], data[::-1], fillvalue=1))
+    if not any(x == 1 < y for x, y in pairs) or not any(y == 1 < x for x, y in pairs):
+        return None
+    return (
+        f"The data of {site['name']!r} have shape {data} and its distribution has {laws}. They "
+        "broadcast against each other, so each observation counts several times. Check for a "
+        "column where a vector was meant."
+    )
+
+
+def _axes(site: Message) -> Axes:
+    """The plate of each axis of a site's value, and any `event_dims` that it declares."""
+    shape, event_dim = jnp.shape(site["value"]), getattr(site.get("fn"), "event_dim", 0)
+    axes: list[str | None] = [None] * (len(shape) - event_dim)
+    for plate in site.get("cond_indep_stack", ()):
+        if -plate.dim <= len(axes) and shape[len(axes) + plate.dim] == plate.size:
+            axes[plate.dim] = plate.name
+    return (*axes, *site.get("infer", {}).get("event_dims", ()))
+
+
+def _scale(site: Message) -> Any:
+    return 1 if site["scale"] is None else site["scale"]
+
+
+def _log_prob(site: Message, scale: object) -> Array:
+    # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
+    return jnp.asarray(scale * site["fn"].log_prob(jax.tree.map(as_jax, site["value"])))
+
+
+def _is_unwrapped_angle(name: str, trace: Trace) -> bool:
+    """`CircularReparam` leaves a flat site on the whole line, with a posterior in every turn."""
+    angle = name.removesuffix("_unwrapped")
+    return angle != name and f"{angle}_factor" in trace and sites.is_improper(trace[name]["fn"])
+
+
+def _is_factor(site: Message) -> bool:
+    return jnp.size(site["value"]) == 0

@@ -1,0 +1,166 @@
+"""One random variable with a NumPyro distribution, seen from the unconstrained space."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from .._backend import pytree, static
+
+_EDGE = 4.0  # the steepness of the window over an angle
+_WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
+
+
+@pytree
+class Traits:
+    """What is known of a site at compile time."""
+
+    bounded: bool = static()  # on both sides, so that its unconstrained form is a logit
+    proper: bool = static()  # and can be drawn from
+    periodic: tuple[bool, ...] = static(default=(False,))  # for each entry, or one for all
+
+
+def check_site(name: str, distribution: dist.Distribution) -> None:
+    """Refuse a prior that no kernel can move in."""
+    if isinstance(unwrapped(distribution), dist.Delta):
+        raise ValueError(
+            f"The prior of {name!r} is a point mass. Pass the value as an argument, or record it "
+            "with numpyro.deterministic."
+        )
+    if is_discrete(distribution):
+        if is_improper(distribution):
+            raise ValueError(f"The discrete prior of {name!r} is improper; give it a proper one.")
+        if not is_drawable(distribution):
+            raise ValueError(f"The discrete prior of {name!r} has no sample method; give it one.")
+        return
+    try:
+        dist.biject_to(distribution.support)
+    except NotImplementedError:
+        raise ValueError(
+            f"The support of {name!r}, {distribution.support}, has no unconstrained form. "
+            "Reparametrise it, for example with numpyro.handlers.reparam."
+        ) from None
+
+
+def pin_validation(tree: object) -> None:
+    """Make each distribution's checks its own, since `jax.tree.map` drops those of its class."""
+
+    def pin(node: object) -> bool:
+        if isinstance(node, dist.Distribution):
+            vars(node).setdefault("_validate_args", node._validate_args)
+        return False
+
+    jax.tree.leaves(tree, pin)
+
+
+def is_discrete(distribution: dist.Distribution) -> bool:
+    """Whether its values are integers, which have no unconstrained form and stay as they are."""
+    return distribution.support.is_discrete
+
+
+def is_improper(distribution: dist.Distribution) -> bool:
+    """Whether the density is flat, in either of the ways that NumPyro has to say so."""
+    *wrappers, core = _layers(distribution)
+    switched_off = any(getattr(wrapper, "_mask", None) is False for wrapper in wrappers)
+    return switched_off or isinstance(core, dist.ImproperUniform)
+
+
+def is_drawable(distribution: dist.Distribution) -> bool:
+    """Whether it is proper, and has a `sample` method that works."""
+    if is_improper(distribution):
+        return False
+    try:
+        jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
+    except NotImplementedError:
+        return False
+    return True
+
+
+def is_transformed(distribution: dist.Distribution) -> bool:
+    """Whether its unconstrained form differs from its value."""
+    return not is_discrete(distribution) and _support(distribution) is not dist.constraints.real
+
+
+def traits(distribution: dist.Distribution) -> Traits:
+    """Those of a site with this distribution."""
+    bounded = isinstance(_support(distribution), dist.constraints.interval)
+    circular = _support(distribution) is dist.constraints.circular
+    return Traits(bounded, is_drawable(distribution), (circular,))
+
+
+def sample(distribution: dist.Distribution, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """A draw. A prior that has none gives only a point from which to search for a mode."""
+    if not is_improper(distribution):
+        with contextlib.suppress(NotImplementedError):
+            return distribution.sample(key, shape)
+    free_shape = dist.biject_to(distribution.support).inverse_shape(distribution.shape(shape))
+    return constrain(distribution, jax.random.uniform(key, free_shape, minval=-2, maxval=2))
+
+
+def constrain(distribution: dist.Distribution, free: Array) -> Array:
+    """Map an unconstrained array into the support."""
+    return free if is_discrete(distribution) else dist.biject_to(distribution.support)(free)
+
+
+def unconstrain(distribution: dist.Distribution, value: Array) -> Array:
+    """The inverse of `constrain`."""
+    if not is_discrete(distribution):
+        return dist.biject_to(distribution.support).inv(value)
+    # Some distributions, such as the geometric, draw their integers as floats.
+    return value.astype(int) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
+def log_density(distribution: dist.Distribution, value: Array) -> Array:
+    """The log density from which the site is drawn, which no array mask changes."""
+    if is_improper(distribution):
+        return jnp.zeros(())
+    core = unwrapped(distribution)
+    total = jnp.sum(core.log_prob(value))
+    # No transform keeps integers in the support, and outside it `log_prob` may return anything.
+    return jnp.where(_can_draw(core, value), total, -jnp.inf) if is_discrete(core) else total
+
+
+def log_one_turn(angle: Array) -> Array:
+    """A smooth window over (-pi, pi). Its shifts by whole turns sum to 1, so angles count once."""
+    edges = jax.nn.log_sigmoid(_EDGE * (math.pi + angle)) + jax.nn.log_sigmoid(
+        _EDGE * (math.pi - angle)
+    )
+    return jnp.sum(edges + math.log1p(-math.exp(-2 * math.pi * _EDGE)))
+
+
+def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
+    """The change of volume in `constrain`."""
+    if is_discrete(distribution):
+        return jnp.zeros(())
+    transform = dist.biject_to(distribution.support)
+    return jnp.sum(transform.log_abs_det_jacobian(free, transform(free)))
+
+
+def unwrapped(distribution: dist.Distribution) -> dist.Distribution:
+    """The distribution without its plates, masks and event axes."""
+    return _layers(distribution)[-1]
+
+
+def _can_draw(discrete: dist.Distribution, value: Array) -> Array:
+    possible = discrete.support(value)
+    if isinstance(discrete, dist.BernoulliProbs | dist.BinomialProbs):
+        # NumPyro moves probabilities off 0 and 1, which leaves impossible values some mass.
+        possible &= ((discrete.probs > 0) & (discrete.probs < 1)) | (value == discrete.mean)
+    return jnp.all(possible)
+
+
+def _support(distribution: dist.Distribution) -> Any:
+    support = distribution.support
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def _layers(distribution: dist.Distribution) -> list[dist.Distribution]:
+    if isinstance(distribution, _WRAPPERS):
+        return [distribution, *_layers(distribution.base_dist)]
+    return [distribution]

@@ -1,0 +1,125 @@
+"""Hand results to ArviZ: each run's groups of arrays, joined as chains."""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import VERSION, PyTree, chunked_map, compiled, is_traced, optional_module, to_numpy
+from .._models import Likelihood, Reading, users_errors
+from . import _inference_data as inference_data
+from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
+from ._outcome import Outcome, check_posterior
+from ._summary import evenly_spaced
+
+Run = TypeVar("Run", bound=Outcome)
+
+_MIN_DRAWS, _MAX_TERMS = 1000, 2**26
+
+
+def exported(result: Run, groups_of: Callable[[Run], Groups], coords: Coords, dims: Dims) -> Any:
+    """One run or a batch, in ArviZ's container."""
+    runs = _each_run(result)
+    for index, run in enumerate(runs):
+        which = f"That is run {index} of the batch; leave it out, or pool the runs."
+        check_posterior(run, which if result.status.ndim else None)
+    groups = inference_data.joined([groups_of(run) for run in runs])
+    doubts = dict.fromkeys(run.message for run in runs if not run.trusted)
+    attrs = {"inference_library": "smcjax", "inference_library_version": VERSION}
+    attrs["message"] = "\n".join(doubts) or runs[0].message
+    return inference_data.assemble(groups, attrs, coords, dims)
+
+
+def check_exportable(result: Outcome) -> None:
+    """Refuse at once what cannot work."""
+    if is_traced(result.status):
+        raise TypeError("to_arviz cannot be traced; use it outside jit and vmap.")
+    optional_module("arviz", "arviz")
+
+
+def one_chain(values: PyTree, weights: Any, order: np.ndarray, count: int) -> PyTree:
+    """Equally weighted draws by [chain, draw, ...].
+
+    The order keeps relatives side by side, so ArviZ sees their dependence as autocorrelation.
+    """
+    drawn = order[evenly_spaced(weights[order], count)]
+    return jax.tree.map(lambda x: x[None, drawn], values)
+
+
+def statistics(run: Outcome, num_chains: int, *axes: str, **values: object) -> dict[str, Variable]:
+    """A run's status and these figures, which have the given axes, for each of its chains."""
+
+    def for_each(value: object, *axes: str) -> Variable:
+        return Variable(np.repeat(np.asarray(value)[None], num_chains, axis=0), ("chain", *axes))
+
+    found = {name: for_each(value, *axes) for name, value in values.items()}
+    return found | {"status": for_each(run.status), "flags": for_each(run.flags)}
+
+
+def read_ends(likelihood: Likelihood | None, values: PyTree, with_terms: bool) -> Reading | None:
+    """The model at the first and the last value, if it has anything to add."""
+    if likelihood is None or (likelihood.only_terms and not with_terms):
+        return None
+    with users_errors():
+        ends = jax.device_get(
+            _read(likelihood, jax.tree.map(lambda x: x[np.array([0, -1])], values))
+        )
+    return ends if with_terms else replace(ends, log_terms={})
+
+
+def affordable_draws(ends: Reading | None, num_runs: int) -> int:
+    """How many draws each run may have before their log-likelihood fills the memory."""
+    each = sum(x[0].size for x in ends.log_terms.values()) if ends else 0
+    return max(_MIN_DRAWS, _MAX_TERMS // (each * num_runs)) if each else sys.maxsize
+
+
+def posterior_groups(
+    draws: PyTree, likelihood: Likelihood | None, ends: Reading | None, chunk_size: int
+) -> Groups:
+    """Draws by [chain, draw, ...], and whatever `read_ends` found that the model can add."""
+    groups = {"posterior": variables(draws, *DRAWS)}
+    if likelihood is None or ends is None:
+        return groups
+    axes = dict(ends.axes)
+    for name, (values, _) in groups["posterior"].items():
+        groups["posterior"][name] = Variable(values, (*DRAWS, *axes.get(name, ())))
+    # A site may observe a function of the parameters, which is no data.
+    groups["observed_data"] = {
+        name: Variable(first, axes.get(name, ()))
+        for name, (first, last) in ends.data.items()
+        if np.array_equal(first, last, equal_nan=True)
+    }
+    if ends.log_terms:
+        shape = jax.tree.leaves(draws)[0].shape[:2]
+        flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
+        with users_errors():
+            terms = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
+        groups["log_likelihood"] = {
+            name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
+            for name, x in terms.items()
+        }
+    return groups
+
+
+def _each_run(result: Run) -> list[Run]:
+    def on_host(x: Any) -> Any:
+        return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else to_numpy(x)
+
+    leaves, structure = jax.tree.flatten(jax.tree.map(on_host, result))
+    indices = np.ndindex(result.status.shape)
+    return [jax.tree.unflatten(structure, [x[index] for x in leaves]) for index in indices]
+
+
+@compiled()
+def _read(likelihood: Likelihood, draws: PyTree) -> Reading:
+    return jax.vmap(likelihood.__call__)(draws)
+
+
+@compiled("chunk_size")
+def _log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> PyTree:
+    return chunked_map(lambda x: likelihood(x).log_terms, draws, chunk_size, in_axis=0, out_axis=0)

@@ -1,0 +1,180 @@
+"""Run a plan. An eager call goes stage by stage, so that it can be watched, saved and stopped."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._backend import (
+    as_jax_arrays,
+    check,
+    compiled,
+    donatable,
+    hosts,
+    is_eager,
+    is_traced,
+    on_mesh,
+    xp,
+)
+from .._core import Status, stopped_early
+from .._models import Watch, users_errors, watching
+from .._sampler import Plan, State
+from ..paths import measure_of
+from ._archive import FilePath, local_path
+from ._checkpoint import Checkpoint
+from ._interrupts import Interrupted, deferred_interrupt
+from ._programs import EitherWay, first_state, last_state, next_state, placed
+from ._progress import Bar
+
+R = TypeVar("R")
+
+_WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
+
+
+class HostOptions(NamedTuple):
+    """The options of a run that concern the host."""
+
+    checkpoint: str | None = None
+    progress: bool | None = None
+    max_seconds: float | None = None
+
+    @classmethod
+    def of(cls, checkpoint: FilePath | None, progress: bool | None, seconds: Any) -> "HostOptions":
+        """Check what the user passed."""
+        if is_traced(seconds):
+            raise TypeError("max_seconds needs the host's clock, so it cannot be traced.")
+        return cls(
+            None if checkpoint is None else local_path("checkpoint", checkpoint),
+            None if progress is None else check.flag("progress", progress),
+            None if seconds is None else check.positive("max_seconds", seconds),
+        )
+
+
+def drive(plan: Plan, key: Array, host: HostOptions, read: Callable[[Plan, State], R]) -> R:
+    """Run to the end, and `read` the last state."""
+    deadline = time.monotonic() + (host.max_seconds or math.inf)
+    if not is_eager((plan, key)):
+        if host.checkpoint is not None or host.max_seconds is not None:
+            raise ValueError(
+                "checkpoint and max_seconds need an eager call. Under jit or vmap, leave them "
+                "out; max_evaluations works there."
+            )
+        return _whole(plan, key, read=read, progress=bool(host.progress))
+    with users_errors(), on_mesh(plan.shards.mesh):
+        file = None if host.checkpoint is None else Checkpoint(host.checkpoint, plan, key)
+        plan, bar = _on_devices(plan), Bar(host.progress if hosts.leads(plan.shards) else False)
+        with bar.noting_compilation():
+            state = (file and file.restore()) or first_state(plan, key)
+            state, interrupted = _by_stages(plan, state, deadline, bar, file)
+        result = jax.block_until_ready(as_jax_arrays(read(plan, state)))
+    if interrupted:
+        raise Interrupted(result)
+    return result
+
+
+@compiled("read", "progress")
+def _whole(plan: Plan, key: Array, read: Callable[[Plan, State], R], progress: bool) -> R:
+    show = functools.partial(_show, Bar(True), measure_of(plan.path.name))
+
+    def report(state: State) -> None:
+        jax.debug.callback(show, _figures(plan, state))
+
+    return read(plan, last_state(plan, key, report) if progress else last_state(plan, key))
+
+
+def _on_devices(plan: Plan) -> Plan:
+    """Copy the data to the device, or to one host's mesh, once, and not at every stage.
+
+    Across hosts JAX would compare the leaves, whose order may differ between processes.
+    """
+    mesh = plan.shards.mesh
+    if mesh is not None and mesh.is_multi_process:
+        return plan
+    place = None if mesh is None else plan.shards.sharding()
+    return replace(plan, model=jax.device_put(plan.model, place))
+
+
+def _by_stages(
+    plan: Plan,
+    state: State,
+    deadline: float,
+    bar: Bar,
+    file: Checkpoint | None,
+) -> tuple[State, bool]:
+    """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
+    state, going = _taken_over(plan, state)
+    next_save = 0.0
+    watched = plan.model.joint.on_host and plan.shards.mesh is None
+    with deferred_interrupt(watched) as pressed:
+        journal = file.journal if file else None
+        watch = Watch(lambda: pressed() or time.monotonic() > deadline, journal)
+        while True:
+            now = time.monotonic()
+            own = pressed(), now > deadline, now >= next_save
+            interrupted, late, due = hosts.anywhere(plan.shards, *own)
+            stops = not going or interrupted or late
+            if file and (stops or due) and int(state.status) in (Status.RUNNING, Status.SUCCESS):
+                began = time.monotonic()
+                file.save(state)
+                next_save = began + (1 + _WORK_PER_SAVE) * (time.monotonic() - began)
+            if stops:
+                break
+            state, going, figures = _watched(watch, plan, state) if watched else _stage(plan, state)
+            if figures is None:
+                break
+
+            _show(bar, measure_of(plan.path.name), figures)
+    if file and not going and not stopped_early(state.status) and state.status != Status.RUNNING:
+        file.journal.clear()  # the values that made it fail would outlast their cure
+    interrupted |= hosts.anywhere(plan.shards, pressed())[0]
+    if going and not interrupted:
+        state = replace(state, status=jax.device_put(np.int32(Status.BUDGET_SPENT)))
+    return state, interrupted
+
+
+def _watched(watch: Watch, plan: Plan, state: State) -> tuple[State, Array, Array | None]:
+    """A stage that calls the host. If it is given up, the state as it was, and no figures."""
+    spare, going = _taken_over(plan, state)
+    try:
+        with watching(watch):
+            return jax.block_until_ready(_stage(plan, state))
+    except Exception:  # XLA's own, whatever the cause; and Ctrl-C can kill a pool's workers too
+        if not watch.stops():
+            raise
+    return replace(spare, other_evaluations=spare.other_evaluations + watch.num_calls), going, None
+
+
+@EitherWay
+def _taken_over(plan: Plan, state: State) -> tuple[State, Array]:
+    """A copy, since a first state may share arrays with the caller, and stages overwrite theirs."""
+    return placed(plan.shards, donatable(state)), plan.goes_on(state)
+
+
+@partial(EitherWay, donated="state")
+def _stage(plan: Plan, state: State) -> tuple[State, Array, Array]:
+    state = next_state(plan, state)
+    return state, plan.goes_on(state), _figures(plan, state)
+
+
+def _figures(plan: Plan, state: State) -> Array:
+    history, last = state.history, state.num_stages - 1
+    share = plan.path.share_done(state.target, plan.model.layout)
+    share = xp.where(state.status == Status.SUCCESS, 1, share)
+    entries = [x[last] for x in (history.temperature, history.ess, history.acceptance)]
+    return xp.array([plan.goes_on(state), share, state.num_stages, *entries], float)
+
+
+def _show(bar: Bar, measure: str, figures: Array) -> None:
+    going, share, stage, temperature, ess, acceptance = figures.tolist()
+    if bar.is_due(last=not going):
+        shown = {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)}
+        bar.draw(share, int(stage), shown)
+    if not going:
+        bar.close()

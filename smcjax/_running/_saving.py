@@ -1,0 +1,61 @@
+"""`save` and `load`."""
+
+from typing import Any
+
+import jax
+
+from .._backend import is_traced
+from .._models import Layout
+from .._results import Outcome
+from . import _archive as archive
+from ._archive import FilePath, local_path
+from ._records import decode, encode
+
+
+def save(file: FilePath, result: Outcome) -> None:
+    """Write any result, or batch of results, to one file, which is replaced atomically.
+
+    It holds arrays and plain metadata: no model, data or code. Parameters must be nested in
+    dictionaries, lists, tuples or named tuples.
+
+    Example:
+        >>> import tempfile, jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
+    """
+    if not isinstance(result, Outcome):
+        raise TypeError(f"save takes a file name and then a result, not a {type(result).__name__}.")
+    if is_traced(result.status):
+        raise TypeError("save writes a file, so it cannot be traced; use it outside jit and vmap.")
+    arrays: dict[str, Any] = {}
+    archive.write(local_path("file", file), "result", encode(result, arrays), arrays)
+
+
+def load(file: FilePath) -> Any:
+    """Read what `save` wrote, in this or any earlier release. It runs no code from the file.
+
+    Raises:
+        ValueError: If the file is damaged, is from a newer release, or needs 64-bit mode.
+
+    Example:
+        >>> import tempfile, jax, numpyro.distributions as dist, smcjax
+        >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(1.0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
+        ...     print(f"{smcjax.load(f'{folder}/run.zip').mean():.1f}")
+        0.5
+    """
+    meta, arrays = archive.read(local_path("file", file), "result")
+    if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
+        raise archive.FileError(
+            f'{file} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
+        )
+    with archive.blaming(file):
+        most = sum(x.size for x in arrays.values())
+        result = decode(meta, arrays, set())
+        if arrays or not isinstance(result, Outcome) or not isinstance(result.status, jax.Array):
+            raise ValueError("its tree is not a result that holds its arrays")
+        if any(isinstance(x, Layout) and x.size > most for x in vars(result).values()):
+            raise ValueError("it declares more parameters than it holds")
+    return result

@@ -1,0 +1,62 @@
+"""A run that takes over the particles of an earlier one, and adds observations."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend import pytree
+from .._core import Particles, Point, Status, first_status
+from .._models import Counts, FlatModel
+from .._results import FinalPopulation, Result
+from ..paths import PartialPosterior, PathWrapper, Target
+from ._algorithm import Wrapper
+from ._plan import Plan
+from ._start import Start
+from ._state import State
+
+
+@pytree
+class Continuing(Wrapper):
+    earlier: FinalPopulation
+
+    def init(self, plan: Plan, key: Array) -> State:
+        """Inherit that run, if its particles follow the posterior of the first observations."""
+        earlier, target = self.earlier, PartialPosterior.given(self.earlier.num_observations)
+        parts = replace(plan, start=_At(earlier.particles.point), path=_From(plan.path, target))
+        state = self.inner.init(parts, key)
+        particles = state.population.particles
+        agree = particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
+        valid = earlier.ok & jnp.all(agree) & ~plan.path.finished(target, plan.model.layout)
+        return replace(
+            state,
+            status=first_status((~valid, Status.CHANGED_DATA)),
+            population=replace(state.population, log_weights=earlier.log_weights),
+            log_evidence=earlier.log_evidence,
+            errors=state.errors.continued_from(earlier.errors),
+            flags=earlier.flags,
+        )
+
+    def finish(self, plan: Plan, state: State) -> Result:
+        result = self.inner.finish(plan, state)
+        return replace(result, _provenance=replace(result._provenance, continued=True))
+
+    def options(self) -> dict[str, Any]:
+        return {"earlier": self.earlier.particles}
+
+
+@pytree
+class _At(Start):
+    points: Point
+
+    def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
+        return model.evaluate(self.points)
+
+
+@pytree
+class _From(PathWrapper):
+    first: Target
+
+    def start(self) -> Target:
+        return self.first

@@ -1,3 +1,0 @@
-"""Gaussian orthant probabilities."""
-
-from ._probability import orthant_probability

@@ -1,0 +1,196 @@
+"""The reference density, its fit, and the kernel that it guides."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import smcjax
+from smcjax._backend import fori_loop, keys_at, logsumexp, random_uniforms, xp
+from smcjax._models import FlatModel, Observation, dependent_sites, layout_of
+from smcjax._reference import Chart, Reference
+from smcjax._reference._ellipsoid import Ellipsoid
+from smcjax._reference._fit_to_scores import refitted
+from smcjax._reference._warps import Funnel, MarginWarp
+from smcjax.kernels import Stage
+from smcjax.phases import Box, GuidedKernel, GuidedTarget
+from tests.support import KEY, both_ways, z_scores
+
+COUNT = 40_000
+
+
+def hierarchy():
+    log_scale = numpyro.sample("log_scale", dist.Normal(0.0, 0.5))
+    numpyro.sample("x", dist.Normal(1.0, jnp.exp(log_scale)))
+    numpyro.factor("nothing", 0.0)
+
+
+def flat_model(with_gradient=False):
+    joint = smcjax.from_numpyro(hierarchy)._joint
+    return FlatModel(joint, layout_of(joint), COUNT, with_gradient, slice_size=COUNT)
+
+
+def column(*values):
+    return jnp.array(values, float)[:, None]
+
+
+def chart_of(precision=0.5, flare=0.2, skew=0.3, tail=0.8):
+    return Chart(
+        Observation(jnp.array([0, 1.0]), jnp.array([0, 0.2]), jnp.array([0, precision], float)),
+        Funnel(column(1, 0), column(0.1, 0.2), column(1, 0.3), jnp.array(flare, float)),
+        MarginWarp(column(0, 0.1), column(0.5, 1), column(skew, -skew), column(tail, 1)),
+    )
+
+
+def crooked_reference():
+    """Two unlike components, neither of which fits the hierarchy."""
+    factors = np.array([[[0.6, 0.1], [-0.3, 1.2]], [[0.2, 0], [0.1, 0.4]]])
+    parts = Ellipsoid(
+        jnp.stack([column(0, 0), column(0.4, -0.8)]),
+        jnp.array(factors),
+        jnp.array(np.linalg.inv(factors)),
+        jnp.array(np.linalg.slogdet(factors)[1]),
+        jnp.stack([column(1, 0.7), column(0.8, 1)]),
+    )
+    return Reference(parts, jnp.log(jnp.array([0.6, 0.4])), jnp.int32(2), chart_of())
+
+
+def test_only_sites_that_depend_on_others_are_recentred():
+    assert dependent_sites(flat_model().joint) == ("x",)
+
+
+@jax.jit
+def there_and_back(chart, model, point):
+    def locate(x):
+        return chart.position(model, x[:, None])[0][:, 0]
+
+    position, log_volume, _ = chart.position(model, point[:, None])
+    return log_volume, jax.jacfwd(locate)(point), *chart.coordinates(model, position)
+
+
+@given(
+    st.lists(st.floats(-2, 2), min_size=2, max_size=2),
+    st.floats(0, 10),
+    st.floats(-0.5, 0.5),
+    st.floats(-0.5, 0.5),
+    st.floats(0.7, 1),
+)
+def test_a_chart_is_inverted_and_knows_its_volume(point, precision, flare, skew, tail):
+    chart, point = chart_of(precision, flare, skew, tail), jnp.array(point) * np.array([0.5, 1])
+    log_volume, jacobian, back, again = there_and_back(chart, flat_model(), point)
+    np.testing.assert_allclose(back[:, 0], point, atol=2e-3)
+    np.testing.assert_allclose([log_volume[0], again[0]], np.linalg.slogdet(jacobian)[1], atol=2e-3)
+
+
+@both_ways
+@given(st.integers(0, 1000), st.floats(0, 1.3))
+def test_a_normal_target_is_fitted_from_points_that_do_not_follow_it(way, seed, log_range):
+    """The fit takes the fourth power of their mismatch, which 32 bits limit to a factor of 30."""
+    rng = np.random.default_rng(seed)
+    root = np.linalg.qr(rng.normal(size=(4, 4)))[0] * np.logspace(0, log_range, 4)
+    points = 5 + rng.uniform(size=(4, 500)) * 10**log_range
+    scores, shape = -np.linalg.solve(root @ root.T, points), Ellipsoid.unit(4)
+    for _ in range(4):
+        shape = way(refitted)(shape, points, scores, np.ones(500))
+    white = np.linalg.solve(root, shape.factor * shape.strides.T)
+    np.testing.assert_allclose(white @ white.T, np.eye(4), atol=0.1)
+    assert shape.log_volume == pytest.approx(np.linalg.slogdet(shape.factor)[1], abs=1e-3)
+
+
+@both_ways
+def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge(way):
+    rng, weights, fitted = np.random.default_rng(0), np.ones(4000), way(Funnel.fitted)
+    noise = rng.normal(size=(3, weights.size))
+    heights = -np.sum(noise**2, axis=0) / 2
+    funnel = np.vstack([2 * noise[0], np.exp(2 * noise[0]) * noise[1:]])
+    assert fitted(funnel, heights - 4 * noise[0], weights).flare == pytest.approx(1, abs=0.3)
+
+    along = np.where(rng.uniform(size=weights.size) < 0.1, rng.uniform(3, 6, weights.size), 0)
+    ridge = 0.1 * noise + np.stack([along, np.exp(along), np.exp(along)])
+    assert fitted(ridge, heights - 4 * along, weights).flare == 0
+
+
+@pytest.mark.parametrize("count", [4, None])
+@pytest.mark.parametrize("dimension", [3, 20])
+@both_ways
+def test_each_point_gets_the_matrices_of_its_own_component(way, dimension, count):
+    rng = np.random.default_rng(0)
+    factors, inverses = rng.normal(size=(2, 5, dimension, dimension))
+    columns, ones = rng.normal(size=(dimension, 4)), np.ones((5, dimension, 1))
+    reference = Reference(Ellipsoid(ones, factors, inverses, 0, ones), np.zeros(5), count, Chart())
+
+    @way
+    def mapped(reference, labels):
+        local = reference.local(labels)
+        return local.colour(columns), local.whiten(columns), local.whiten_gradient(columns)
+
+    for labels in np.array([[0, 0, 0, 0], [2, 2, 2, 2], [3, 1, 1, 3], [2, 0, 3, 1]]):
+        matrices = np.stack([factors, inverses, factors.mT])[:, labels]
+        expected = np.einsum("knij,jn->kin", matrices, columns)
+        np.testing.assert_allclose(mapped(reference, labels), expected, atol=1e-4)
+
+
+@both_ways
+@given(st.lists(st.floats(-2, 2), min_size=4, max_size=4), st.floats(-0.5, 0.5), st.floats(0, 1))
+def test_the_written_out_gradient_of_a_chart_is_that_of_jax(way, numbers, flare, power):
+    point, gradient = np.reshape(numbers, (2, 2, 1)) * np.array([[0.5], [1]])
+    inputs = chart_of(flare=flare), _MODEL, point, gradient, power
+    np.testing.assert_allclose(way(Chart.scores)(*inputs), _by_jax(*inputs), rtol=1e-3, atol=1e-3)
+
+
+_MODEL = flat_model()
+
+
+@jax.jit
+def _by_jax(chart, model, point, gradient, power):
+    pull_back = jax.vjp(lambda x: chart.position(model, x)[:2], point)[1]
+    return pull_back((gradient, jnp.full(1, power)))[0]
+
+
+@both_ways
+def test_the_reference_is_normalised(way):
+    @way
+    def importance_weights(key, reference, model):
+        coordinates = reference.draw_coordinates(
+            random_uniforms(key, (reference.noise_size, COUNT))
+        )
+        position, log_volume, _ = reference.chart.position(model, coordinates)
+        log_density = logsumexp(reference.log_terms(coordinates), axis=0) - log_volume
+        return xp.exp(model.evaluate(position)[0].log_prior - log_density)
+
+    assert z_scores(importance_weights(KEY, crooked_reference(), flat_model()), 1) < 4
+
+
+@both_ways
+@pytest.mark.parametrize("with_gradient", [True, False])
+def test_the_kernel_keeps_its_target(way, with_gradient):
+    model, kernel = flat_model(with_gradient), GuidedKernel(with_gradient, COUNT)
+
+    @way
+    def moments(key, reference, weighing, power, effort):
+        particles = model.populate(key, COUNT)[0]
+        box, no = Box.around(particles.position, False), xp.array(False)
+        stage = Stage(model, GuidedTarget(power, weighing, reference, xp.int32(1), effort, no, box))
+
+        def step(index, chains):
+            # Step sizes stay as they are, since a chain that adapts its own is not exact.
+            return dataclasses.replace(
+                kernel.step(keys_at(key, index), chains, stage), tuning=chains.tuning
+            )
+
+        chains = kernel.begin(particles, kernel.init(model.layout, COUNT) + 0.7, stage)
+        log_scale, x = fori_loop(1, 9, step, chains).particles.position
+        white = xp.stack([2 * log_scale, (x - 1) / xp.exp(log_scale)], axis=1)
+        return xp.hstack([white, white**2 - 1]), xp.mean(x != particles.position[1])
+
+    for weighing, effort in (False, 1.0), (True, 1.0), (True, 2.0):  # the last compiles its loop
+        values, moved = moments(KEY, crooked_reference(), weighing, 1.0, effort)
+        assert moved > 0.9 and z_scores(values, 0).max() < 4
+    other_target = moments(KEY, crooked_reference(), True, 0.7, 1.0)[0]
+    assert z_scores(other_target, 0).max() > 8
