@@ -121,10 +121,8 @@ class Sampler:
         record: Callable[[PyTree, Array], PyTree] | None = None,
     ) -> None:
         host = HostOptions.of(checkpoint, progress, max_seconds)
-        named, asked = (
-            Named(path, move, kernel, start, recycle),
-            Asked(phases, target_se, target_ess),
-        )
+        named = Named(path, move, kernel, start, recycle)
+        asked = Asked(phases, target_se, target_ess)
         flat = flattened(model, chunk_size, mesh)
         parts = choose_sampler(flat, num_particles, named, asked, refine, host.checkpoint)
         plan = make_plan(parts, variance_estimator, max_stages, max_evaluations, record)

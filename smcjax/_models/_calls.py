@@ -61,11 +61,9 @@ class Caller:
                         part[field] = leaf
                 if watch.memory:
                     watch.memory.keep(name, row, part.tobytes())
-                row, seconds, watch.num_calls = (
-                    row + size,
-                    seconds + own_seconds,
-                    watch.num_calls + size,
-                )
+                row = row + size
+                seconds = seconds + own_seconds
+                watch.num_calls = watch.num_calls + size
                 self._seconds = max(seconds / (row - first), 1e-9)
         return jax.tree.unflatten(self._structure, [table[field] for field in fields])
 

@@ -45,7 +45,10 @@ def answers(
 def _polled(
     pool: Any, work: Callable[[Any], Any], tasks: Sequence[Any], check: Callable[[], None]
 ) -> Iterator[object]:
-    """A pool of `multiprocessing` would wait for ever for an answer that cannot come."""
+    """A pool of `multiprocessing` would wait for ever for an answer that cannot come.
+
+    It has no public sign of a worker's death, so this reads the list of its workers.
+    """
     workers, pending, left = set(pool._pool), pool.imap(work, tasks), len(tasks)
     while left:
         try:

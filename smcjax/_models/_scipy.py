@@ -81,10 +81,8 @@ def from_scipy(name: str, frozen: Any, on_host: bool) -> dist.Distribution | Tra
         whole = np.all(np.append(getattr(family, "xk", 0), middle) % 1 == 0)
         values = functools.partial(_whole, quantile) if whole else quantile
         return Transform(OnCube(values, middle.shape), (False,))
-    inverse, wraps = (
-        functools.partial(_logits, frozen.cdf),
-        getattr(family, "name", "") == "vonmises",
-    )
+    inverse = functools.partial(_logits, frozen.cdf)
+    wraps = getattr(family, "name", "") == "vonmises"
     return Transform(OnCube(quantile, middle.shape), (wraps,), inverse, frozen.logpdf)
 
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._backend import PyTree, finite, fori_loop, in_slices, over_columns, pytree, shortcut, xp
+from .._backend import PyTree, finite, fori_loop, in_slices, over_columns, pytree, xp
 from .._core import average, weighted_mean
 from .._models import (
     FlatModel,
@@ -21,7 +20,9 @@ from .._models import (
     prior_frame,
     scaled_coordinates,
 )
-from ._warps import Funnel, MarginWarp, PullBack
+from ._funnel import Funnel
+from ._maps import Bent, Chain
+from ._margins import MarginWarp
 
 T = TypeVar("T")
 _ITERATIONS = 6
@@ -29,10 +30,7 @@ _ITERATIONS = 6
 
 @pytree
 class Chart:
-    """A smooth bijection between positions and coordinates, in up to three layers.
-
-    Points are columns. Each map also gives log |d position / d coordinates|, the log volume.
-    """
+    """A smooth bijection between positions and coordinates, in up to three layers."""
 
     observation: Observation | None = None  # follows the model's own hierarchy, if it has one
     funnel: Funnel | None = None
@@ -49,40 +47,10 @@ class Chart:
             MarginWarp.none(size) if model.with_gradient else None,
         )
 
-    def position(self, model: FlatModel, values: Array) -> tuple[Array, Array, PullBack]:
-        """Where these coordinates are, and the way back for gradients."""
-        layers = [partial(_bent, warp) for warp in reversed(self._warps)]
-        if self.observation is not None:
-            layers.append(partial(_recentred, model, self.observation))
-        log_volume, pull_backs = xp.zeros(values.shape[1]), []
-        for layer in layers:
-            values, own, pull_back = layer(values)
-            log_volume = log_volume + own
-            pull_backs.append(pull_back)
-
-        def whole(gradient: Array, power: ArrayLike) -> Array:
-            for pull_back in reversed(pull_backs):
-                gradient = pull_back(gradient, power)
-            return finite(gradient)
-
-        return values, log_volume, whole
-
-    def coordinates(self, model: FlatModel, values: Array) -> tuple[Array, Array]:
-        """The inverse of `position`."""
-        log_volume = xp.zeros(values.shape[1])
-        if self.observation is not None:
-            frame = _updated(self.observation, _prior_frames(model, values))
-            values, log_volume = (values - frame.location) / frame.scale, _log_volume(frame)
-        for warp in self._warps:
-            values, own = warp.straighten(values)
-            log_volume = log_volume + own
-        return values, log_volume
-
-    def scores(
-        self, model: FlatModel, coordinates: Array, gradient: Array, power: Array | float = 1.0
-    ) -> Array:
-        """The gradient in these coordinates of a log density, whose volume has this power."""
-        return self.position(model, coordinates)[2](gradient, power)
+    def maps(self, model: FlatModel) -> Chain:
+        """They straighten positions into coordinates."""
+        hierarchy = self.observation and _Recentring(model, self.observation)
+        return Chain([hierarchy, self.funnel, self.margins])
 
     def recentred(
         self, model: FlatModel, position: Array, weights: Array
@@ -93,9 +61,8 @@ class Chart:
             return chart, position, xp.zeros(weights.size)
         prior = _prior_frames(model, position)
         observation = _observed(model, prior, position, weights)
-        frame = _updated(observation, prior)
-        values = finite((position - frame.location) / frame.scale)
-        return replace(chart, observation=observation), values, _log_volume(frame)
+        values, log_volume = _in_frames(observation, prior, position)
+        return replace(chart, observation=observation), finite(values), log_volume
 
     def refit(
         self,
@@ -108,44 +75,42 @@ class Chart:
         """The chart for a weighted sample, and the sample's coordinates, log volumes and scores."""
         chart, values, log_volume = self.recentred(model, position, weights)
         if self.funnel is not None:
-            funnel = Funnel.fitted(values, heights + log_volume, weights)
+            funnel = Funnel.of_chains(values, heights + log_volume, weights)
             values, own = funnel.straighten(values)
             chart, log_volume = replace(chart, funnel=funnel), log_volume + own
         if gradient is None:
             return chart, values, log_volume, None
-        scores = chart.scores(model, values, gradient)
+        scores = chart.maps(model).bend(values).scores(gradient)
         margins = MarginWarp.fitted(values, scores, weights)
         values, own = margins.straighten(values)
-        scores = margins.bend(values)[2](scores, 1)
-        return replace(chart, margins=margins), values, log_volume + own, finite(scores)
-
-    @property
-    def _warps(self) -> list[Funnel | MarginWarp]:
-        return [warp for warp in (self.funnel, self.margins) if warp is not None]
+        scores = margins.bend(values).scores(scores)
+        return replace(chart, margins=margins), values, log_volume + own, scores
 
 
-def _bent(warp: Funnel | MarginWarp, values: Array) -> tuple[Array, Array, PullBack]:
-    def same() -> tuple[Array, Array, PullBack]:
-        return values, xp.zeros(()), lambda gradient, power: gradient
+class _Recentring(NamedTuple):
+    """The one map that depends on the model, and so is compiled."""
 
-    return shortcut(warp.is_identity, same, lambda: warp.bend(values))
+    model: FlatModel
+    observation: Observation
+
+    def straighten(self, values: Array) -> tuple[Array, Array]:
+        return _in_frames(self.observation, _prior_frames(self.model, values), values)
+
+    def bend(self, values: Array) -> Bent:
+        def pull_back(gradient: Array, power: ArrayLike) -> Array:
+            shared = self.observation, xp.asarray(power, float)
+            return _by_slices(self.model, _pulled_back, (values, gradient), *shared)
+
+        return Bent(*_by_slices(self.model, _placed, values, self.observation), pull_back)
 
 
 def _prior_frames(model: FlatModel, position: Array) -> Frame:
     return _by_slices(model, _frames, position, None)
 
 
-def _recentred(
-    model: FlatModel, observation: Observation, values: Array
-) -> tuple[Array, Array, PullBack]:
-    """The one layer that depends on the model, and so is compiled."""
-
-    def pull_back(gradient: Array, power: ArrayLike) -> Array:
-        return _by_slices(
-            model, _pulled_back, (values, gradient), observation, xp.asarray(power, float)
-        )
-
-    return *_by_slices(model, _placed, values, observation), pull_back
+def _in_frames(observation: Observation, prior: Frame, position: Array) -> tuple[Array, Array]:
+    frame = _updated(observation, prior)
+    return (position - frame.location) / frame.scale, _log_volume(frame)
 
 
 def _by_slices(model: FlatModel, function: Callable[..., tuple[T, None]], *inputs: PyTree) -> T:

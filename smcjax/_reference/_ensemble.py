@@ -32,7 +32,7 @@ from ._ellipsoid import Ellipsoid
 from ._fit_to_points import shrunk, whitened
 from ._mixture import Mixture
 from ._plain import PlainMixture
-from ._scores import Probits
+from ._probits import Probits
 from ._spaces import Spaces
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from jax import Array
 from .._backend import at, logsumexp, pytree, scan, select, top_k, xp
 from ..densities import Radial
 from ._mixture import Mixture
-from ._scores import Probits
+from ._probits import Probits
 
 _MAX_MOVED = 6
 _MOVED_SHARE = 0.04  # of the draws, for each component that is moved

@@ -43,9 +43,9 @@ class Reference(Mixture):
     def draw(self, key: Array, model: FlatModel) -> Point:
         """One point, as a `StartDensity` gives it."""
         coordinates = self.draw_coordinates(random_uniforms(key, (self.noise_size, 1)))
-        return Point(self.chart.position(model, coordinates)[0][:, 0])
+        return Point(self.chart.maps(model).bend(coordinates).values[:, 0])
 
     def log_prob(self, point: Point, model: FlatModel) -> Array:
         """The log density of one point."""
-        coordinates, log_volume = self.chart.coordinates(model, point.position[:, None])
+        coordinates, log_volume = self.chart.maps(model).straighten(point.position[:, None])
         return logsumexp(self.log_terms(coordinates)) - log_volume[0]

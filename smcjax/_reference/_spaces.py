@@ -9,9 +9,10 @@ import jax
 from jax import Array
 
 from .._backend import pytree, repeated, vmap, xp
-from ._bends import Bends, Curves, Flare
+from ._bends import Bends, Curves
 from ._ellipsoid import Ellipsoid
-from ._scores import NormalScores
+from ._funnel import Funnel
+from ._margins import NormalScores
 from ._tails import NUM_TAILS, Tail, some_tails
 
 _PLAIN, _STRAIGHT, _SCORES, _FIRST_TAIL = range(4)
@@ -73,12 +74,10 @@ class WarpedSpaces:
     @classmethod
     def unfitted(cls, dimension: int) -> Self:
         ones, one, axis = xp.ones((dimension, 1)), xp.ones(()), xp.int32(0)
-        flare, curves = (
-            Flare(axis, xp.hstack([ones, ones]), ones),
-            Curves(xp.arange(dimension), ones * ones.T),
-        )
+        curves = Curves(xp.arange(dimension), ones * ones.T)
+        bends = Bends(ones, ones, Funnel.none(dimension, own_flares=True), curves)
         tails = repeated(NUM_TAILS, Tail(axis, one, one, one, ones))
-        return cls(Bends(ones, ones, flare, curves), NormalScores.unfitted(dimension), tails)
+        return cls(bends, NormalScores.unfitted(dimension), tails)
 
     @staticmethod
     def mixtures(dimension: int) -> Mixtures:
@@ -87,30 +86,28 @@ class WarpedSpaces:
 
     @classmethod
     def fitted(cls, key: Array, values: Array, weights: Array) -> tuple[Self, Array]:
-        bends, (tails, in_tails) = (
-            Bends.fitted(values[1], weights),
-            some_tails(key, values[0], weights),
-        )
-        margins = NormalScores.fitted(bends.forward(values[1])[0], weights)
+        bends = Bends.fitted(values[1], weights)
+        tails, in_tails = some_tails(key, values[0], weights)
+        margins = NormalScores.fitted(bends.chain.straighten(values[1])[0], weights)
         return cls(bends, margins, tails), xp.vstack([repeated(_FIRST_TAIL, weights), in_tails])
 
     def tail_shapes(self, frames: Ellipsoid) -> Ellipsoid:
         return vmap(Tail.pushed)(self.tails, jax.tree.map(lambda x: x[_FIRST_TAIL:], frames))
 
     def forward(self, values: Array, log_slopes: Array) -> tuple[Array, Array]:
-        straight, bend_slope = self.bends.forward(values[1])
-        scores, margin_slope = self.margins.forward(straight)
+        straight, of_bends = self.bends.chain.straighten(values[1])
+        scores, of_margins = self.margins.straighten(straight)
         unbent = values[0] - self._offsets(values[0])
         points = xp.vstack([xp.stack([values[0], straight, scores]), unbent])
-        bent = log_slopes[1] + xp.stack([bend_slope, bend_slope + margin_slope])
+        bent = log_slopes[1] - xp.stack([of_bends, of_bends + of_margins])
         return points, xp.vstack([log_slopes[0], bent, repeated(NUM_TAILS, log_slopes[0])])
 
     def back(self, values: Array, spaces: Array) -> tuple[Array, Array]:
         in_tail = spaces == _FIRST_TAIL + xp.arange(NUM_TAILS)[:, None, None]
         values = values + xp.sum(in_tail * self._offsets(values), axis=0)
-        values = xp.where(spaces == _SCORES, self.margins.back(values), values)
+        values = xp.where(spaces == _SCORES, self.margins.bend(values).values, values)
         bent = (spaces == _STRAIGHT) | (spaces == _SCORES)
-        return xp.where(bent, self.bends.back(values), values), bent
+        return xp.where(bent, self.bends.chain.bend(values).values, values), bent
 
     def _offsets(self, values: Array) -> Array:
         return vmap(Tail.offsets, (0, None))(self.tails, values)

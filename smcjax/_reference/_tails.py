@@ -13,6 +13,7 @@ from jax import Array
 from .._backend import at, product, random_uniforms, vmap, xp
 from .._core import accurate_mean, average, effective_sample_size
 from ._ellipsoid import Ellipsoid
+from ._maps import standardised
 from ._mixture import choose
 
 NUM_TAILS = 6
@@ -60,8 +61,7 @@ class Tail(NamedTuple):
 
 def some_tails(key: Array, values: Array, weights: Array) -> tuple[Tail, Array]:
     """Those whose outermost points are heavy, and the points' weights in each."""
-    deviations = values - accurate_mean(weights, values)[:, None]
-    standard = deviations / (xp.sqrt(average(weights, deviations**2))[:, None] + 1e-30)
+    standard = standardised(values, weights)
     both = xp.vstack([standard, -standard])
     odds = product(xp.clip(both, 0, 3) ** 2, weights**2)
     uniforms = (xp.arange(NUM_TAILS) + random_uniforms(key, ())) / NUM_TAILS

@@ -161,7 +161,7 @@ SHORT_ADVICE = STATUS_ADVICE | {
         "precision that it was working toward, such as target_se or target_ess. The result is its "
         "last estimate, with a standard error of {log_evidence_se:.2g} in log Z. Raise the budget; "
         "with checkpoint, more evaluations or seconds go on from here."
-    ),
+    )
 }
 
 DOUBT_ADVICE = FLAG_ADVICE | {

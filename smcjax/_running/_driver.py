@@ -102,11 +102,7 @@ def _on_devices(plan: Plan) -> Plan:
 
 
 def _by_stages(
-    plan: Plan,
-    state: State,
-    deadline: float,
-    bar: Bar,
-    file: Checkpoint | None,
+    plan: Plan, state: State, deadline: float, bar: Bar, file: Checkpoint | None
 ) -> tuple[State, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     state, going = _taken_over(plan, state)
@@ -133,7 +129,7 @@ def _by_stages(
             _show(bar, measure_of(plan.path.name), figures)
     if file and not going and not stopped_early(state.status) and state.status != Status.RUNNING:
         file.journal.clear()  # the values that made it fail would outlast their cure
-    interrupted |= hosts.anywhere(plan.shards, pressed())[0]
+    interrupted = interrupted | hosts.anywhere(plan.shards, pressed())[0]
     if going and not interrupted:
         state = replace(state, status=jax.device_put(np.int32(Status.BUDGET_SPENT)))
     return state, interrupted
@@ -173,8 +169,7 @@ def _figures(plan: Plan, state: State) -> Array:
 
 def _show(bar: Bar, measure: str, figures: Array) -> None:
     going, share, stage, temperature, ess, acceptance = figures.tolist()
-    if bar.is_due(last=not going):
-        shown = {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)}
-        bar.draw(share, int(stage), shown)
+    shown = {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)}
+    bar.draw(share, int(stage), shown)
     if not going:
         bar.close()

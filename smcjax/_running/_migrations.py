@@ -9,6 +9,8 @@ import math
 import re
 from typing import Any
 
+import numpy as np
+
 from .._backend import PyTree
 
 # A class became the record of its name in snake case, and an attribute the field of its name
@@ -80,13 +82,27 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
     if version < 4:
         meta, arrays = _renamed(kind, version, meta, arrays)
     if version < 6 and kind == "checkpoint":
-        meta = meta | _defaults_of(version, meta["options"])
-        if [math.prod(x) for x in meta["parameters"].values()] == [
-            1
-        ]:  # unfitted maps had the axis 1
-            indices = (x for x in arrays if re.match(r"extras\.importance\..*\.(axis|order)$", x))
+        meta, arrays = meta | _defaults_of(version, meta["options"]), _with_one_funnel(arrays)
+        if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1
+            indices = (x for x in arrays if re.search(r"\.(tails\.axis|curves\.order)$", x))
             arrays = arrays | {name: 0 * arrays[name] for name in indices}
     return meta, arrays
+
+
+def _with_one_funnel(arrays: Json) -> Json:
+    """Version 5 had two records for a funnel, each with a reach that its code supplied."""
+    new = {name: x for name, x in arrays.items() if ".bends.flare." not in name}
+    for name, x in arrays.items():
+        if name.endswith("chart.funnel.flare"):
+            new[name.removesuffix("flare") + "reach"] = 12 / np.maximum(abs(x), 1e-30)
+        elif name.endswith("bends.flare.flares"):
+            owner = name.removesuffix("flare.flares")
+            index, slopes = arrays[f"{owner}flare.axis"], arrays[f"{owner}flare.slopes"]
+            axis = np.arange(x.shape[-2])[:, None] == index[..., None, None]
+            fields = {"axis": axis, "centre": slopes[..., :1], "loadings": slopes[..., 1:]}
+            fields |= {"flare": x, "reach": np.full(index.shape, 6)}
+            new |= {f"{owner}funnel.{key}": y.astype(x.dtype) for key, y in fields.items()}
+    return new
 
 
 def _defaults_of(version: int, options: Json) -> dict[str, list[str]]:

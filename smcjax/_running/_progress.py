@@ -1,16 +1,15 @@
-"""A bar on one line of the standard error stream."""
+"""A run's progress bar, on the standard error stream."""
 
 import contextlib
 import math
 import sys
-import threading
 import time
 from collections.abc import Iterator
 
 import jax
+from tqdm import tqdm
 
-_WIDTH = 20
-_PAUSE = 0.1  # seconds between drawings
+_FORMAT = "[{bar:20}] {desc}"
 _LONG = 2.0  # seconds, after which a run shows a bar unasked
 _COMPILING = "/jax/core/compile/backend_compile_duration"  # JAX reports it as each begins, too
 
@@ -20,7 +19,8 @@ class Bar:
 
     def __init__(self, wanted: bool | None) -> None:
         delay = 0 if wanted else _LONG if wanted is None and _is_watched() else math.inf
-        self._due, self._drawn, self._lock = time.monotonic() + delay, 0, threading.Lock()
+        self._due = time.monotonic() + delay
+        self._line: tqdm | None = None
 
     @contextlib.contextmanager
     def noting_compilation(self) -> Iterator[None]:
@@ -28,8 +28,7 @@ class Bar:
 
         def listen(event: str, value: float, **details: object) -> None:
             if event == _COMPILING and self._due < math.inf:
-                self._write(f"[{'':.<{_WIDTH}}] compiling")
-                self._due = 0
+                self._shown("compiling").set_description_str("compiling")
 
         jax.monitoring.register_scalar_listener(listen)
         try:
@@ -38,27 +37,25 @@ class Bar:
             jax.monitoring.unregister_scalar_listener(listen)
             self.close()
 
-    def is_due(self, last: bool) -> bool:
-        """Whether to draw now. A bar that has appeared shows how the run ended."""
-        return time.monotonic() >= self._due or (last and self._drawn > 0)
-
     def draw(self, share: float, stage: int, figures: dict[str, float]) -> None:
         """Show the share of the way, if it is known, and those figures that are."""
-        filled = round(_WIDTH * min(max(share, 0), 1)) if math.isfinite(share) else 0
+        if self._line is None and time.monotonic() < self._due:
+            return
         cells = [f"{name} {value:.5g}" for name, value in figures.items() if not math.isnan(value)]
-        self._write(f"[{'#' * filled:.<{_WIDTH}}] " + ", ".join([f"stage {stage}", *cells]))
-        self._due = time.monotonic() + _PAUSE
+        line = self._shown(text := ", ".join([f"stage {stage}", *cells]))
+        line.desc, line.n = text, min(max(share, 0), 1) if math.isfinite(share) else 0
+        line.update(0)
 
     def close(self) -> None:
         """End the line, and be ready for another run."""
-        if self._drawn:
-            print(file=sys.stderr, flush=True)
-            self._due, self._drawn = 0, 0
+        if self._line is not None:
+            self._line.close()
+        self._line = None
 
-    def _write(self, line: str) -> None:
-        with self._lock:  # programs compile side by side
-            print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
-            self._drawn = len(line)
+    def _shown(self, text: str) -> tqdm:
+        if self._line is None:
+            self._line = tqdm(desc=text, total=1, bar_format=_FORMAT, ascii=".#", miniters=0)
+        return self._line
 
 
 def _is_watched() -> bool:

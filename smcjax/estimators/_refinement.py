@@ -121,10 +121,8 @@ def refine(
     # Heavy tails mean that the posterior goes on past the draws, perhaps where no chain has been.
     unseen = jnp.clip((shape - _FINITE_VARIANCE_K) / (_MAX_PARETO_K - _FINITE_VARIANCE_K), 0, 1)
     parts = draws.relative_se[0], overlap_se / overlap, floor, unseen / population.num_chains
-    refined, error = (
-        log_evidence + jnp.log(cap * draws.mean[0] / overlap),
-        jnp.linalg.norm(jnp.stack(parts)),
-    )
+    refined = log_evidence + jnp.log(cap * draws.mean[0] / overlap)
+    error = jnp.linalg.norm(jnp.stack(parts))
     refinement = Refinement(refined, error, shape, overlap, cost.evaluations)
     return refinement, cost
 

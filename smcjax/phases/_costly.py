@@ -197,10 +197,8 @@ class DrawsThenChains(Algorithm):
 
     def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
         """It stays short of the posterior, where it would search draws that it does not have."""
-        state, power = (
-            self.draws.seeded(key, self.init(plan, key), earlier),
-            earlier.target["power"],
-        )
+        state = self.draws.seeded(key, self.init(plan, key), earlier)
+        power = earlier.target["power"]
         return replace(state, target=replace(state.target, power=xp.minimum(power, 0.99)))
 
     def step(self, plan: Plan, state: State) -> State:

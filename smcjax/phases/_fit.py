@@ -95,14 +95,10 @@ class Fit:
         position = finite(collapse(sample.particles.position))
         weights = xp.asarray(collapse(sample.heights > -xp.inf), float)
         chart, points, log_volume = old.chart.recentred(model, position, weights)
-        scores = (
-            None
-            if sample.gradient is None
-            else chart.scores(model, points, collapse(sample.gradient))
-        )
-        only = refitted(
-            old.component(0), points, scores, xp.where(xp.isfinite(log_volume), weights, 0)
-        )
+        scores, weights = None, xp.where(xp.isfinite(log_volume), weights, 0)
+        if sample.gradient is not None:
+            scores = chart.maps(model).bend(points).scores(collapse(sample.gradient))
+        only = refitted(old.component(0), points, scores, weights)
         components = jax.tree.map(lambda x, new: at(x)[0].set(new), old.components, only)
         return replace(old, chart=chart, components=components)
 
@@ -237,10 +233,8 @@ def _broad_if(crowded: Array, reference: Reference) -> Reference:
     Tempering from the broad one weighs them all, though less precisely.
     """
     assert reference.count is not None
-    places, volumes = (
-        xp.arange(reference.log_weights.size),
-        reference.components.log_volume.ravel(),
-    )
+    places = xp.arange(reference.log_weights.size)
+    volumes = reference.components.log_volume.ravel()
     last = reference.count - 1
     gap = volumes[last] - xp.mean(volumes, where=places < last)
     alone = xp.where(places == last, 0, -xp.inf)

@@ -205,7 +205,7 @@ class ImportanceSample:
         return replace(self, proposal=proposal, proposals=stack)
 
     def _extended(self, new: Particles, num_draws: Array) -> dict[str, PyTree]:
-        """The new fields of one half. Old points need only the latest proposal, and new ones all."""
+        """One half's new fields. Old points need only the latest proposal, and new ones all."""
         count, size = self.num_proposals, new.log_prior.size
         draws, old = at(self.draws)[count].add(num_draws), self.particles
         particles = jax.tree.map(lambda *x: xp.concatenate(x, axis=-1), old, new)

@@ -88,13 +88,11 @@ class GuidedKernel(Kernel[GuidedTarget]):
 
     def begin(self, particles: Particles, tuning: Array, stage: Stage[GuidedTarget]) -> Chains:
         model, target, cost, scores = stage.model, stage.target, Counts.zero(), None
-        chart = target.reference.chart
-        coordinates, log_volume = chart.coordinates(model, particles.position)
+        maps = target.reference.chart.maps(model)
+        coordinates, log_volume = maps.straighten(particles.position)
         if self.needs_gradient:
             particles, cost = when(target.stale, partial(_with_gradients, model), (particles, cost))
-            scores = chart.scores(
-                model, coordinates, target.gradient(particles), target.exponents[0]
-            )
+            scores = maps.bend(coordinates).scores(target.gradient(particles), target.exponents[0])
         place = Place(particles, coordinates, log_volume, scores)
         place, log_shares = _in_reference(place, target.reference)
         return replace(

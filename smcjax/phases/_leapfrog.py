@@ -17,7 +17,7 @@ from ._path import GuidedTarget
 from ._places import Place, place_at
 
 # In this many, a first round gains as much from the compiled loop as compiling it takes.
-_MANY_DIMENSIONS = 64
+_MANY_DIMENSIONS = 256
 _WALL, _DIVERGENCE = 1000.0, 50.0  # errors in the energy
 
 
@@ -94,11 +94,9 @@ def stiffness(widths: Array) -> Array:
 
 def _pull(target: GuidedTarget, local: Local, place: Place, offset: Array) -> tuple[Array, Array]:
     """The force and the potential, with one component standing for the reference."""
-    (of_prior, of_likelihood), particles, radial = (
-        target.exponents,
-        place.particles,
-        target.reference.radial,
-    )
+    of_prior, of_likelihood = target.exponents
+    particles = place.particles
+    radial = target.reference.radial
     potential = (
         -of_prior * (particles.log_prior + place.log_volume)
         - of_likelihood * particles.log_likelihood
@@ -120,10 +118,8 @@ def _launched(
     stage: Stage[GuidedTarget], launch: _Launch, length: Array
 ) -> tuple[Trajectory, Counts]:
     model, target = stage.model, stage.target
-    present, width = (
-        target.reference.present(launch.labels),
-        -(-model.slice_size // max(model.num_threads, 2)),
-    )
+    present = target.reference.present(launch.labels)
+    width = -(-model.slice_size // max(model.num_threads, 2))
 
     def compiled() -> tuple[Trajectory, Counts]:
         end, costs = model.in_slices(_steps, launch, target, present, length, width=width)
@@ -148,15 +144,11 @@ def _steps(
     length: Array,
     launch: _Launch,
 ) -> tuple[Trajectory, Counts]:
-    reference, zeros, zero = (
-        target.reference,
-        xp.zeros_like(launch.offset),
-        xp.zeros_like(launch.energy),
-    )
-    local, gradient = (
-        reference.local(launch.labels, present),
-        zeros if model.with_gradient else None,
-    )
+    reference = target.reference
+    zeros = xp.zeros_like(launch.offset)
+    zero = xp.zeros_like(launch.energy)
+    local = reference.local(launch.labels, present)
+    gradient = zeros if model.with_gradient else None
     origin = Particles(zeros, launch.log_prior, zero, gradient, gradient)
     Carry = tuple[Trajectory, Array, Array, Counts]  # with the displacement and the next momentum
 

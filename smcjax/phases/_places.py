@@ -68,13 +68,14 @@ def place_at(
 
     The scores are those of prior^a x likelihood^b for these exponents, if the model has gradients.
     """
-    position, log_volume, pull_back = chart.position(model, coordinates)
+    bent = chart.maps(model).bend(coordinates)
+    position = bent.values
     inside = ((box.low <= position) & (position <= box.high)).all(axis=0)
     held = shortcut(inside.all(), lambda: position, lambda: xp.clip(position, *box))
     particles, cost, nans = model.evaluate_marking_nans(held, origin)
     log_likelihood = xp.where(inside, particles.log_likelihood, -xp.inf)
     particles = replace(particles, log_likelihood=log_likelihood)
     scores = (
-        pull_back(particles.gradient(*exponents), exponents[0]) if model.with_gradient else None
+        bent.scores(particles.gradient(*exponents), exponents[0]) if model.with_gradient else None
     )
-    return Place(particles, coordinates, log_volume, scores), nans & inside, cost
+    return Place(particles, coordinates, bent.log_volume, scores), nans & inside, cost

@@ -74,10 +74,8 @@ class Search:
 
     def joined(self, population: Population) -> Population:
         """The chains go on from their ends, with scouts in place of every other one."""
-        chain, chains = (
-            np.arange(population.num_chains),
-            jax.tree.map(population.by_chain, population.particles),
-        )
+        chain = np.arange(population.num_chains)
+        chains = jax.tree.map(population.by_chain, population.particles)
         scouts = self.scouts.take(np.minimum(chain // 2, self.scouts.log_prior.size - 1))
         joining = (chain % 2 == 0) & (chain // 2 < self.num_scouts)
         chains = jax.tree.map(

@@ -15,9 +15,12 @@ import smcjax
 from smcjax._backend import fori_loop, keys_at, logsumexp, random_uniforms, xp
 from smcjax._models import FlatModel, Observation, dependent_sites, layout_of
 from smcjax._reference import Chart, Reference
+from smcjax._reference._bends import Bends
 from smcjax._reference._ellipsoid import Ellipsoid
 from smcjax._reference._fit_to_scores import refitted
-from smcjax._reference._warps import Funnel, MarginWarp
+from smcjax._reference._funnel import Funnel
+from smcjax._reference._maps import Chain
+from smcjax._reference._margins import MarginWarp, NormalScores
 from smcjax.kernels import Stage
 from smcjax.phases import Box, GuidedKernel, GuidedTarget
 from tests.support import KEY, both_ways, z_scores
@@ -43,7 +46,7 @@ def column(*values):
 def chart_of(precision=0.5, flare=0.2, skew=0.3, tail=0.8):
     return Chart(
         Observation(jnp.array([0, 1.0]), jnp.array([0, 0.2]), jnp.array([0, precision], float)),
-        Funnel(column(1, 0), column(0.1, 0.2), column(1, 0.3), jnp.array(flare, float)),
+        Funnel(column(1, 0), column(0.1, 0.2), column(1, 0.3), *jnp.array([flare, 1.5])),
         MarginWarp(column(0, 0.1), column(0.5, 1), column(skew, -skew), column(tail, 1)),
     )
 
@@ -67,11 +70,13 @@ def test_only_sites_that_depend_on_others_are_recentred():
 
 @jax.jit
 def there_and_back(chart, model, point):
-    def locate(x):
-        return chart.position(model, x[:, None])[0][:, 0]
+    maps = chart.maps(model)
 
-    position, log_volume, _ = chart.position(model, point[:, None])
-    return log_volume, jax.jacfwd(locate)(point), *chart.coordinates(model, position)
+    def locate(x):
+        return maps.bend(x[:, None]).values[:, 0]
+
+    position, log_volume, _ = maps.bend(point[:, None])
+    return log_volume, jax.jacfwd(locate)(point), *maps.straighten(position)
 
 
 @given(
@@ -105,7 +110,7 @@ def test_a_normal_target_is_fitted_from_points_that_do_not_follow_it(way, seed, 
 
 @both_ways
 def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge(way):
-    rng, weights, fitted = np.random.default_rng(0), np.ones(4000), way(Funnel.fitted)
+    rng, weights, fitted = np.random.default_rng(0), np.ones(4000), way(Funnel.of_chains)
     noise = rng.normal(size=(3, weights.size))
     heights = -np.sum(noise**2, axis=0) / 2
     funnel = np.vstack([2 * noise[0], np.exp(2 * noise[0]) * noise[1:]])
@@ -114,6 +119,28 @@ def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge(way):
     along = np.where(rng.uniform(size=weights.size) < 0.1, rng.uniform(3, 6, weights.size), 0)
     ridge = 0.1 * noise + np.stack([along, np.exp(along), np.exp(along)])
     assert fitted(ridge, heights - 4 * along, weights).flare == 0
+
+
+@both_ways
+def test_maps_that_are_fitted_to_draws_undo_a_funnel_and_a_curve(way):
+    @way
+    def straightened(values, weights):
+        bends = Bends.fitted(values, weights).chain
+        chain = Chain([bends, NormalScores.fitted(bends.straighten(values)[0], weights)])
+        straight, log_volume = chain.straighten(values)
+        return straight, log_volume, *chain.bend(straight)[:2]
+
+    noise = np.random.default_rng(0).normal(size=(3, 4000)).astype(np.float32)
+    for values, truth in [
+        (np.stack([noise[0], *np.exp(noise[0]) * noise[1:]]), 2 * noise[0]),
+        (np.stack([noise[0], noise[0] ** 2 + noise[1] / 2, noise[2]]), np.log(0.5)),
+    ]:
+        straight, log_volume, back, again = straightened(values, np.full(4000, 1 / 4000))
+        np.testing.assert_allclose(back, values, rtol=1e-3, atol=1e-3)
+        assert np.median(abs(again - log_volume)) < 1e-3
+        # The exact density over the one that a standard normal and the maps give.
+        log_ratios = (np.sum(straight**2 - noise**2, axis=0) / 2) - truth + log_volume
+        assert np.median(abs(log_ratios)) < 0.2
 
 
 @pytest.mark.parametrize("count", [4, None])
@@ -141,15 +168,19 @@ def test_each_point_gets_the_matrices_of_its_own_component(way, dimension, count
 def test_the_written_out_gradient_of_a_chart_is_that_of_jax(way, numbers, flare, power):
     point, gradient = np.reshape(numbers, (2, 2, 1)) * np.array([[0.5], [1]])
     inputs = chart_of(flare=flare), _MODEL, point, gradient, power
-    np.testing.assert_allclose(way(Chart.scores)(*inputs), _by_jax(*inputs), rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(way(_written_out)(*inputs), _by_jax(*inputs), rtol=1e-3, atol=1e-3)
 
 
 _MODEL = flat_model()
 
 
+def _written_out(chart, model, point, gradient, power):
+    return chart.maps(model).bend(point).scores(gradient, power)
+
+
 @jax.jit
 def _by_jax(chart, model, point, gradient, power):
-    pull_back = jax.vjp(lambda x: chart.position(model, x)[:2], point)[1]
+    pull_back = jax.vjp(lambda x: chart.maps(model).bend(x)[:2], point)[1]
     return pull_back((gradient, jnp.full(1, power)))[0]
 
 
@@ -160,7 +191,7 @@ def test_the_reference_is_normalised(way):
         coordinates = reference.draw_coordinates(
             random_uniforms(key, (reference.noise_size, COUNT))
         )
-        position, log_volume, _ = reference.chart.position(model, coordinates)
+        position, log_volume, _ = reference.chart.maps(model).bend(coordinates)
         log_density = logsumexp(reference.log_terms(coordinates), axis=0) - log_volume
         return xp.exp(model.evaluate(position)[0].log_prior - log_density)
 

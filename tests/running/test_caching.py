@@ -26,7 +26,7 @@ print(json.dumps([str(folder), *counts, float(result.mean()[0])]))
 """
 
 
-@pytest.mark.parametrize("sampler", [pytest.param("named", marks=pytest.mark.slow), "default"])
+@pytest.mark.parametrize("sampler", ["named", "default"])
 def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
     def run(datum):
         settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

@@ -34,7 +34,9 @@ def test_the_bar_shows_when_asked_or_watched_and_changes_nothing(capsys, monkeyp
 def test_the_bar_says_when_it_waits_for_the_compiler(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_is_watched", lambda: True)
     run(max_stages=21)
-    assert re.fullmatch(r"(\r\[\.{20}\] compiling)+(\r.* stage [^\r]*)+\n", capsys.readouterr().err)
+    assert re.fullmatch(
+        r"(\r\[\.{20}\] compiling)+(\r[^\r]*)*stage [^\r]*\n", capsys.readouterr().err
+    )
     run(max_stages=21, progress=True)
     assert "compiling" not in capsys.readouterr().err
 

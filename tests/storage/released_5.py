@@ -19,8 +19,6 @@ from smcjax import abc, ssm
 from tests.storage import released
 from tests.storage.released import DATA, key, measured
 
-GROUPED_LOG_EVIDENCE = -4.8241  # by quadrature over the scale
-
 
 def _grouped(y):
     scale = numpyro.sample("scale", dist.HalfNormal())

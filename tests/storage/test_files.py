@@ -67,7 +67,7 @@ def flip_a_bit(path):
         (lambda path: os.truncate(path, 5000), {}, "is truncated"),
         (lambda path: os.truncate(path, 0), {}, "is truncated"),
         (flip_a_bit, {}, "damaged"),
-        (lambda path: with_version(path, 6), {}, "newer format version 7"),
+        (lambda path: with_version(path, 7), {}, "newer format version 7"),
         (lambda path: shutil.copy(VERSION_1 / "result.zip", path), {}, "not a checkpoint"),
         (None, {"data": DATA + np.r_[0, 0, 1e-6]}, "another data set"),
         (None, {"function": lambda x, data: 1.01 * log_likelihood(x, data)}, "another model"),

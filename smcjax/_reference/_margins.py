@@ -1,0 +1,155 @@
+"""Maps of single coordinates: a smooth one for trajectories, and a closer one for draws."""
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._backend import (
+    arcsinh,
+    at,
+    fori_loop,
+    normal_quantile,
+    product,
+    pytree,
+    select,
+    shortcut,
+    sinh_and_cosh,
+    softmax,
+    xp,
+)
+from .._core import accurate_mean, average, effective_sample_size, weighted_mean
+from ._maps import Bent, Units, standardised
+
+_ITERATIONS = 5
+# Warping a margin would bend a thin ridge, so it is kept for coordinates whose variance is within
+# this factor of their variance given the others.
+_MAX_INFLATION = 6.0
+_MAX_SKEW, _MIN_TAIL = 0.8, 0.55
+
+_NUM_CELLS, _REACH = 64, 3.6  # the cells are even in arcsinh of standard units, up to the reach
+_BANDWIDTH = 0.55  # times the fifth root of 1 / ESS
+_TAIL_POINTS = 2.0  # the weight of a broad tail, in points
+_STEP = 2 * _REACH / _NUM_CELLS
+_EDGES = np.linspace(-_REACH, _REACH, _NUM_CELLS + 1)
+
+
+class MarginWarp(NamedTuple):
+    """Jones and Pewsey's sinh-arcsinh map of each coordinate. With a scale of 0 there is none."""
+
+    centre: Array
+    scale: Array
+    skew: Array
+    tail: Array
+
+    @classmethod
+    def none(cls, dimension: int) -> Self:
+        """The identity."""
+        zeros = xp.zeros((dimension, 1))
+        return cls(zeros, zeros, zeros, zeros + 1)
+
+    @classmethod
+    def fitted(cls, values: Array, scores: Array, weights: Array) -> Self:
+        """Bring the skewness and the kurtosis of each row toward a normal's."""
+        centre, scale = Units.fitted(values, weights)
+        inflation = scale**2 * weighted_mean(weights, scores**2)[:, None]
+        bent = xp.arcsinh((values - centre) / scale)
+
+        def improve(_: Array, shape: tuple[Array, Array]) -> tuple[Array, Array]:
+            skew, tail = shape
+            white = standardised(xp.sinh(tail * bent - skew), weights)
+            third, fourth = (average(weights, white**2 * x)[:, None] for x in (white, white**2))
+            skew = xp.clip(skew + xp.clip(third / 2, -0.3, 0.3), -_MAX_SKEW, _MAX_SKEW)
+            return skew, xp.clip(tail * ((3 + third**2) / fourth) ** 0.4, _MIN_TAIL, 1)
+
+        none = cls.none(len(values))
+        skew, tail = fori_loop(0, _ITERATIONS, improve, (none.skew, none.tail))
+        usable = (inflation < _MAX_INFLATION) & (inflation > 0.5) & xp.isfinite(skew + tail)
+        return select(usable, cls(centre, scale, skew, tail), none)
+
+    def straighten(self, values: Array) -> tuple[Array, Array]:
+        straight, log_slope, _ = self._mapped(values, self.tail, -self.skew)
+        return straight, -log_slope
+
+    def bend(self, values: Array) -> Bent:
+        mapped = partial(self._mapped, values, 1 / self.tail, self.skew / self.tail)
+        return shortcut(~self.scale.any(), lambda: Bent.unchanged(values), mapped)
+
+    def _mapped(self, values: Array, power: Array, shift: Array) -> Bent:
+        """sinh(power arcsinh(x) + shift) in standard units. A row without a map has x = 0."""
+        used = self.scale > 0
+        unit = xp.where(used, 1 / xp.where(used, self.scale, 1), 0)
+        standard = xp.clip((values - self.centre) * unit, -1e9, 1e9)
+        angle, inverse_root = power * arcsinh(standard) + shift, 1 / xp.sqrt(1 + standard**2)
+        sinh, cosh = sinh_and_cosh(angle)
+        slopes = power * cosh * inverse_root
+
+        def pull_back(gradient: Array, weight: ArrayLike) -> Array:
+            curvature = (power * sinh / cosh - standard * inverse_root) * inverse_root
+            return gradient * slopes + weight * unit * curvature
+
+        mapped = xp.where(used, self.centre + self.scale * sinh, values)
+        return Bent(mapped, xp.sum(xp.log(slopes), axis=0), pull_back)
+
+
+@pytree
+class NormalScores:
+    """Each margin's smoothed distribution function, as a normal quantile, in straight pieces."""
+
+    centre: Array  # (dimension, 1)
+    scale: Array
+    scores: Array  # (dimension, edges of the cells)
+
+    @classmethod
+    def unfitted(cls, dimension: int) -> Self:
+        """The identity."""
+        ones = xp.ones((dimension, 1))
+        return cls(0 * ones, ones, ones * xp.asarray(np.sinh(_EDGES), float))
+
+    @classmethod
+    def fitted(cls, values: Array, weights: Array) -> Self:
+        """From a histogram of each row."""
+        centre = accurate_mean(weights, values)[:, None]
+        scale = xp.maximum(average(weights, abs(values - centre)), 1e-30)[:, None] * 1.25
+        rows, size = xp.arange(len(values))[:, None], effective_sample_size(weights)
+        masses = xp.zeros((len(values), _NUM_CELLS))
+        masses = at(masses)[rows, _cells((values - centre) / scale)].add(weights / weights.sum())
+        middles = xp.asarray(_EDGES[1:] - _STEP / 2, float)
+        gaps = (middles[:, None] - middles) / (_BANDWIDTH * size**-0.2)
+        masses = product(masses, softmax(-(gaps**2) / 2, axis=1))
+        masses = masses + _TAIL_POINTS / size * softmax(-abs(middles))
+        # Each tail is summed from its own end, where rounding loses nothing.
+        below = xp.arange(_NUM_CELLS)[:, None] < xp.arange(_NUM_CELLS + 1)
+        beyond = 0.1 * masses[:, :1], 0.1 * masses[:, -1:]
+        left, right = product(masses, 1.0 * below) + beyond[0], product(masses, 1.0 * ~below)
+        right = right + beyond[1]
+        scores = normal_quantile(xp.minimum(left, right) / (left + right))
+        scores = xp.where(left < right, scores, -scores)
+        return cls(centre, scale, scores + 1e-3 * xp.asarray(_EDGES, float))  # strictly rising
+
+    def straighten(self, values: Array) -> tuple[Array, Array]:
+        standard = (values - self.centre) / self.scale
+        edge, score, slope = self._pieces(_cells(standard))
+        return score + slope * (standard - edge), self._log_volume(slope)
+
+    def bend(self, values: Array) -> Bent:
+        cells = xp.sum(values[:, None] >= self.scores[:, 1:-1, None], axis=1, dtype=xp.int32)
+        edge, score, slope = self._pieces(cells)
+        standard = edge + (values - score) / slope
+        return Bent(self.centre + self.scale * standard, self._log_volume(slope))
+
+    def _log_volume(self, slopes: Array) -> Array:
+        return xp.sum(xp.log(self.scale / slopes), axis=0)
+
+    def _pieces(self, cells: Array) -> tuple[Array, Array, Array]:
+        edges = xp.asarray(np.sinh(_EDGES), float)
+        tables = self.scores, xp.diff(self.scores) / xp.diff(edges)
+        score, slope = (x[xp.arange(len(x))[:, None], cells] for x in tables)
+        return edges[cells], score, slope
+
+
+def _cells(standard: Array) -> Array:
+    places = xp.nan_to_num((xp.arcsinh(standard) + _REACH) / _STEP)
+    return xp.clip(places, 0, _NUM_CELLS - 1).astype(xp.int32)
