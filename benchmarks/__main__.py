@@ -113,7 +113,7 @@ def parser() -> argparse.ArgumentParser:
             elif option.name == "start":
                 command.add_argument(flag, default=default, choices=STARTS)
             elif default is None:
-                command.add_argument(flag, type=Path, help="a folder to write to")
+                command.add_argument(flag, type=Path, help="a folder")
             else:
                 command.add_argument(flag, default=default, type=_count, help=f"default {default}")
     return whole

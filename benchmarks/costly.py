@@ -5,12 +5,13 @@ import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import smcjax
-from benchmarks.harness import Row, figures, in_new_process, required, table
+from benchmarks.harness import Row, figures, in_new_process, required, smcjax_from, table
 from benchmarks.problems.black_boxes import BLACK_BOXES, FURTHER
 
 _ALL = BLACK_BOXES | FURTHER
@@ -27,13 +28,26 @@ def calls(runs: int = 10, problems: Sequence[str] = tuple(_ALL)) -> list[Row]:
     return rows
 
 
-def own_time(problems: Sequence[str] = _BESIDE_NAUTILUS) -> list[Row]:
-    """The seconds outside the likelihood, compilation included, each in a new process."""
+def own_time(
+    problems: Sequence[str] = _BESIDE_NAUTILUS,
+    peers: Sequence[str] = ("nautilus",),
+    earlier: Path | None = None,
+) -> list[Row]:
+    """The seconds outside the likelihood, compilation included, each in a new process.
+
+    `earlier` is a checkout of another commit, which runs as one more peer.
+    """
     rows = []
     for name in problems:
-        ours, peer = (in_new_process(x, name) for x in (_timed, _timed_nautilus))
-        row = {"problem": name, **ours, **{f"nautilus_{key}": x for key, x in peer.items()}}
-        rows.append(row | {"ratio": ours["seconds"] / peer["seconds"]})
+        row = {"problem": name, **in_new_process(_timed, name)}
+        others = {peer: in_new_process(_timed_nautilus, name) for peer in peers}
+        if earlier:
+            with smcjax_from(earlier):
+                others["earlier"] = in_new_process(_timed, name)
+        for peer, own in others.items():
+            row |= {f"{peer}_{key}": x for key, x in own.items()}
+            row[f"over_{peer}"] = row["seconds"] / own["seconds"]
+        rows.append(row)
     return rows
 
 

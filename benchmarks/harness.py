@@ -1,5 +1,6 @@
 """Time contenders side by side, and report with the versions and hardware."""
 
+import contextlib
 import importlib.metadata
 import json
 import multiprocessing
@@ -8,8 +9,9 @@ import platform
 import resource
 import statistics
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -99,6 +101,20 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function where nothing has been compiled or allocated yet."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+@contextlib.contextmanager
+def smcjax_from(checkout: Path) -> Iterator[None]:
+    """Meanwhile new processes import its package, and still these benchmarks."""
+    if not (checkout / "smcjax").is_dir():
+        raise MissingInput(f"{checkout} holds no folder smcjax; name the root of a checkout.")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "smcjax").symlink_to(checkout.resolve() / "smcjax")
+        sys.path.insert(0, folder)
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
 
 
 def interleave(

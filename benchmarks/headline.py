@@ -41,7 +41,10 @@ def _measure(effort: _Effort, folder: Path | None, start: str) -> list[Row]:
     add("Same algorithm, BlackJAX", plain["ratio"])
     add("Same algorithm, BlackJAX with batch_size", batched["ratio"])
     add("Time over the floor", 1 / min(floor["ratio"] for floor in floors), lower_is_better=True)
-    add("Efficiency on sonar", _shown(sonar.efficiency(effort.errors, start))[-1]["ratio"])
+    add(
+        "Efficiency on sonar",
+        _shown(sonar.efficiency(effort.errors, start, ["eager"]))[-1]["ratio"],
+    )
     for name in rivals.SMALL:
         setting = max(effort.errors // 2, 2), effort.peer_size, [name], effort.peer_kernels
         _, *peers = _shown(rivals.rivals(*setting, start))

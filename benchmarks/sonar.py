@@ -101,19 +101,19 @@ def scaling(runs: int = 3, particles: int = 200_000, chains: int = 200) -> list[
     return rows
 
 
-def efficiency(runs: int = 20, start: str = "default") -> list[Row]:
+def efficiency(
+    runs: int = 20, start: str = "default", ways: Sequence[str] = ("eager", "compiled")
+) -> list[Row]:
     """Set `sample` with no options beside hand-tuned BlackJAX, by 1 / (MSE of log Z x seconds)."""
     data, problem = Logistic.load("sonar"), logistic("sonar")
     assert problem.log_evidence is not None
     peer = blackjax_smc.tempered(data, blackjax_smc.hmc(), 20_000, 400, _BLACKJAX_BATCH)
     sampler = smcjax.Sampler(problem.model, start=STARTS[start])
-    contenders = [peer, Contender.eager("smcjax", sampler.run)]
+    contenders = [peer, *(getattr(Contender, x)(f"smcjax, {x}", sampler.run) for x in ways)]
     interleave(contenders, runs, keep=figures)
     rows = [accuracy(contender, problem.log_evidence) for contender in contenders]
-    return [
-        rows[0] | {"ratio": 1.0},
-        rows[1] | efficiency_ratio(contenders[1], peer, problem.log_evidence),
-    ]
+    ratios = [efficiency_ratio(x, peer, problem.log_evidence) for x in contenders[1:]]
+    return [row | ratio for row, ratio in zip(rows, [{"ratio": 1.0}, *ratios], strict=True)]
 
 
 def _smcjax(

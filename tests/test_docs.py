@@ -11,6 +11,7 @@ from benchmarks.__main__ import parser
 ROOT = Path(__file__).parents[1]
 README, *MANUAL = PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     ROOT / "CONTRIBUTING.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]

@@ -74,7 +74,7 @@ class WarpedSpaces:
     @classmethod
     def unfitted(cls, dimension: int) -> Self:
         ones, one, axis = xp.ones((dimension, 1)), xp.ones(()), xp.int32(0)
-        curves = Curves(xp.arange(dimension), ones * ones.T)
+        curves = Curves(xp.arange(dimension, dtype=xp.int32), ones * ones.T)
         bends = Bends(ones, ones, Funnel.none(dimension, own_flares=True), curves)
         tails = repeated(NUM_TAILS, Tail(axis, one, one, one, ones))
         return cls(bends, NormalScores.unfitted(dimension), tails)

@@ -174,7 +174,10 @@ def _group(
 
     Chains that are left when the room runs out join the group with the shallowest dip.
     """
-    origins = jax.tree.map(lambda x: xp.tile(x, len(_WAYPOINTS)), ends)
+    # Else XLA would split the whole fit among devices, as it does the model's points. They could
+    # then round their sums differently, and take different branches.
+    whole = model.shards.whole
+    origins = whole(jax.tree.map(lambda x: xp.tile(x, len(_WAYPOINTS)), ends))
     model, everywhere = model.without_gradient(), Box.around(points, False)
     fractions = xp.array(_WAYPOINTS)[:, None]
 
@@ -184,9 +187,8 @@ def _group(
     def add(old: _Groups) -> _Groups:
         seed = xp.argmax(unplaced(old)).astype(xp.int32)
         between = points[:, None] + fractions * (points[:, seed, None] - points)[:, None]
-        (met, _, log_volume, _), _, cost = place_at(
-            model, chart, everywhere, collapse(between), origins
-        )
+        place, _, cost = place_at(model, chart, everywhere, whole(collapse(between)), origins)
+        met, _, log_volume, _ = whole(place)
         found = (met.log_prior + met.log_likelihood + log_volume).reshape(len(fractions), -1)
         dips = xp.max(heights + fractions * (heights[seed] - heights) - found, axis=0)
         dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))

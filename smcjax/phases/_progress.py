@@ -62,7 +62,8 @@ class Search:
             model, sample.ends, shares, fitted.reference, spreading & (self.age >= MAX_SETTLING)
         )
         boosts = xp.where(alive, xp.maximum(_MIN_CHAINS / sizes, 1)[fitted.labels], 0)
-        population = when(~found, partial(_from_ends, xp.where(alive.any(), boosts, 1)), population)
+        odds = model.shards.whole(xp.where(alive.any(), boosts, 1))
+        population = when(~found, partial(_from_ends, odds), population)
         # The best chain of each component comes back in any later round, so that none is lost.
         seeds = fitted.seeds[np.arange(self.scouts.log_prior.size) % fitted.seeds.size]
         best = sample.ends.take(seeds), fitted.num_seeds
