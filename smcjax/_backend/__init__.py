@@ -36,7 +36,7 @@ from ._arrays import (
     write_slice,
     xp,
 )
-from ._blas import one_blas_thread
+from ._blas import one_blas_thread, users_blas_threads
 from ._check import calling, is_traced, positive, warn
 from ._chunks import chunked_map, in_chunks, merge_runs, merged_map
 from ._code import Seen, with_faster_samplers

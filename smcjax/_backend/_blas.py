@@ -34,6 +34,20 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.restore_original_limits()
 
 
+@contextlib.contextmanager
+def users_blas_threads() -> Iterator[None]:
+    """Lift that limit while a function of the user's runs on the host."""
+    with _lock:
+        if _holders:
+            _limit.restore_original_limits()
+    try:
+        yield
+    finally:
+        with _lock:
+            if _holders:
+                _libraries().limit(limits=1)
+
+
 @functools.cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")

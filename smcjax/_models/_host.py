@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend import Identity, PyTree, check, pytree, static
+from .._backend import Identity, PyTree, check, pytree, static, users_blas_threads
 from ._arguments import check_args, with_arrays
 from ._bound import Bound
 from ._calls import Caller
@@ -185,7 +185,8 @@ def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, wanted: An
         return outputs
     inputs = jax.tree.map(lambda x: _widened(np.asarray(x)[wanted]), (words, values))
     try:
-        found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count)
+        with users_blas_threads():
+            found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count)
     except BaseException as error:
         text = f"A function given to on_host raised {error!r}."
         _raised.clear()

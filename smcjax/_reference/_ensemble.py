@@ -44,6 +44,7 @@ _EVENNESS = 0.5  # the power of its mass to which a component's weight is propor
 _RESTARTED_SHARE, _SEED_POWER = 0.25, 3
 _MIN_SHARE, _MIN_TAILS_SHARE = 0.02, 0.1  # of each mixture, and of the tails
 _MIN_POINTS = 3.0  # with fewer, a component is begun again elsewhere
+_MIN_INHERITED = 0.1  # the share of its points that other components must then take up
 _EMPTY = -5.0  # the log of a component's mass
 
 
@@ -208,7 +209,11 @@ def _restarted(
     """
     places, lots = random_uniforms(key, (2, len(shares), 1))
     masses = average(weights, shares)[:, None]
-    fresh = ~(masses * effective_sample_size(weights) >= _MIN_POINTS) | (lots < _RESTARTED_SHARE)
+    points = masses * effective_sample_size(weights)
+    fresh = ~(points >= _MIN_POINTS) | (lots < _RESTARTED_SHARE)
+    # A small mode would be lost if all its components left at once.
+    inherited = average(weights, shares * members.total(shares * ~fresh))[:, None] / masses
+    fresh = fresh & ~((inherited < _MIN_INHERITED) & (points > _MIN_INHERITED))
     odds = xp.cumsum(weights**_SEED_POWER)
     seeds = values.T[xp.sum(odds < 0.9999 * odds[-1] * places, axis=1)]
     middles = xp.where(fresh, seeds, product(shares * weights, values.T) / masses)

@@ -1,6 +1,5 @@
 """A plan's algorithm as compiled programs, whose states and results are placed on its devices."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -48,8 +47,7 @@ class EitherWay(Generic[T]):
         def call(parts: Plan, *inputs: PyTree) -> T:
             return self._function(replace(parts, model=plan.model), *inputs)
 
-        # A likelihood on the host may want the threads.
-        with contextlib.nullcontext() if plan.model.joint.on_host else one_blas_thread():
+        with one_blas_thread():
             return on_numpy(call, replace(plan, model=None), *inputs)  # type: ignore[arg-type]
 
 

@@ -26,7 +26,6 @@ from ._search import searched
 from ._thinning import thin
 
 T = TypeVar("T")
-MAX_FITTED_DIMENSION = 100
 _MIN_CAPACITY = 2**14  # of each half
 _USUAL_SE = 0.02  # of log Z, unless the user asks for another
 _MAX_FRUITLESS = 50_000  # draws from the prior without a finite likelihood

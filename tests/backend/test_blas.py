@@ -1,9 +1,12 @@
 """The limit on the threads of the host's BLAS."""
 
+import numpyro.distributions as dist
 import pytest
 from threadpoolctl import threadpool_limits
 
+import smcjax
 from smcjax._backend import _blas, one_blas_thread
+from tests.support import KEY
 
 
 def threads():
@@ -20,3 +23,18 @@ def test_the_users_setting_returns_after_the_last_of_two_overlapping_runs():
             assert threads() == {1}
             raise KeyboardInterrupt
         assert threads() == {2}
+
+
+@pytest.mark.skipif(not threads(), reason="no known BLAS")
+def test_a_likelihood_on_the_host_keeps_the_users_setting():
+    seen = set()
+
+    def log_likelihood(x):
+        seen.update(threads())
+        return -(x**2)
+
+    with threadpool_limits(2):
+        smcjax.sample(
+            KEY, smcjax.Model(dist.Normal(), smcjax.on_host(log_likelihood, batched=True))
+        )
+        assert seen == threads() == {2}

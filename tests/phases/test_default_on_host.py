@@ -9,7 +9,7 @@ from scipy import special, stats
 import smcjax
 from benchmarks.problems.black_boxes import BLACK_BOXES, FURTHER
 from smcjax import Flag, SamplingError, SamplingWarning, Status
-from smcjax.phases import _importance
+from smcjax.phases import _costly
 from tests.support import KEY, assert_evidence, assert_honest, assert_identical, assert_mean
 
 # Proposals know nothing of this prior's bound.
@@ -125,7 +125,7 @@ def test_problems_of_nested_samplers(name, most):
 
 @pytest.mark.slow
 def test_chains_take_over_when_independent_draws_stop_paying(monkeypatch):
-    monkeypatch.setattr(_importance, "_LEAST_EFFICIENCY", 10.0)
+    monkeypatch.setattr(_costly, "_LEAST_EFFICIENCY", 10.0)
     function = smcjax.on_host(lambda x: stats.norm.logpdf(x, 1, 0.01).sum(axis=1), batched=True)
     model = smcjax.Model(dist.Normal(np.zeros(2)), function)
     for run in (smcjax.sample, jax.jit(smcjax.sample)):
