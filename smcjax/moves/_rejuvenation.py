@@ -54,6 +54,7 @@ def resample_and_move(
     shards, (draw_key, step_key) = population.shards, split(key)
     ancestors, resampled = move.select(draw_key, population)
 
+    @jax.named_scope("chains")  # by which a compiled program shows that they exchange nothing
     def run(
         move: Move, key: Array, transition: Transition, own: PyTree
     ) -> tuple[PyTree, ChainReport]:

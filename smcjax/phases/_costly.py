@@ -8,7 +8,18 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
-from .._backend import PyTree, cond, finite, log_softmax, pytree, random_uniforms, static, when, xp
+from .._backend import (
+    PyTree,
+    cond,
+    finite,
+    log_softmax,
+    pytree,
+    random_uniforms,
+    static,
+    top_k,
+    when,
+    xp,
+)
 from .._core import Flag, Particles, Status, effective_sample_size, flags_of
 from .._models import Counts
 from .._reference import WarpedSpaces
@@ -221,7 +232,12 @@ class DrawsThenChains(Algorithm):
         return cond(moving, partial(by_chains, plan), partial(by_draws, plan), state)
 
     def _handed_over(self, plan: Plan, state: State) -> State:
-        particles = state.population.resampled(state.key, plan.num_particles, plan.num_chains)
+        log_weights = state.population.log_weights
+        # A few heavy points, which may be why the draws failed, are not to begin all the chains.
+        highest = top_k(log_weights, plan.num_chains)[0]
+        cap = xp.min(highest, where=highest > -xp.inf, initial=xp.inf)
+        capped = replace(state.population, log_weights=log_softmax(xp.minimum(log_weights, cap)))
+        particles = capped.resampled(state.key, plan.num_particles, plan.num_chains)
         state = self.draws._with(restarted(plan, state, particles), moving=xp.array(True))
         return self._finding(plan, state, state.target.power)
 

@@ -40,6 +40,7 @@ _MAX_PROPOSALS = 128
 _MIN_POINTS = 5  # effective, in each half, for a fit
 _HEAVIEST = 0.02  # the most of a fit's weight that one point keeps
 _HEAVIEST_OF_FEW = 4.0  # or so many times the mean, if that is more
+_CAPPINGS = 4
 
 
 class Weights(NamedTuple):
@@ -146,7 +147,8 @@ class ImportanceSample:
             indices, log_copies = thin(random_uniforms(key, ()), weights, size)
             kept = weights[indices] * xp.exp(log_copies)
             most = xp.maximum(_HEAVIEST, _HEAVIEST_OF_FEW / xp.sum(kept > 0))
-            kept = xp.minimum(kept / xp.sum(kept), most)
+            for _ in range(_CAPPINGS):  # after one, an outlier can still outweigh all the rest
+                kept = xp.minimum(kept / xp.sum(kept), most)
             return position[:, indices], kept / xp.sum(kept)
 
         def fit(half: tuple[Array, Ensemble, tuple, tuple]) -> Ensemble:
