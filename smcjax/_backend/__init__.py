@@ -48,7 +48,6 @@ from ._hosts import spanned_by, to_numpy
 from ._jaxprs import working_bytes
 from ._memory import check_fits, chunk_size_for
 from ._numerics import (
-    arcsinh,
     cholesky,
     eigh,
     finite,
@@ -58,7 +57,6 @@ from ._numerics import (
     precision,
     product,
     scaled_std,
-    sinh_and_cosh,
     solve_lower,
     squared_norms,
     unit_of,
@@ -73,6 +71,7 @@ from ._random import (
     call_with_key,
     folded,
     jax_key,
+    key_beside,
     key_data,
     keys_at,
     lane_keys,

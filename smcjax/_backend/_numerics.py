@@ -9,7 +9,7 @@ from jax import Array
 
 from . import _stand_ins as stand_ins
 from ._arrays import fori_loop, with_stand_in, xp
-from ._platform import computed_once, on_cpu, platform
+from ._platform import on_cpu, platform
 from ._pytree import PyTree
 
 _PAST_HALFWAY = 0.625  # of the relative precision: between 0.625 and 1.25 spacings
@@ -119,17 +119,3 @@ def weighted_sum(weights: Array, values: Array) -> Array:
 def finite(values: Array) -> Array:
     """Zero in place of whatever has overflowed."""
     return xp.where(xp.isfinite(values), values, 0)
-
-
-@with_stand_in(np.arcsinh)
-def arcsinh(x: Array) -> Array:
-    """For values whose squares are finite, at a fraction of the cost of XLA's own."""
-    sign = jnp.where(x < 0, -1, 1)
-    return sign * jnp.log(jnp.sqrt(1 + x**2) + sign * x)
-
-
-@with_stand_in(lambda x: (np.sinh(x), np.cosh(x)))
-def sinh_and_cosh(x: Array) -> tuple[Array, Array]:
-    """From one exponential."""
-    grown = computed_once(jnp.exp(x))
-    return (grown - 1 / grown) / 2, (grown + 1 / grown) / 2

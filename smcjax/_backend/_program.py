@@ -93,7 +93,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
 def settings() -> Hashable:
     """What a trace depends on besides its function and its inputs."""
     precision = jax.default_matmul_precision.value or "highest"
-    return jnp.result_type(float), precision, jax.threefry_partitionable.value, platform()
+    return jax.enable_x64.value, precision, jax.threefry_partitionable.value, platform()
 
 
 def is_data(value: object) -> bool:

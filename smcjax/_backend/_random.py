@@ -160,7 +160,7 @@ threefry_pair = either(jax.jit(_threefry_pair), _hashed_in_numpy)
 
 def open_unit(bits: Array) -> Array:
     """Midpoints of equal cells: exactly symmetric about a half, and never 0 or 1."""
-    digits = 23 if jnp.result_type(float) == jnp.float32 else 31
+    digits = 31 if jax.enable_x64.value else 23
     return (xp.asarray((bits >> (32 - digits)).astype(xp.int32), float) + 0.5) * 2.0**-digits
 
 
@@ -207,7 +207,7 @@ def split(key: Array, count: int = 2) -> Array:
 
 
 def as_threefry(key: Array) -> Array:
-    """A key of JAX's default kind, which `folded` and `lane_keys` take."""
+    """A key of JAX's default kind, which `folded` takes."""
     return jax.random.wrap_key_data(words_of(key), impl="threefry2x32")
 
 
@@ -217,13 +217,19 @@ def folded(key: Array, index: Array) -> Array:
 
 
 def lane_keys(key: Array, count: int) -> Array:
-    """A key for each of many particles, at no cost, from a key that is itself a hash.
+    """A key for each of many particles."""
+    return key_beside(key, jnp.arange(1, count + 1))
+
+
+def key_beside(key: Array, places: Array | int) -> Array:
+    """An independent key for each positive place, at no cost, from a key that is itself a hash.
 
     Threefry gives independent streams for any distinct keys, so these need not be hashed again.
-    They differ in both words, for a user who seeds another generator with one.
+    They differ in every word, for a user who seeds another generator with one.
     """
-    steps = jnp.arange(1, count + 1, dtype=jnp.uint32)[:, None] * _STRIDES
-    return jax.random.wrap_key_data(jax.random.key_data(key) + steps, impl="threefry2x32")
+    words = jax.random.key_data(key)
+    steps = jnp.asarray(places, jnp.uint32)[..., None] * np.resize(_STRIDES, words.size)
+    return jax.random.wrap_key_data(words + steps, impl=jax.random.key_impl(key))
 
 
 def _fuses(key: Array) -> bool:

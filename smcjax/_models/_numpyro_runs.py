@@ -1,6 +1,6 @@
 """Run a NumPyro model under the handlers that draw its latent sites, or set them."""
 
-import zlib
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +9,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from .._backend import key_beside
 from . import _sites as sites
 from ._arguments import with_arrays
 
@@ -18,15 +19,15 @@ Trace = dict[str, Message]
 
 def from_prior(model: Callable[[], Any], key: Array) -> tuple[Trace, list[str]]:
     """A run with fresh draws, and the real sites whose substituted values they replaced."""
-    preset = []
+    preset, places = [], itertools.count(1)
 
     def draw(site: Message, step: Array | None) -> Array:
         sites.check_site(site["name"], site["fn"])
-        own = site["kwargs"]["rng_key"]
-        if site["value"] is not None:  # and so it has been given no key
+        if site["value"] is not None:
             preset.append(site["name"])
-            own = jax.random.fold_in(key, zlib.crc32(site["name"].encode()) >> 1)
-            own = own if step is None else jax.random.fold_in(own, step)
+        # NumPyro's own key would compile two more hashes for each site.
+        own = key_beside(key, next(places))
+        own = own if step is None else jax.random.fold_in(own, step)
         return sites.sample(site["fn"], own, site["kwargs"]["sample_shape"])
 
     return _run(handlers.seed(_FixedKeys(model), key), draw), list(dict.fromkeys(preset))

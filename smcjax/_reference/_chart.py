@@ -49,7 +49,7 @@ class Chart:
 
     def maps(self, model: FlatModel) -> Chain:
         """They straighten positions into coordinates."""
-        hierarchy = self.observation and _Recentring(model, self.observation)
+        hierarchy = self.observation and _Recentring(model, self)
         return Chain([hierarchy, self.funnel, self.margins])
 
     def recentred(
@@ -60,9 +60,9 @@ class Chart:
         if self.observation is None:
             return chart, position, xp.zeros(weights.size)
         prior = _prior_frames(model, position)
-        observation = _observed(model, prior, position, weights)
-        values, log_volume = _in_frames(observation, prior, position)
-        return replace(chart, observation=observation), finite(values), log_volume
+        chart = replace(chart, observation=_observed(model, prior, position, weights))
+        values, log_volume = _in_frames(chart, prior, position)
+        return chart, finite(values), log_volume
 
     def refit(
         self,
@@ -91,25 +91,25 @@ class _Recentring(NamedTuple):
     """The one map that depends on the model, and so is compiled."""
 
     model: FlatModel
-    observation: Observation
+    chart: Chart  # whose arrays go to the device once
 
     def straighten(self, values: Array) -> tuple[Array, Array]:
-        return _in_frames(self.observation, _prior_frames(self.model, values), values)
+        return _in_frames(self.chart, _prior_frames(self.model, values), values)
 
     def bend(self, values: Array) -> Bent:
         def pull_back(gradient: Array, power: ArrayLike) -> Array:
-            shared = self.observation, xp.asarray(power, float)
-            return _by_slices(self.model, _pulled_back, (values, gradient), *shared)
+            batch = values, gradient, xp.full(values.shape[1], power, float)
+            return _by_slices(self.model, _pulled_back, batch, self.chart)
 
-        return Bent(*_by_slices(self.model, _placed, values, self.observation), pull_back)
+        return Bent(*_by_slices(self.model, _placed, values, self.chart), pull_back)
 
 
 def _prior_frames(model: FlatModel, position: Array) -> Frame:
     return _by_slices(model, _frames, position, None)
 
 
-def _in_frames(observation: Observation, prior: Frame, position: Array) -> tuple[Array, Array]:
-    frame = _updated(observation, prior)
+def _in_frames(chart: Chart, prior: Frame, position: Array) -> tuple[Array, Array]:
+    frame = _updated(chart, prior)
     return (position - frame.location) / frame.scale, _log_volume(frame)
 
 
@@ -123,22 +123,19 @@ def _frames(joint: Joint, observation: Observation | None, points: Array) -> tup
     return over_columns(lambda x: prior_frame(joint, x, observation))(points), None
 
 
-def _placed(
-    joint: Joint, observation: Observation, values: Array
-) -> tuple[tuple[Array, Array], None]:
-    frame = _updated(observation, _frames(joint, observation, values)[0])
+def _placed(joint: Joint, chart: Chart, values: Array) -> tuple[tuple[Array, Array], None]:
+    frame = _updated(chart, _frames(joint, chart.observation, values)[0])
     return (frame.location + frame.scale * values, _log_volume(frame)), None
 
 
-def _pulled_back(
-    joint: Joint, observation: Observation, power: Array, batch: tuple[Array, Array]
-) -> tuple[Array, None]:
-    (_, log_volume), pull_back = jax.vjp(lambda x: _placed(joint, observation, x)[0], batch[0])
-    return pull_back((batch[1], xp.full_like(log_volume, power)))[0], None
+def _pulled_back(joint: Joint, chart: Chart, batch: tuple[Array, ...]) -> tuple[Array, None]:
+    """The batch has the values, and the slopes in their positions and in their log volumes."""
+    return jax.vjp(lambda x: _placed(joint, chart, x)[0], batch[0])[1](batch[1:])[0], None
 
 
-def _updated(observation: Observation, prior: Frame) -> Frame:
-    return Observation(*(x[:, None] for x in observation)).update(prior)
+def _updated(chart: Chart, prior: Frame) -> Frame:
+    assert chart.observation is not None
+    return Observation(*(x[:, None] for x in chart.observation)).update(prior)
 
 
 def _log_volume(frame: Frame) -> Array:

@@ -8,15 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._backend import (
-    arcsinh,
     at,
+    computed_once,
     fori_loop,
     normal_quantile,
     product,
     pytree,
     select,
     shortcut,
-    sinh_and_cosh,
     softmax,
     xp,
 )
@@ -59,7 +58,7 @@ class MarginWarp(NamedTuple):
 
         def improve(_: Array, shape: tuple[Array, Array]) -> tuple[Array, Array]:
             skew, tail = shape
-            white = standardised(xp.sinh(tail * bent - skew), weights)
+            white = standardised(_sinh_and_cosh(tail * bent - skew)[0], weights)
             third, fourth = (average(weights, white**2 * x)[:, None] for x in (white, white**2))
             skew = xp.clip(skew + xp.clip(third / 2, -0.3, 0.3), -_MAX_SKEW, _MAX_SKEW)
             return skew, xp.clip(tail * ((3 + third**2) / fourth) ** 0.4, _MIN_TAIL, 1)
@@ -82,16 +81,28 @@ class MarginWarp(NamedTuple):
         used = self.scale > 0
         unit = xp.where(used, 1 / xp.where(used, self.scale, 1), 0)
         standard = xp.clip((values - self.centre) * unit, -1e9, 1e9)
-        angle, inverse_root = power * arcsinh(standard) + shift, 1 / xp.sqrt(1 + standard**2)
-        sinh, cosh = sinh_and_cosh(angle)
-        slopes = power * cosh * inverse_root
+        root = xp.sqrt(1 + standard**2)
+        sinh, cosh = _sinh_and_cosh(power * _arcsinh(standard, root) + shift)
+        slopes = power * cosh / root
 
         def pull_back(gradient: Array, weight: ArrayLike) -> Array:
-            curvature = (power * sinh / cosh - standard * inverse_root) * inverse_root
+            curvature = (power * sinh / cosh - standard / root) / root
             return gradient * slopes + weight * unit * curvature
 
         mapped = xp.where(used, self.centre + self.scale * sinh, values)
         return Bent(mapped, xp.sum(xp.log(slopes), axis=0), pull_back)
+
+
+def _arcsinh(x: Array, root: Array) -> Array:
+    """Given sqrt(1 + x^2). The libraries' hyperbolic functions are several times as slow."""
+    sign = xp.copysign(xp.ones((), x.dtype), x)
+    return sign * xp.log(root + sign * x)
+
+
+def _sinh_and_cosh(x: Array) -> tuple[Array, Array]:
+    rising = computed_once(xp.exp(x)) / 2
+    falling = 0.25 / rising
+    return rising - falling, rising + falling
 
 
 @pytree

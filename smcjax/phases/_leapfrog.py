@@ -17,7 +17,7 @@ from ._path import GuidedTarget
 from ._places import Place, place_at
 
 # In this many, a first round gains as much from the compiled loop as compiling it takes.
-_MANY_DIMENSIONS = 256
+_MANY_DIMENSIONS = 128
 _WALL, _DIVERGENCE = 1000.0, 50.0  # errors in the energy
 
 
