@@ -12,7 +12,6 @@ from ._path import GuidedTarget
 from ._sample import FEW_DIMENSIONS
 
 MAX_DRAWS = 2**19  # from the reference, in a stage
-_SLIGHTLY_SHORT = 2.0  # chains within this factor of their length are lengthened, with no new fit
 _SLOW = 0.25  # chains with less than four times the length that they need
 _GOOD_OVERLAP = 0.97
 _HARMLESS_GAP = 0.002  # a share of the posterior
@@ -59,7 +58,6 @@ class Goals:
         patience: Array,
         curable: Array,
         first_round: Array,
-        first_check: Array,
     ) -> Decision:
         """Doubts are worked on while there is patience, and then the goals if no doubt is left."""
         patient, doubts = curable & (spent < patience), verdict.flags & ~int(Flag.NAN_LIKELIHOOD)
@@ -72,15 +70,12 @@ class Goals:
         gaps = gaps | mixed & (missed > _HARMLESS_GAP)
         rough = rough | first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
-        # If longer chains do not help at once, the fit is at fault.
-        short = (doubts == Flag.POOR_MIXING) & (verdict.shortfall < _SLIGHTLY_SHORT)
-        short = short & (first_check & ~rough)
-        again = patient & ((doubts != 0) | rough) & ~short
+        again = patient & ((doubts != 0) | rough)
 
         coarse, sparse = self._shortfalls(verdict)
         settled = curable & (doubts == 0) & ~again
         sharpens = settled & verdict.bridged & (coarse > 1) & ~self.out_of_reach(verdict)
-        lengthens = (patient & short) | (settled & (sparse > 1) & (target.effort < _MAX_EFFORT))
+        lengthens = settled & (sparse > 1) & (target.effort < _MAX_EFFORT)
         growth = xp.clip(1.5 * xp.fmax(verdict.shortfall, sparse), _MIN_GROWTH, _MAX_GROWTH)
         effort = xp.minimum(target.effort * xp.where(again | lengthens, growth, 1), _MAX_EFFORT)
         wanted = xp.minimum(verdict.num_draws * (1.2 * coarse**2 - 1), xp.minimum(spent, MAX_DRAWS))

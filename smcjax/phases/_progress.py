@@ -22,8 +22,7 @@ from ._weigh import Bridge
 
 _MIN_STAGES, MAX_SETTLING = 2, 40  # stages at the posterior, before it counts as found
 _MIN_CHAINS = 8  # that a component is brought up to, so that it can be fitted
-_MAX_LOSS = 0.1  # the share of chains that a settled population may still lose in a stage
-_MAX_SPREADING = 0.3  # and the growth of a coordinate's log spread
+_MAX_SPREADING = 0.3  # the growth of a coordinate's log spread in a stage, once it has settled
 _TAIL_SIZE = 200
 
 
@@ -54,9 +53,8 @@ class Search:
         spreads = log_spreads(sample, shares)
         spreading = spreads - self.log_spreads > _MAX_SPREADING
         alive = alive & kept[fitted.labels]
-        calm = ~rising & ~spreading.any() & (xp.mean(alive) >= 1 - _MAX_LOSS)
-        late = self.age >= limit
-        found = late | (calm & (self.age >= _MIN_STAGES))
+        calm = ~rising & ~spreading.any() & (self.age >= _MIN_STAGES)
+        found = calm | (self.age >= limit)
 
         endless = unbounded(
             model, sample.ends, shares, fitted.reference, spreading & (self.age >= MAX_SETTLING)

@@ -234,7 +234,6 @@ class Rounds(Wrapper):
             # Another round would begin from fewer modes, and then see no reason to doubt them.
             curable=~diagnostics.lost_precision(population, target) & ~is_broad(target.reference),
             first_round=~progress.answer.exists,
-            first_check=progress.bridge.worth == 0,
         )
         goes_on = decision.goes_on & (state.num_stages < plan.max_stages)
         particles = population.particles.without_gradients()
