@@ -54,8 +54,8 @@ class Sampler:
         num_particles: The whole population, never the number of chains. By default it is about
             12,800, or 32,768 on each GPU or TPU.
         path: From `smcjax.paths`. By default, adaptive tempering.
-        move: From `smcjax.moves`. By default waste-free, or resample-move if `num_particles`
-            does not split into chains.
+        move: From `smcjax.moves`. A single pass is by default waste-free, or resample-move if
+            `num_particles` does not split into chains.
         kernel: From `smcjax.kernels`. By default HMC, or a random walk if JAX cannot
             differentiate the model, mixed with independent proposals where they can be fitted.
             A built-in kernel is joined by one for the model's integers; your own must move them.

@@ -170,7 +170,9 @@ def test_a_run_that_was_lost_within_a_stage_goes_on(name, tmp_path):
     run, function, _ = released_5.JOURNALS[name]
     result = run(counted := released_5.Counted(function), checkpoint=_copied(name, tmp_path))
     _assert_goes_on(result, name)
-    print(name, result.num_evaluations - counted.calls)
+    if name != "on_host_journal":  # whose stage asks for other points today
+        earlier = np.load(FIFTH / f"{name}.checkpoint.zip")["counts"][0]
+        assert counted.calls < result.num_evaluations - earlier
 
 
 def test_an_earlier_file_of_a_named_sampler_is_not_taken_over(tmp_path):
