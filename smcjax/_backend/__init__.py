@@ -42,7 +42,14 @@ from ._chunks import chunked_map, in_chunks, merge_runs, merged_map
 from ._code import Seen, with_faster_samplers
 from ._columns import over_columns
 from ._compiling import Compiled, cached_by_shape, compiled
-from ._crossing import as_jax_arrays, can_leave_jax, compiled_call, is_eager, on_numpy
+from ._crossing import (
+    as_jax_arrays,
+    can_leave_jax,
+    compile_ahead,
+    compiled_call,
+    is_eager,
+    on_numpy,
+)
 from ._derivatives import UNKNOWN, Derivative, Varied, held_fixed, undifferentiated, with_derivative
 from ._hosts import spanned_by, to_numpy
 from ._jaxprs import working_bytes

@@ -1,19 +1,23 @@
 """The ways between JAX and NumPy: into a run on NumPy, and from there into compiled calls."""
 
+import contextvars
 import dataclasses
 import functools
+import threading
 import weakref
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 from ._arrays import in_jax, in_numpy, with_stand_in
 from ._check import is_traced
 from ._jaxprs import needs_solitude
-from ._platform import device, on_cpu
+from ._platform import device, num_cores, on_cpu
 from ._program import full_precision, settings
 from ._pytree import PyTree
 from ._random import is_key, jax_key, numpy_key
@@ -21,6 +25,7 @@ from ._sameness import Static
 
 T = TypeVar("T")
 _MAX_PROGRAMS = 128  # a run takes about eight, which are small
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 def is_eager(tree: PyTree) -> bool:
@@ -53,25 +58,51 @@ def _call(function: Callable[..., T], *inputs: PyTree, **static: Hashable) -> T:
     return in_jax(bound(function, list(map(taken_apart, inputs)), static).run)
 
 
+def bound(
+    function: Callable[..., PyTree], inputs: list["Flat"], static: dict[str, Hashable]
+) -> "Call":
+    """It is compiled if it has not met such inputs before."""
+    program = in_jax(_program, function, *(x.form for x in inputs), kind=_kind(), **static)
+    if _rehearsing.get():
+        _compilers().submit(program.compiled)
+        return Call(program, None)
+    in_jax(program.compiled)  # on the caller's thread, which holds the user's settings
+    return Call(program, [leaf for x in inputs for leaf in x.leaves])
+
+
 class Call(NamedTuple):
     """A compiled function with its inputs, which any thread may run."""
 
     program: "_Program"
-    leaves: list[PyTree]
+    leaves: list[PyTree] | None  # None in a rehearsal
 
     def run(self) -> PyTree:
         """Its outputs, as NumPy's arrays."""
-        outputs = self.program.executable(*self.leaves)
-        convert = _to_numpy if self.program.gives_keys else np.asarray
-        return jax.tree.unflatten(self.program.outputs, map(convert, outputs))
+        program = self.program
+        if self.leaves is None:
+            outputs = [np.zeros(x.shape, x.dtype) for x in program.types]
+        else:
+            outputs = program.compiled()(*self.leaves)
+        convert = _to_numpy if program.gives_keys else np.asarray
+        return jax.tree.unflatten(program.outputs, map(convert, outputs))
 
 
-def bound(
-    function: Callable[..., PyTree], inputs: list["Flat"], static: dict[str, Hashable]
-) -> Call:
-    """It is compiled if it has not met such inputs before."""
-    program = in_jax(_program, function, *(x.form for x in inputs), kind=_kind(), **static)
-    return Call(program, [leaf for x in inputs for leaf in x.leaves])
+def _rehearse(work: Callable[[], object]) -> None:
+    token = _rehearsing.set(True)
+    try:
+        work()
+    finally:
+        _rehearsing.reset(token)
+
+
+@with_stand_in(_rehearse)
+def compile_ahead(work: Callable[[], object]) -> None:
+    """On NumPy, let other cores compile the calls that `work` makes, which here give zeros."""
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), "smcjax-compiler")
 
 
 @with_stand_in(_call)
@@ -120,18 +151,26 @@ def _kind() -> Hashable:
     return settings(), device()
 
 
-class _Program(NamedTuple):
-    executable: jax.stages.Compiled
-    outputs: PyTreeDef
-    gives_keys: bool
-    alone: bool  # whether no two calls of it may run at once
+class _Program:
+    """A function that has been lowered. The first thread to need it compiles it."""
+
+    def __init__(self, traced: jax.stages.Traced, outputs: PyTreeDef) -> None:
+        self._stage: jax.stages.Lowered | jax.stages.Compiled = traced.lower()
+        self._lock, self.outputs, self.types = threading.Lock(), outputs, traced.out_info
+        self.gives_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in self.types)
+        self.alone = needs_solitude(traced.jaxpr)  # no two calls of it may run at once
+
+    def compiled(self) -> jax.stages.Compiled:
+        with self._lock:
+            if isinstance(self._stage, jax.stages.Lowered):
+                self._stage = self._stage.compile()
+            return self._stage
 
 
 @functools.lru_cache(_MAX_PROGRAMS)
 def _program(
     function: Callable[..., PyTree], *forms: Static, kind: Hashable, **static: Hashable
 ) -> _Program:
-    """It is compiled on the caller's thread, which holds the user's settings."""
     types, found = [pair for form in forms for pair in form.value[1]], []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -141,12 +180,12 @@ def _program(
         inputs = [jax.tree.unflatten(x.value[0], [next(rest) for _ in x.value[1]]) for x in forms]
         with full_precision():
             outputs, structure = jax.tree.flatten(function(*inputs, **static))
-        found.append((structure, any(map(is_key, outputs))))
+        found.append(structure)
         return outputs
 
     flat.__name__ = function.__name__
     traced = jax.jit(flat).trace(*(_type_of(*x) for x in types))
-    return _Program(traced.lower().compile(), *found[0], needs_solitude(traced.jaxpr))
+    return _Program(traced, found[0])
 
 
 def _type_of(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:

@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import functools
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,6 +43,12 @@ def platform() -> str:
 def on_cpu() -> bool:
     """Whether programs are compiled for a CPU."""
     return platform() == "cpu"
+
+
+@functools.cache
+def num_cores() -> int:
+    """Those on which this process may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_chunk_size() -> int:

@@ -5,7 +5,6 @@ the number of cores.
 """
 
 import functools
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -15,6 +14,7 @@ import numpy as np
 
 from ._arrays import in_jax, with_stand_in
 from ._crossing import Call, bound, taken_apart
+from ._platform import num_cores
 from ._pytree import PyTree
 
 T = TypeVar("T")
@@ -77,12 +77,6 @@ def in_slices(
     """
     blocks, rest = function(*shared, batch, **static)
     return blocks, jax.tree.map(lambda x: x[None], rest)
-
-
-@functools.cache
-def num_cores() -> int:
-    """Those on which this process may run."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -7,10 +7,10 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from .._backend import cond, keys_at, pytree, select, when, xp
+from .._backend import compile_ahead, cond, keys_at, pytree, select, when, xp
 from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status, first_status, flags_of
 from .._models import Counts
-from .._reference import Reference, near_tips
+from .._reference import Chart, Reference, near_tips
 from .._results import Result
 from .._sampler import Earlier, Plan, State, Wrapper, likelihood_faults, restarted, with_refinement
 from ..estimators import diagnostics
@@ -56,6 +56,8 @@ class Rounds(Wrapper):
 
     def init(self, plan: Plan, key: Array) -> State:
         """Send out the scouts. If the prior gives no start, they become the population."""
+        if not plan.model.joint.on_host:  # whose pool may fork, which no thread should straddle
+            compile_ahead(partial(self._call_the_model, plan, key))
         state, model, count = self.inner.init(plan, key), plan.model, plan.num_chains
         population, draws = state.population, state.population.particles
         scouts, cost = self.find.scout(_own_key(state), model, draws, count)
@@ -152,6 +154,16 @@ class Rounds(Wrapper):
         if not self.goals.refines:
             return result
         return with_refinement(result, answer.refinement(estimated), estimated & verdict.bridged)
+
+    def _call_the_model(self, plan: Plan, key: Array) -> None:
+        """Once in each way that a run does, and in the same order."""
+        model, chart = plan.model, Chart.plain(plan.model, self.fit.recentre)
+        points = model.draw(key, 2 * model.slice_size)
+        model.evaluate(points)
+        maps = chart.maps(model)
+        maps.bend(maps.straighten(points.position)[0]).scores(points.position)
+        model.without_gradient().evaluate(points)
+        model.constrain(points)
 
     def _draw(self, plan: Plan, state: State, was_finding: Array) -> State:
         """Take any draws that are due from the reference."""
