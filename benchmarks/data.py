@@ -27,14 +27,14 @@ SOURCES = {
     **dict.fromkeys(
         [f"{name}.csv" for name in _SERIES],
         "Shestopaloff and Doucet's series; the .mat files in "
-        "github.com/ayshestopaloff/replicacsmc, in the form docs/performance.md gives",
+        "github.com/ayshestopaloff/replicacsmc, in the form docs/benchmarks.md gives",
     ),
     "sbibm": (
         "Lueckmann et al.'s observations and reference posteriors; github.com/sbi-benchmark/sbibm, "
-        "in the form docs/performance.md gives"
+        "in the form docs/benchmarks.md gives"
     ),
-    "applied.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
-    "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/performance.md gives",
+    "applied.json": "github.com/stan-dev/posteriordb, in the form docs/benchmarks.md gives",
+    "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/benchmarks.md gives",
 }
 
 
