@@ -64,7 +64,7 @@ def bound(
     """It is compiled if it has not met such inputs before."""
     program = in_jax(_program, function, *(x.form for x in inputs), kind=_kind(), **static)
     if _rehearsing.get():
-        _compilers().submit(program.compiled)
+        program.compile_elsewhere()
         return Call(program, None)
     in_jax(program.compiled)  # on the caller's thread, which holds the user's settings
     return Call(program, [leaf for x in inputs for leaf in x.leaves])
@@ -157,8 +157,15 @@ class _Program:
     def __init__(self, traced: jax.stages.Traced, outputs: PyTreeDef) -> None:
         self._stage: jax.stages.Lowered | jax.stages.Compiled = traced.lower()
         self._lock, self.outputs, self.types = threading.Lock(), outputs, traced.out_info
+        self._is_queued = False
         self.gives_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in self.types)
         self.alone = needs_solitude(traced.jaxpr)  # no two calls of it may run at once
+
+    def compile_elsewhere(self) -> None:
+        """Only once, since a second thread would merely wait for the first."""
+        if not self._is_queued:
+            self._is_queued = True
+            _compilers().submit(self.compiled)
 
     def compiled(self) -> jax.stages.Compiled:
         with self._lock:

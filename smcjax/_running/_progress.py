@@ -3,6 +3,7 @@
 import contextlib
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 
@@ -21,6 +22,7 @@ class Bar:
         delay = 0 if wanted else _LONG if wanted is None and _is_watched() else math.inf
         self._due = time.monotonic() + delay
         self._line: tqdm | None = None
+        self._lock = threading.Lock()
 
     @contextlib.contextmanager
     def noting_compilation(self) -> Iterator[None]:
@@ -53,9 +55,10 @@ class Bar:
         self._line = None
 
     def _shown(self, text: str) -> tqdm:
-        if self._line is None:
-            self._line = tqdm(desc=text, total=1, bar_format=_FORMAT, ascii=".#", miniters=0)
-        return self._line
+        with self._lock:  # several threads may begin to compile at once
+            if self._line is None:
+                self._line = tqdm(desc=text, total=1, bar_format=_FORMAT, ascii=".#", miniters=0)
+            return self._line
 
 
 def _is_watched() -> bool:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
@@ -9,6 +10,8 @@ from scipy import stats
 import smcjax
 from benchmarks.problems import PROBLEMS
 from smcjax import abc
+from smcjax._backend import _crossing
+from smcjax.phases import _rounds
 from tests.support import (
     GAUSSIAN_LOG_EVIDENCE,
     KEY,
@@ -87,6 +90,25 @@ def test_an_eager_run_compiles_only_the_model():
     with compilations() as seen:
         smcjax.sample(key, model)
     assert len(seen) == 4
+
+
+def test_compiling_ahead_covers_a_hierarchy_exactly_and_changes_no_result(monkeypatch):
+    def model():
+        scale = numpyro.sample("scale", dist.LogNormal(0.0, 0.5))
+        effects = numpyro.sample("effects", dist.Normal(np.zeros(3), scale))
+        numpyro.sample("y", dist.Normal(effects), obs=np.ones(3))
+
+    ahead, run, queued, called = _crossing._Program.compile_elsewhere, _crossing.Call.run, [], []
+    monkeypatch.setattr(
+        _crossing._Program, "compile_elsewhere", lambda x: queued.append(x) or ahead(x)
+    )
+    monkeypatch.setattr(
+        _crossing.Call, "run", lambda x: (x.leaves and called.append(x.program)) or run(x)
+    )
+    result = smcjax.sample(KEY, smcjax.from_numpyro(model), 6400)
+    assert set(queued) == set(called)
+    monkeypatch.setattr(_rounds, "compile_ahead", lambda work: None)
+    assert_identical(result, smcjax.sample(KEY, smcjax.from_numpyro(model), 6400))
 
 
 @pytest.mark.parametrize(("make", "size"), [(gaussian, 1009), (gaussian, 115), (on_host, 1009)])
