@@ -138,6 +138,8 @@ def unbounded(
         spread = average(weights, xp.abs(logs - centre[:, None]))
         # Chains heap up against overflow, but spread over many powers of ten toward zero.
         loose = spread > xp.where(centre > 0, 0.3, 2.0)
+        # They can also pass it, where XLA has made one exponential of a power of another.
+        loose = loose | (centre > np.log(xp.finfo(logs.dtype).max))
         return xp.any(loose & (xp.abs(centre) > np.log(_EXTREME) * lengths.dtype.itemsize / 4))
 
     values = model.on_one_device().constrain(ends.point)

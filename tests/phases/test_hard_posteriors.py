@@ -162,7 +162,7 @@ def _separable():
     [
         (_sum_of_two, "'a' and 'b'"),
         pytest.param(_idle, "'idle'", marks=slow),
-        pytest.param(_scale_of_one_datum, "'scale'", marks=slow),
+        (_scale_of_one_datum, "'scale'"),
         pytest.param(_separable, "'slope'", marks=slow),
     ],
 )
