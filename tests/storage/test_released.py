@@ -165,14 +165,17 @@ def test_a_checkpoint_of_version_5_goes_on(name, tmp_path):
         assert result.log_evidence == unbroken["log_evidence"]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", released_5.JOURNALS)
 def test_a_run_that_was_lost_within_a_stage_goes_on(name, tmp_path):
+    """A journal knows its points by their bits, which only the same compiler gives again."""
     run, function, _ = released_5.JOURNALS[name]
-    result = run(counted := released_5.Counted(function), checkpoint=_copied(name, tmp_path))
+    call, arrays = archive.read(path := _copied(name, tmp_path), "checkpoint")
+    result = run(counted := released_5.Counted(function), checkpoint=path)
     _assert_goes_on(result, name)
-    if name != "on_host_journal":  # whose stage asks for other points today
-        earlier = np.load(FIFTH / f"{name}.checkpoint.zip")["counts"][0]
-        assert counted.calls < result.num_evaluations - earlier
+    # After its first stage, today's sampler asks for other points.
+    if call["jax"] == jax.__version__ and name != "on_host_journal":
+        assert counted.calls < result.num_evaluations - arrays["counts"][0]
 
 
 def test_an_earlier_file_of_a_named_sampler_is_not_taken_over(tmp_path):
