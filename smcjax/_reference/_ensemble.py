@@ -45,6 +45,7 @@ _RESTARTED_SHARE, _SEED_POWER = 0.25, 3
 _MIN_SHARE, _MIN_TAILS_SHARE = 0.02, 0.1  # of each mixture, and of the tails
 _MIN_POINTS = 3.0  # with fewer, a component is begun again elsewhere
 _MIN_INHERITED = 0.1  # the share of its points that other components must then take up
+_NEGLIGIBLE_POINTS = 0.1  # unless it has no more than these
 _EMPTY = -5.0  # the log of a component's mass
 
 
@@ -213,7 +214,7 @@ def _restarted(
     fresh = ~(points >= _MIN_POINTS) | (lots < _RESTARTED_SHARE)
     # A small mode would be lost if all its components left at once.
     inherited = average(weights, shares * members.total(shares * ~fresh))[:, None] / masses
-    fresh = fresh & ~((inherited < _MIN_INHERITED) & (points > _MIN_INHERITED))
+    fresh = fresh & ~((inherited < _MIN_INHERITED) & (points > _NEGLIGIBLE_POINTS))
     odds = xp.cumsum(weights**_SEED_POWER)
     seeds = values.T[xp.sum(odds < 0.9999 * odds[-1] * places, axis=1)]
     middles = xp.where(fresh, seeds, product(shares * weights, values.T) / masses)
