@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import smcjax
+from smcjax._running._caching import _remove_damaged
 
 SCRIPT = """
 import json, sys
@@ -40,6 +41,10 @@ def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
     assert folder == str(tmp_path / "smcjax")
     assert hits >= misses >= 3 and new_misses == 0
     assert [first, second] == pytest.approx([1, 3], abs=0.3)
+    damaged, *whole = (tmp_path / "smcjax").glob("*-cache")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    _remove_damaged(tmp_path / "smcjax")
+    assert set((tmp_path / "smcjax").glob("*-cache")) == set(whole)
 
 
 @pytest.mark.parametrize(
@@ -54,3 +59,9 @@ def test_a_second_process_compiles_nothing_even_for_new_data(tmp_path, sampler):
 def test_what_is_no_folder_is_refused(folder, error, words):
     with pytest.raises(error, match=words):
         smcjax.cache_compilation(folder)
+
+
+def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(PermissionError, match="Other users can write"):
+        smcjax.cache_compilation(tmp_path)
