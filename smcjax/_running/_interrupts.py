@@ -5,7 +5,7 @@ import os
 import signal
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from typing import Any
 
 
@@ -27,27 +27,34 @@ class Interrupted(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def deferred_interrupt(within_stages: bool) -> Iterator[Callable[[], bool]]:
-    """Note the first Ctrl-C, and let a second raise. A program's own handler is left alone."""
+    """Note the first Ctrl-C, and let a second raise. A program's own handler is left alone.
+
+    Any other signal that has been given the handler of Ctrl-C counts as one.
+    """
     pressed, default = threading.Event(), signal.default_int_handler
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not default:
+    numbers = {x for x in signal.valid_signals() if in_main and signal.getsignal(x) is default}
+    if not numbers:
         yield pressed.is_set
         return
 
     def note(number: int, frame: object) -> None:
         pressed.set()
-        signal.signal(signal.SIGINT, default)
+        signal.signal(number, default)
 
-    signal.signal(signal.SIGINT, note)
+    for number in numbers:
+        signal.signal(number, note)
     try:
-        with _early(pressed) if within_stages else contextlib.nullcontext(pressed.is_set) as heard:
+        plain = contextlib.nullcontext(pressed.is_set)
+        with _early(pressed, numbers) if within_stages else plain as heard:
             yield heard
     finally:
-        signal.signal(signal.SIGINT, default)
+        for number in numbers:
+            signal.signal(number, default)
 
 
 @contextlib.contextmanager
-def _early(pressed: threading.Event) -> Iterator[Callable[[], bool]]:
+def _early(pressed: threading.Event, wanted: Set[int]) -> Iterator[Callable[[], bool]]:
     """Python runs no handler while it waits for a stage, but it does write each signal's number."""
     reader, writer = socket.socketpair()
     reader.setblocking(False)
@@ -56,7 +63,7 @@ def _early(pressed: threading.Event) -> Iterator[Callable[[], bool]]:
     def heard() -> bool:
         with contextlib.suppress(OSError):  # there is nothing to read
             numbers = reader.recv(256)
-            if signal.SIGINT in numbers:
+            if not wanted.isdisjoint(numbers):
                 pressed.set()
             if earlier >= 0:  # an event loop's
                 os.write(earlier, numbers)

@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import inspect
 import multiprocessing
 import re
 import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,17 +14,18 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 import pandas
-from bilby.core import likelihood as likelihoods
 from bilby.core.sampler.base_sampler import Sampler
-from bilby.core.utils import random
+from bilby.core.utils import logger, random
 
 from .._api import sample
 from .._models import Model, on_host, prior_transform
 from .._results import Result, SamplingError
-from .._running import Interrupted
 
 _OPTIONS = "target_se", "target_ess", "num_particles", "max_evaluations", "max_seconds", "progress"
 _ROUGH_SE = 0.2
+_IMPOSSIBLE = -1e300  # bilby's likelihoods write -inf as the least finite number
+_SIGNALS = [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(signal, x)]
+_state = threading.Lock()  # of likelihoods that keep their parameters
 
 
 class Smcjax(Sampler):
@@ -51,7 +54,7 @@ class Smcjax(Sampler):
         prior = prior_transform(np.array, self.ndim, periodic=wrapping)
         checkpoint, seed = self._checkpoint_and_seed()
         options = {name: self.kwargs[name] for name in _OPTIONS}
-        with self._on_pool(on_cube) as function, jax.enable_x64():
+        with self._on_pool(on_cube) as function, _stopped_by_signals(), jax.enable_x64():
             try:
                 run = sample(
                     jax.random.key(seed),
@@ -59,8 +62,10 @@ class Smcjax(Sampler):
                     checkpoint=checkpoint,
                     **options,
                 )
-            except Interrupted:
-                self._log_interruption(signal.SIGINT)
+            except KeyboardInterrupt:
+                logger.info(
+                    f"Interrupted: the checkpoint is kept, and the exit code is {self.exit_code}."
+                )
                 raise SystemExit(self.exit_code) from None
             if not np.isfinite(run.log_evidence):
                 raise SamplingError(run)
@@ -137,14 +142,18 @@ class _OnCube:
 
     def __init__(
         self,
-        likelihood: object,
+        likelihood: Any,
         priors: Any,
         keys: list[str],
         fixed: dict[str, object],
         use_ratio: object,
     ) -> None:
         self._likelihood, self._priors, self._keys = likelihood, priors, keys
-        self._fixed, self._use_ratio = fixed, use_ratio
+        self._fixed, self._x64 = fixed, jax.enable_x64.value
+        self._method = "log_likelihood_ratio" if use_ratio else "log_likelihood"
+        self._stateless = (
+            "parameters" in inspect.signature(getattr(likelihood, self._method)).parameters
+        )
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """The sampled parameters. A joint prior may give all of its own with the last of them."""
@@ -158,15 +167,37 @@ class _OnCube:
         parameters = self._fixed | dict(zip(self._keys, self.values(point), strict=True))
         if not self._priors.evaluate_constraints(dict(parameters)):
             return -np.inf
-        value = likelihoods._safe_likelihood_call(self._likelihood, parameters, self._use_ratio)
-        return np.asarray(value).item()
+        with jax.enable_x64(self._x64):  # the user's setting, on every thread and worker
+            value = np.asarray(self._called(parameters)).item()
+        return -np.inf if value < _IMPOSSIBLE else value
+
+    def _called(self, parameters: dict[str, object]) -> object:
+        method = getattr(self._likelihood, self._method)
+        if self._stateless:
+            return method(parameters=parameters)
+        with _state:
+            self._likelihood.parameters.update(parameters)
+            return method()
+
+
+@contextlib.contextmanager
+def _stopped_by_signals() -> Iterator[None]:
+    """Schedulers end a job by these, and a run then stops as it does for Ctrl-C."""
+    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else []
+    before = {x: signal.signal(x, signal.default_int_handler) for x in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 _own: list[_OnCube] = []  # a worker's
 
 
 def _adopt(function: _OnCube) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in _SIGNALS:  # a pool ends its workers by SIGTERM
+        signal.signal(number, signal.SIG_DFL if number == signal.SIGTERM else signal.SIG_IGN)
     _own.append(function)
 
 

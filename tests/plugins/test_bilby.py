@@ -1,5 +1,6 @@
 """The plug-in, through bilby's own `run_sampler`."""
 
+import signal
 import subprocess
 import sys
 import textwrap
@@ -28,7 +29,7 @@ SCRIPT = textwrap.dedent("""
                 file.write(".")
             Likelihood.calls += 1
             if Likelihood.calls == fatal:
-                os._exit(9)
+                os.kill(os.getpid(), int(sys.argv[4]))
             near = np.array([parameters["a"], parameters["b"], parameters["time"] - 1.1e9])
             squares = np.sum(((near - [0.5, 0.5, 0.2]) / 0.05) ** 2)
             return 20 * np.cos(parameters["phase"]) - squares / 2
@@ -38,7 +39,8 @@ SCRIPT = textwrap.dedent("""
     priors.update(phase=prior.Uniform(0, 2 * np.pi, boundary="periodic"), fixed=3)
     priors.update(time=prior.Uniform(1.1e9, 1.1e9 + 1))
     bilby.core.utils.random.seed(int(fatal > 0))
-    result = bilby.run_sampler(Likelihood(), priors, outdir=outdir, sampler="smcjax", npool=npool)
+    options = {"outdir": outdir, "sampler": "smcjax", "npool": npool, "exit_code": 77}
+    result = bilby.run_sampler(Likelihood(), priors, **options)
     again = bilby.read_in_result(outdir=outdir, label="label")
     assert again.meta_data["smcjax"]["trusted"] and again.log_evidence == result.log_evidence
     figures = {"log_z": result.log_evidence, "error": result.log_evidence_err}
@@ -48,8 +50,8 @@ SCRIPT = textwrap.dedent("""
 LOG_EVIDENCE = 20 + np.log(special.i0e(20)) + 1.5 * np.log(2 * np.pi * 0.05**2)
 
 
-def run(folder, npool=1, fatal=0):
-    command = [sys.executable, "-c", SCRIPT, str(folder), str(npool), str(fatal)]
+def run(folder, npool=1, fatal=0, number=0):
+    command = [sys.executable, "-c", SCRIPT, str(folder), str(npool), str(fatal), str(int(number))]
     return subprocess.run(command, capture_output=True, text=True, cwd=folder, timeout=600)
 
 
@@ -71,7 +73,45 @@ def test_periodic_fixed_and_constraint_priors_on_a_pool(tmp_path):
     assert_right(run(tmp_path, npool=2), tmp_path)
 
 
-def test_a_killed_run_resumes(tmp_path):
-    assert run(tmp_path, fatal=3000).returncode == 9
+@pytest.mark.parametrize(
+    ("number", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 77), (signal.SIGALRM, 77)]
+)
+def test_a_run_that_a_signal_ends_resumes(tmp_path, number, code):
+    assert run(tmp_path, fatal=3000, number=number).returncode == code
     found = assert_right(run(tmp_path), tmp_path)
     assert (tmp_path / "calls").stat().st_size < found["calls"]
+
+
+KINDS = textwrap.dedent("""
+    import time
+    from concurrent.futures import ThreadPoolExecutor
+    import bilby, jax, numpy as np
+
+    types = set()
+
+    class InJax(bilby.Likelihood):
+        def log_likelihood(self, parameters):
+            value = jax.jit(jax.numpy.square)(parameters["x"])
+            types.add(value.dtype.name)
+            return -value / 2 if parameters["x"] > 0 else np.nan_to_num(-np.inf)
+
+    class WithState(bilby.Likelihood):
+        def log_likelihood(self):
+            time.sleep(1e-5)
+            return -self.parameters["x"] ** 2 / 2 if self.parameters["x"] > 0 else -np.inf
+
+    with ThreadPoolExecutor(4) as threads:
+        for likelihood, pool in ((InJax(), None), (InJax(), threads), (WithState(), threads)):
+            options = {"sampler": "smcjax", "pool": pool, "check_point": False, "save": False}
+            options["seed"] = 0
+            result = bilby.run_sampler(likelihood, {"x": bilby.prior.Uniform(-9, 9)}, **options)
+            miss = result.log_evidence - np.log(np.sqrt(2 * np.pi) / 36)
+            assert abs(miss) < 5 * result.log_evidence_err and result.posterior["x"].min() > 0
+    assert types == {"float32"}
+""")
+
+
+def test_likelihoods_in_jax_or_with_state_on_threads(tmp_path):
+    command = [sys.executable, "-c", KINDS]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=600)
+    assert done.returncode == 0, done.stderr
