@@ -32,8 +32,13 @@ def test_a_column_of_observations():
 
 def test_a_simulator_that_draws_from_numpy():
     rng = np.random.default_rng(0)
+    for frozen in (rng.normal, lambda: np.random.default_rng().normal()):
+        with pytest.raises(ValueError, match=r"random numbers from NumPy.*on_host"):
+            abc.Model(dist.Normal(), lambda key, x, f=frozen: x + f() + jax.random.normal(key), 1.0)
+    with pytest.raises(ValueError, match="estimate draws random numbers"):
+        smcjax.from_estimator(dist.Normal(), lambda key, x: x * (rng.random() < 1e-9))
     with pytest.warns(UserWarning, match=r"does not use its key.*on_host"):
-        abc.Model(dist.Normal(), lambda key, x: x + rng.normal(), 1.0)
+        abc.Model(dist.Normal(), lambda key, x: x + np.random.default_rng(0).normal(), 1.0)
     with pytest.raises(TypeError, match=r"smcjax\.on_host"):
         abc.Model(dist.Normal(), lambda key, x: rng.normal(x), 1.0)
     with warnings.catch_warnings(action="error"):

@@ -1,5 +1,6 @@
 """`Sampler`, `sample` and `batched`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -22,7 +23,6 @@ from .._results import Result, reported
 from .._running import (
     FilePath,
     HostOptions,
-    drive,
     first_state,
     read_result,
     step_unless_done,
@@ -34,6 +34,7 @@ from ..kernels import Kernel
 from ..moves import Move
 from ..paths import Path
 from ..phases import Phase
+from ._attempts import Origin, run, with_noise
 from ._freezing import freeze
 from ._options import Asked, Named, choose_sampler, make_plan
 
@@ -121,12 +122,18 @@ class Sampler:
         record: Callable[[PyTree, Array], PyTree] | None = None,
     ) -> None:
         host = HostOptions.of(checkpoint, progress, max_seconds)
-        named = Named(path, move, kernel, start, recycle)
-        asked = Asked(phases, target_se, target_ess)
-        flat = flattened(model, chunk_size, mesh)
-        parts = choose_sampler(flat, num_particles, named, asked, refine, host.checkpoint)
-        plan = make_plan(parts, variance_estimator, max_stages, max_evaluations, record)
-        vars(self).update(_plan=plan, _host=host)
+        named, asked = (
+            Named(path, move, kernel, start, recycle),
+            Asked(phases, target_se, target_ess),
+        )
+        sizes = chunk_size, mesh, num_particles
+        rest = variance_estimator, max_stages, max_evaluations, record
+        make = functools.partial(
+            _planned, model, *sizes, named, asked, refine, host.checkpoint, rest
+        )
+        # An earlier run has no more digits to give.
+        origin = None if isinstance(start, Result) else Origin(model, make)
+        vars(self).update(_plan=make(), _host=host, _origin=origin)
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
@@ -142,12 +149,13 @@ class Sampler:
 
     def result(self, state: SMCState) -> Result:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
-        result = as_jax_arrays(read_result(*held_fixed((self._plan, _check_state(state)))))
-        return with_gradient(self._plan, result)
+        plan, own = held_fixed((self._plan, _check_state(state)))
+        return with_gradient(self._plan, with_noise(plan, as_jax_arrays(read_result(plan, own))))
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
-        result = drive(held_fixed(self._plan), check.key(key), self._host, read_result)
+        origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
+        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
         return with_gradient(self._plan, reported(result))
 
     def frozen(
@@ -199,6 +207,21 @@ def sample(key: Array, model: Model, num_particles: int | None = None, **options
     """
     key = check.key(key)
     return Sampler(model, num_particles, **options).run(key)
+
+
+def _planned(
+    model: Model,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    num_particles: int | None,
+    named: Named,
+    asked: Asked,
+    refine: bool,
+    checkpoint: str | None,
+    shared: tuple[Any, ...],
+) -> Plan:
+    flat = flattened(model, chunk_size, mesh)
+    return make_plan(choose_sampler(flat, num_particles, named, asked, refine, checkpoint), *shared)
 
 
 def _check_state(state: object) -> State:

@@ -52,7 +52,7 @@ from ._crossing import (
 )
 from ._derivatives import UNKNOWN, Derivative, Varied, held_fixed, undifferentiated, with_derivative
 from ._hosts import spanned_by, to_numpy
-from ._jaxprs import working_bytes
+from ._jaxprs import factorises, lapack_load, primitives_in, working_bytes
 from ._memory import check_fits, chunk_size_for
 from ._numerics import (
     cholesky,

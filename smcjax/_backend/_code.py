@@ -104,6 +104,7 @@ class _Reader:
         jaxpr, constants = opened(program)
         values = dict(zip(jaxpr.constvars, constants, strict=True))
         names: dict[Any, Operand] = {}
+        folded: dict[Any, np.ndarray] = {}  # which may have more digits than their types
 
         def define(variables: Sequence[object]) -> tuple[int, ...]:
             numbers = tuple(next(self._numbers) for _ in variables)
@@ -129,8 +130,11 @@ class _Reader:
             given = [x for x in map(known, equation.invars) if x is not None]
             if self._seen is not None:
                 self._seen.extend(given)
+            if len(given) == len(equation.invars):
+                pairs = zip(equation.invars, given, strict=True)
+                given = [x if isinstance(a, Literal) else folded.get(a, x) for a, x in pairs]
             if (value := evaluated_ahead(equation, given)) is not None:
-                values[equation.outvars[0]] = value
+                values[equation.outvars[0]] = folded[equation.outvars[0]] = value
                 continue
             power = equation.primitive.name == "pow"
             operands = tuple(operand(x, power and i == 1) for i, x in enumerate(equation.invars))

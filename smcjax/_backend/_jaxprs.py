@@ -1,6 +1,8 @@
 """What JAX's traced programs hold: their live equations, their nested programs, and a key."""
 
+import math
 import weakref
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
@@ -11,11 +13,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Va
 from ._sameness import Static, key_of
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
-_BLOCKING = {  # these wait, on a thread of XLA's pool, for its other threads
-    *("cholesky", "cholesky_update", "eig", "eigh", "fft", "geqp3", "geqrf", "hessenberg", "lu"),
-    *("householder_product", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal"),
+_LAPACK = {
+    *("cholesky", "cholesky_update", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "lu", "ormqr"),
+    *("householder_product", "qr", "schur", "svd", "triangular_solve", "tridiagonal"),
     "tridiagonal_solve",
 }
+_SHARED_WORK = 200_000 / 16  # jaxlib shares out 200,000 operations, and none takes over 16 n^3
 _known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -43,15 +46,35 @@ def all_equations(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 
 def needs_solitude(program: Jaxpr | ClosedJaxpr) -> bool:
-    """Python on the host may not be safe in threads, and two batched LAPACK calls can deadlock."""
+    """Python on the host may not be safe in threads, and calls that wait for XLA's can deadlock."""
+    names = primitives_in(program)
+    waits = "fft" in names or lapack_load(program) > 1
+    return waits or "ffi_call" in names or any("callback" in name for name in names)
 
-    def blocks(equation: JaxprEqn) -> bool:
-        name = equation.primitive.name
-        if name in _BLOCKING:
-            return name == "fft" or any(shaped(x).ndim > 2 for x in equation.invars)
-        return "callback" in name or name == "ffi_call"
 
-    return any(map(blocks, all_equations(opened(program)[0].eqns)))
+def lapack_load(program: Jaxpr | ClosedJaxpr) -> float:
+    """Above 1, one of its factorisations of a batch of matrices may wait for XLA's threads.
+
+    It waits on one of those threads, so two at once can hold them all for ever.
+    """
+
+    def load(equation: JaxprEqn) -> float:
+        shapes = [shaped(x).shape for x in equation.invars]
+        if equation.primitive.name not in _LAPACK or math.prod(shapes[0][:-2]) < 2:
+            return 0.0
+        return max(math.prod(x) for x in shapes) * min(shapes[0][-2:]) / _SHARED_WORK
+
+    return max(map(load, all_equations(opened(program)[0].eqns)), default=0.0)
+
+
+def primitives_in(program: Jaxpr | ClosedJaxpr) -> Counter[str]:
+    """The names of all its operations."""
+    return Counter(x.primitive.name for x in all_equations(opened(program)[0].eqns))
+
+
+def factorises(program: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether it calls LAPACK."""
+    return not _LAPACK.isdisjoint(primitives_in(program))
 
 
 def working_bytes(program: Jaxpr | ClosedJaxpr, kept: bool) -> float:

@@ -1,6 +1,7 @@
 """A function as it was traced once: its code identifies it, and its constants are its data."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,8 @@ from ._platform import platform
 from ._pytree import PyTree, pytree, static
 from ._random import as_threefry
 from ._sameness import Static, fixed
+
+_tracing = threading.RLock()  # NumPyro has one stack of handlers for all threads
 
 
 class Signature(NamedTuple):
@@ -65,7 +68,7 @@ class Program:
             forms.append(form)
             return outputs
 
-        with full_precision():
+        with _tracing, full_precision():
             code, data = separated(jax.make_jaxpr(flat)(*inputs.types), seen)
         return cls(data, code, inputs, forms[0])
 

@@ -52,6 +52,7 @@ class Flag(enum.IntFlag):
     UNEVEN_RUNS = 2048
     NOT_MET = 4096
     FLAT_LIKELIHOOD = 8192
+    EDGE_OF_CUBE = 16384
 
 
 _COMMON = 0.25  # a share of runs

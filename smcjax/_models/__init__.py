@@ -1,11 +1,12 @@
 """What users define, and the flat unconstrained form in which samplers see it."""
 
+from . import _counts as counts
 from . import _prior as priors
 from . import _sites as sites
 from ._arguments import as_jax, check_args, with_arrays
 from ._bound import Bound, Function, Remembering, bind, is_function, random_call
 from ._cube import prior_transform
-from ._digest import digest_of
+from ._digest import constants_of, digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
 from ._flat import Counts, FlatModel, StartDensity, View
 from ._hierarchy import (
@@ -26,12 +27,16 @@ from ._joint import (
     latent_shapes,
     layout_of,
     periodic_coordinates,
+    reach_of,
+    widest_batch,
 )
 from ._likelihood import Axes, Likelihood, Named, Reading
 from ._model import Explicit, Model, model_of
 from ._numpyro_bridge import from_numpyro
 from ._prior import Prior, periodic
+from ._randomness import check_noise_is_traced
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights
 from ._watch import Watch, watching
+from ._widening import NUM_POINTS, WideDensity, can_repeat_calls, is_unchanged, wide_density

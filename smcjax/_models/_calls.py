@@ -15,7 +15,7 @@ import numpy as np
 
 from .._backend import PyTree
 from . import _pools as pools
-from ._watch import Watch, present_watch
+from ._watch import Watch, watch_of
 
 _BATCHED_TASKS = 64  # each seeds a batched simulator, so every pool gives the same draws
 _TASK_SECONDS = 0.05  # enough to outweigh sending a task, and little for a worker to wait out
@@ -32,18 +32,17 @@ class Caller:
         example: PyTree,
         batched: bool,
         pool: object,
-        watched: bool,
     ) -> None:
         self._work = functools.partial(_work, function, batched, args, example)
         self._name = getattr(function, "__qualname__", type(function).__name__)
-        self._batched, self._pool, self._watched = batched, pool, watched
+        self._batched, self._pool = batched, pool
         leaves, self._structure = jax.tree.flatten(example)
         self._row = np.dtype([("", x.dtype, x.shape) for x in leaves])
         self._seconds = np.inf  # for one point, in the latest batch
 
-    def __call__(self, inputs: tuple[Any, PyTree], count: int) -> PyTree:
+    def __call__(self, inputs: tuple[Any, PyTree], count: int, ticket: int) -> PyTree:
         """The values at so many points. The inputs are their seeds, if any, and the points."""
-        watch = (present_watch() if self._watched else None) or Watch(stops=bool)
+        watch = watch_of(ticket) or Watch(stops=bool)
         name = self._batch_name(inputs) if watch.memory else b""
         table, row = np.zeros(count, self._row), 0
         while watch.memory and (stored := watch.memory.recall(name, row)):

@@ -5,6 +5,7 @@ straight from NumPy, so they keep all 64 bits whatever JAX's precision.
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,13 +15,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from .._backend import PyTree, check, pytree, static, warn
+from .._backend import PyTree, check, pytree, static
 from ._arguments import with_arrays
 from ._host import Deferred, call_on_host
 from ._sites import Traits
 
-_EDGE = 2.0**-53  # the nearest that a coordinate comes to 0 or 1, where quantiles are infinite
-_MIN_ROUNDINGS = 100  # across the middle half of a prior
+_EDGE, _LEAST = 2.0**-53, 1e-300  # the nearest that a coordinate can come to 1, and to 0
+_MARGIN = 1 / 8
 
 Batched = Callable[[Any], PyTree]  # a function of many points, on a first axis
 
@@ -55,39 +56,43 @@ def prior_transform(
         raise ValueError(f"periodic must list indices below dimension={size}, not {periodic!r}.")
     marks = np.isin(np.arange(size), entries % size)
     own = function if check.flag("batched", batched) else _ByPoint(function)
-    return Transform(OnCube(own, (size,)), tuple(marks.tolist()))
+    cube = OnCube(own, (size,))
+    return Transform(cube, (size,), tuple(marks.tolist()), cube.reach)
 
 
 class OnCube:
     """A map of many points of the cube, as a function of their logits."""
 
     def __init__(self, function: Batched, shape: tuple[int, ...]) -> None:
-        self._function, self.shape = function, shape
-        self.example = jax.tree.map(lambda x: x[0], self(np.zeros((1, *shape))))
-        leaves = jax.tree.leaves(self.example)
-        if not leaves or any(
-            x.dtype.kind not in "biuf" or not np.isfinite(x).all() for x in leaves
-        ):
+        self._function = function
+        middle = function(np.full((1, *shape), 0.5))
+        if not _is_finite(middle):
             raise ValueError(
-                f"At the middle of the unit cube the prior gives {self.example!r}. It must return "
+                f"At the middle of the unit cube the prior gives {middle!r}. It must return "
                 "finite numbers, as an array or a dictionary."
             )
-        self._check_resolution()
+        self._least = _LEAST if self._resolves_zero(shape) else _EDGE
 
-    def _check_resolution(self) -> None:
-        """A likelihood on the host gets every digit, but the particles of a result do not."""
-        ends = self(np.multiply.outer([-1.0, 1.0], np.ones(self.shape)))
-        for low, high in jax.tree.leaves(ends):
-            step = jnp.finfo(jnp.result_type(float)).eps * np.abs(1.0 * low)
-            if np.any((low != high) & (abs(1.0 * high - low) < _MIN_ROUNDINGS * step)):
-                warn(
-                    f"The prior's values near {low} differ by too little for JAX's precision, so "
-                    "the particles will be rounded. Subtract a constant, or use 64 bits: "
-                    'jax.config.update("jax_enable_x64", True).'
-                )
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The logits beyond which the map gets too few digits to tell its points apart."""
+        return math.log(self._least / _MARGIN), -math.log(_EDGE / _MARGIN)
 
     def __call__(self, logits: np.ndarray) -> PyTree:
-        return self._function(np.clip(special.expit(logits), _EDGE, 1 - _EDGE))
+        return self._function(np.clip(special.expit(logits), self._least, 1 - _EDGE))
+
+    def _resolves_zero(self, shape: tuple[int, ...]) -> bool:
+        """A map that takes 2 u - 1, say, is infinite for a smaller u than `_EDGE`."""
+        try:
+            with np.errstate(all="ignore"):
+                return _is_finite(self._function(np.full((1, *shape), _LEAST)))
+        except (ArithmeticError, ValueError):
+            return False
+
+
+def _is_finite(values: PyTree) -> bool:
+    leaves = jax.tree.leaves(values)
+    return bool(leaves) and all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in leaves)
 
 
 class _ByPoint:
@@ -105,17 +110,20 @@ class _ByPoint:
 class Transform:
     """One factor of a prior. Only those of SciPy's continuous distributions have an inverse."""
 
-    forward: OnCube = static()
+    forward: Batched = static()  # of logits
+    shape: tuple[int, ...] = static()
     periodic: tuple[bool, ...] = static()
+    reach: tuple[float, float] | None = static()
     inverse: Batched | None = static(default=None)  # to logits
     log_density: Batched | None = static(default=None)
 
     def draw(self, key: Array) -> tuple[Array, Traits]:
-        free = jax.random.logistic(key, self.forward.shape)
-        return free, Traits(bounded=True, proper=True, periodic=self.periodic)
+        free = jax.random.logistic(key, self.shape)
+        return free, Traits(bounded=True, proper=True, periodic=self.periodic, reach=self.reach)
 
     def at(self, free: Array) -> tuple[PyTree, Array, Array, Deferred]:
-        value = call_on_host(self.forward, self.forward.example, free)
+        example = jax.tree.map(lambda x: x[0], self.forward(np.zeros((1, *self.shape))))
+        value = call_on_host(self.forward, example, free)
         log_prior = jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
         own = call_on_host(self.log_density, free, value) if self.log_density else 0
         return value, log_prior - jnp.sum(own), log_prior, Deferred(free, self.forward)

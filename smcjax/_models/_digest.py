@@ -1,4 +1,4 @@
-"""A hash of a model's data that is the same in every process."""
+"""What identifies a model's data in every process."""
 
 import dataclasses
 import hashlib
@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution
 
 from .._backend import PyTree, to_numpy
-from ._bound import Bound, Traced
+from ._bound import Bound, Traced, is_function
 from ._prior import given
+
+_MAX_LISTED = 1024
 
 
 def digest_of(tree: PyTree) -> str:
@@ -34,6 +37,27 @@ def digest_of(tree: PyTree) -> str:
 
     include(tree)
     return digest.hexdigest()
+
+
+def constants_of(tree: PyTree) -> np.ndarray:
+    """The scalars of its programs, and sums of their arrays, in order of size.
+
+    Unlike a hash, they can be compared within the rounding of whatever computed them.
+    """
+    found: list[float] = []
+    for node in jax.tree.leaves(tree, is_function):
+        for program in node.programs if isinstance(node, Traced) else ():
+            for array in program.data:
+                if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+                    found.extend(_summary(np.nan_to_num(np.float32(to_numpy(array).real)).ravel()))
+    return np.sort(np.array(found, np.float64))
+
+
+def _summary(values: np.ndarray) -> np.ndarray:
+    if values.size <= _MAX_LISTED:
+        return values
+    weights = np.linspace(1, 2, values.size)
+    return np.array([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])
 
 
 def _parts(node: Any) -> list[Any]:

@@ -7,7 +7,7 @@ key: a particle filter would amplify the least difference in rounding.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ._bound import bind, random_call
 from ._flat import Counts, FlatModel
 from ._likelihood import Likelihood
 from ._model import Explicit, Model, model_of
+from ._randomness import check_noise_is_traced
 
 _OWN_STREAM = np.uint32(2**31)  # far from the counters that a kernel takes from the same key
 
@@ -48,7 +49,9 @@ def from_estimator(
         ...     return jax.nn.logsumexp(dist.Normal(hidden).log_prob(1.0), b=0.1)
         >>> model = smcjax.from_estimator(dist.Normal(), estimate)
     """
-    return model_of(Estimator(priors.bind_prior(prior), bind("estimate", estimate, args), None))
+    model = model_of(Estimator(priors.bind_prior(prior), bind("estimate", estimate, args), None))
+    check_noise_is_traced("estimate", cast(Estimator, model._joint).function)
+    return model
 
 
 @pytree

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar, Protocol, Self
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._backend import (
@@ -19,13 +20,15 @@ from .._backend import (
     merged_map,
     on_mesh,
     over_columns,
+    precision,
     pytree,
     split,
     static,
     xp,
 )
 from .._core import Particles, Point
-from ._joint import Joint, Layout, evaluation_bytes, layout_of
+from ._joint import Joint, Layout, evaluation_bytes, layout_of, widest_batch
+from ._watch import own_ticket
 
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
 # where overflow is expected and says nothing about the model.
@@ -136,6 +139,7 @@ class FlatModel:
     shards: Shards = static(default=UNSHARDED)
     slice_size: int = static(default=_SLICE_SIZE)  # of the batches of a run on NumPy
     num_threads: int = static(default=1)  # among which its evaluation is worth dividing
+    overflows: bool = static(default=False)  # whether a likelihood of +inf is taken for zero
 
     estimated: ClassVar[bool] = False  # whether the likelihood is random
 
@@ -154,6 +158,11 @@ class FlatModel:
         return self.layout.dimension
 
     @property
+    def batch_size(self) -> int:
+        """The most points for one `vmap`."""
+        return min(self.chunk_size, widest_batch(self.joint))
+
+    @property
     def as_given(self) -> Joint:
         """The joint without anything that the library has computed for it."""
         return self.joint
@@ -169,6 +178,12 @@ class FlatModel:
     def on_one_device(self) -> Self:
         """The model for work within `Shards.each`."""
         return replace(self, shards=UNSHARDED)
+
+    def watched(self) -> Self:
+        """The model whose calls of the host reach the `Watch` of this thread."""
+        if not self.joint.on_host:
+            return self
+        return replace(self, joint=replace(self.joint, watcher=np.int32(own_ticket())))  # type: ignore[type-var]
 
     def after(self, cost: Counts) -> Self:
         """The model for the rest of a stage that has already had this cost."""
@@ -211,7 +226,7 @@ class FlatModel:
     ) -> tuple[PyTree, None]:
         shared, axes = (self.on_one_device(), *given[:-1]), (-1, out_axis)
         mapped = self.shards.chunked_map(
-            each, given[-1], *shared, chunk_size=self.chunk_size, axes=axes
+            each, given[-1], *shared, chunk_size=self.batch_size, axes=axes
         )
         return mapped, None
 
@@ -256,6 +271,21 @@ class FlatModel:
         nans = xp.isfinite(raw.log_prior) & xp.isnan(raw.log_likelihood)
         return *self._screened(raw, Point(position), origin), nans
 
+    def heights(self, points: Point) -> Array:
+        """The log of prior x likelihood, which may be NaN or +inf."""
+        raw = self.on_one_device().without_gradient()._raw(points, None)
+        return xp.where(raw.log_prior > -xp.inf, raw.log_prior + raw.log_likelihood, -xp.inf)
+
+    def nudged_heights(self, points: Point) -> Array:
+        """Three rows: at the points, and a few roundings away from them on either side."""
+        position, size = points.position, points.position.shape[1]
+        spread = xp.mean(abs(position - position[:, :1]), axis=1, keepdims=True)
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), position.shape)
+        step = precision() * signs * (2 * abs(position) + 8 * xp.minimum(1000 * spread, 1))
+        moved = xp.hstack([position, position + step, position - step])
+        integers = jax.tree.map(lambda x: xp.tile(x, 3), points.discrete)
+        return self.heights(Point(moved, integers)).reshape(3, size)
+
     def probe(self, points: Point) -> Array:
         """Numbers by which to tell this model from another."""
         particles, _ = self.evaluate(points, key=jax.random.key(0))
@@ -281,7 +311,7 @@ class FlatModel:
 
     def _raw(self, points: Point, key: Array | None) -> Particles:
         if self.many_runs and self.shards.count == 1:
-            return merged_map(FlatModel._evaluate_one, self, points, self.chunk_size)
+            return merged_map(FlatModel._evaluate_one, self, points, self.batch_size)
         # Values alone cost less, and come in larger batches.
         width = self.slice_size * (1 if self.with_gradient else 2) // self.num_threads
         return self.in_slices(FlatModel._evaluate_shards, points, width=width)[0]
@@ -290,7 +320,7 @@ class FlatModel:
         return self.shards.map(FlatModel._evaluate_all, points, self.on_one_device()), None
 
     def _evaluate_all(self, points: Point) -> Particles:
-        return in_chunks(over_columns(self._evaluate_one), points, self.chunk_size)
+        return in_chunks(over_columns(self._evaluate_one), points, self.batch_size)
 
     def _screened(
         self, raw: Particles, points: Point, origin: Particles | None
@@ -304,7 +334,8 @@ class FlatModel:
             counted = counted & (raw.log_prior > origin.log_prior - _PLAUSIBLE_DROP_FROM_START)
             relevant = origin.log_prior + origin.log_likelihood - _RELEVANT_DROP
             uncovered = ~allowed & (raw.log_likelihood > relevant) & (relevant > -xp.inf)
-        counts = Counts.of(counted & nans, counted & (raw.log_likelihood == xp.inf), uncovered)
+        infinite = (raw.log_likelihood == xp.inf) & (not self.overflows)
+        counts = Counts.of(counted & nans, counted & infinite, uncovered)
         if self.joint.on_host:  # which never gets a point that the prior excludes
             sent = allowed | (self.start is not None)
             counts = counts.with_evaluations(xp.sum(sent, dtype=xp.int32))

@@ -17,6 +17,7 @@ from ._arguments import check_args, with_arrays
 from ._bound import Bound
 from ._calls import Caller
 from ._pools import checked_pool
+from ._watch import NO_TICKET
 
 USE_ON_HOST = "Write it with jax.numpy and jax.random, or wrap it in smcjax.on_host."
 _raised: dict[str, BaseException] = {}  # the latest, by the text that stands for it inside XLA
@@ -35,10 +36,6 @@ class OnHost(NamedTuple):
             "on_host is for the log_likelihood of smcjax.Model, or the simulate of "
             "smcjax.abc.Model, and cannot be called elsewhere."
         )
-
-
-class _Unwatched(OnHost):
-    """A run neither stops between its calls nor remembers them."""
 
 
 def on_host(
@@ -72,7 +69,7 @@ def on_host(
 
 
 def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound:
-    """A traceable `function(key, x, wanted)`, whose key may be None. The data stay on the host."""
+    """A traceable `function(key, x, ticket)`, whose key may be None. The data stay on the host."""
     if host.returns is None:
         host = host._replace(returns=jax.tree.map(_blank, returns))
     check_args(args)
@@ -83,7 +80,7 @@ def call_on_host(
     function: Callable[..., object], example: PyTree, value: PyTree, batched: bool = True
 ) -> PyTree:
     """Call a cheap function that is no likelihood or simulator, and so is not watched."""
-    host = _Unwatched(function, batched, None, jax.tree.map(_blank, example))
+    host = OnHost(function, batched, None, jax.tree.map(_blank, example))
     return _call(None, value, host=host, args=_Untouched(()))
 
 
@@ -116,13 +113,16 @@ def users_errors() -> Iterator[None]:
 
 
 def _call(
-    key: Array | None, value: PyTree, wanted: object = True, *, host: OnHost, args: _Untouched
+    key: Array | None, value: PyTree, ticket: object = NO_TICKET, *, host: OnHost, args: _Untouched
 ) -> PyTree:
-    shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, host.returns))
+    def like(example: Any) -> Array:
+        return jnp.asarray(example, float if jnp.result_type(example).kind == "f" else None)
+
+    shapes = jax.eval_shape(lambda: jax.tree.map(like, host.returns))
     words = None if key is None else jax.random.key_data(key)
     run, halves = _Callback(host, args.args, shapes), jax.eval_shape(_in_halves, shapes)
     # Halves are integers, so without the value itself JAX would take the gradient to be zero.
-    inputs = words, _in_halves(value), wanted, value
+    inputs = words, _in_halves(value), jnp.int32(ticket), value
     outputs = jax.pure_callback(run, halves, *inputs, vmap_method="broadcast_all")
     return jax.tree.map(lambda like, x: _joined(x, like.dtype), shapes, outputs)
 
@@ -149,14 +149,13 @@ class _Callback:
     def __init__(self, host: OnHost, args: tuple[object, ...], shapes: PyTree) -> None:
         own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
         example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        watched = not isinstance(host, _Unwatched)
-        caller = Caller(host.function, own, example, host.batched, host.executor, watched)
+        caller = Caller(host.function, own, example, host.batched, host.executor)
         self._run = functools.partial(_run, caller, example)
         objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
         self._key = Identity(host.function), host.batched, Identity(host.executor), *objects
         self._types = tuple(map(type, args)), *jax.tree.flatten(shapes)[::-1]
 
-    def __call__(self, words: Any, halves: PyTree, wanted: Any, narrowed: PyTree) -> PyTree:
+    def __call__(self, words: Any, halves: PyTree, tickets: Any, narrowed: PyTree) -> PyTree:
         def joined(own: Any, like: Any) -> np.ndarray:
             if own.ndim == like.ndim:
                 return np.asarray(own)
@@ -166,7 +165,7 @@ class _Callback:
             return own[..., None].view(np.uint32) if own.itemsize == 8 else own
 
         return jax.tree.map(
-            halved, self._run(words, jax.tree.map(joined, halves, narrowed), wanted)
+            halved, self._run(words, jax.tree.map(joined, halves, narrowed), tickets)
         )
 
     def __eq__(self, other: object) -> bool:
@@ -177,16 +176,16 @@ class _Callback:
         return hash(self._key)
 
 
-def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, wanted: Any) -> PyTree:
-    """`wanted` has the shape of the batch. The other points get zeros."""
-    wanted = np.asarray(wanted)
+def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, tickets: Any) -> PyTree:
+    """`tickets` has the shape of the batch. A point whose ticket is 0 gets zeros."""
+    wanted, ticket = np.asarray(tickets) > 0, int(np.max(np.asarray(tickets), initial=0))
     outputs = jax.tree.map(lambda x: np.zeros((*wanted.shape, *x.shape), x.dtype), example)
     if not (count := int(wanted.sum())):
         return outputs
     inputs = jax.tree.map(lambda x: _widened(np.asarray(x)[wanted]), (words, values))
     try:
         with users_blas_threads():
-            found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count)
+            found = caller(jax.tree.map(_resolved, inputs, is_leaf=_is_deferred), count, ticket)
     except BaseException as error:
         text = f"A function given to on_host raised {error!r}."
         _raised.clear()

@@ -1,14 +1,24 @@
 """What a sampler needs of a model, one particle at a time, and the shapes that follow from it."""
 
 import math
+import sys
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
-from .._backend import PyTree, cached_by_shape, leaf_names, working_bytes
+from .._backend import (
+    PyTree,
+    cached_by_shape,
+    factorises,
+    lapack_load,
+    leaf_names,
+    on_cpu,
+    working_bytes,
+)
 from .._core import Point
 from ._likelihood import Likelihood
 from ._sites import Traits
@@ -150,6 +160,14 @@ def periodic_coordinates(joint: Joint) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.concatenate(marks)).tolist())
 
 
+@cached_by_shape
+def reach_of(joint: Joint) -> np.ndarray | None:
+    """The least and the most of each coordinate that the prior can map, if any has a limit."""
+    pairs = zip(layout_of(joint).sites, _traits(joint), strict=True)
+    own = [x.reach for site, x in pairs if site.integer_type is None for _ in range(site.size)]
+    return np.array([x or (-np.inf, np.inf) for x in own]).T if any(own) else None
+
+
 def _traits(joint: Joint) -> list[Traits]:
     return jax.tree.leaves(_draw_shapes(joint)[1], lambda node: isinstance(node, Traits))
 
@@ -182,10 +200,25 @@ def gradient_obstacle(joint: Joint) -> str | None:
 
 
 @cached_by_shape
+def workload_of(joint: Joint) -> ClosedJaxpr:
+    """What a run computes for each particle."""
+    return jax.make_jaxpr(type(joint).workload)(joint, free_shapes(joint))
+
+
+@cached_by_shape
 def evaluation_bytes(joint: Joint) -> float:
     """A generous guess at the working memory that one particle needs, with its gradient."""
-    program = jax.make_jaxpr(type(joint).workload)(joint, free_shapes(joint))
-    return working_bytes(program, kept=joint.keeps_steps)
+    return working_bytes(workload_of(joint), kept=joint.keeps_steps)
+
+
+@cached_by_shape
+def widest_batch(joint: Joint) -> int:
+    """The most particles that one `vmap` may take, so that no factorisation waits for threads."""
+    if not on_cpu() or not factorises(workload_of(joint)):
+        return sys.maxsize
+    pair = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), free_shapes(joint))
+    load = lapack_load(jax.make_jaxpr(jax.vmap(type(joint).workload, (None, 0)))(joint, pair))
+    return 2 ** max(math.floor(math.log2(2 / load)), 0) if load else sys.maxsize
 
 
 @cached_by_shape

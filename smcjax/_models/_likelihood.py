@@ -35,6 +35,7 @@ class Likelihood:
     read: Callable[[Any, PyTree], Reading] = static()
     only_terms: bool = static(default=False)  # no data and no axes to report
     count: int | None = static(default=None)  # read only this many observations, from the first
+    on_host: bool = static(default=False)  # where it must not get a point outside the prior
 
     def __call__(self, particle: PyTree) -> Reading:
         reading = self.read(self.source, particle)

@@ -1,6 +1,7 @@
 """`Model`: a prior and a likelihood."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -14,6 +15,7 @@ from ._host import USE_ON_HOST, OnHost, bind_on_host
 from ._joint import Joint, check_sites, layout_of
 from ._likelihood import Likelihood, Reading
 from ._tracing import Definition
+from ._watch import NO_TICKET
 
 
 class Model(Definition):
@@ -73,9 +75,15 @@ class Explicit:
 
     prior: Function
     function: Function
+    watcher: Array | None = field(default=None, kw_only=True)  # a ticket, for calls of the host
 
     keeps_steps: ClassVar[bool] = True
     on_host: ClassVar[bool] = False
+
+    @property
+    def ticket(self) -> Array:
+        """By which the host knows whose call it has."""
+        return jnp.int32(NO_TICKET) if self.watcher is None else self.watcher
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -150,14 +158,15 @@ class Hosted(Explicit):
 
     @property
     def likelihood(self) -> Likelihood | None:
-        return super().likelihood and Likelihood(self.function, _read_on_host, only_terms=True)
+        own = super().likelihood
+        return own and replace(own, read=_read_on_host, on_host=True)
 
     def make_calls(self) -> None:
         super().make_calls()
         self.terms(self.constrain(self.draw(jax.random.key(0))[0]), jnp.zeros(()))
 
     def terms(self, value: PyTree, log_prior: Array) -> Any:
-        return self.function(None, value, jnp.isfinite(log_prior))
+        return self.function(None, value, jnp.isfinite(log_prior) * self.ticket)
 
 
 def _draw(prior: Callable[[], PyTree], key: Array) -> tuple[PyTree, PyTree]:
@@ -177,4 +186,4 @@ def _read(function: Callable[[PyTree], object], value: PyTree) -> Reading:
 
 
 def _read_on_host(function: Function, value: PyTree) -> Reading:
-    return _read(lambda x: function(None, x, jnp.array(True)), value)
+    return _read(lambda x: function(None, x, jnp.int32(NO_TICKET)), value)

@@ -6,20 +6,25 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend import cached_by_shape, call_with_key, pytree, static, warn
+from . import _counts as counts
+from . import _masks as masks
 from . import _numpyro_runs as runs
 from . import _sites as sites
 from ._arguments import as_jax
 from ._bound import Bound, Function
 from ._hierarchy import Frame, Observation, Standardised, dependent_sites, frame_of, prior_frame
-from ._joint import check_sites, latent_shapes, layout_of
+from ._joint import Joint, check_sites, free_shapes, latent_shapes, layout_of
 from ._likelihood import Axes, Likelihood, Named, Reading
 from ._model import Model, model_of
 from ._numpyro_runs import Message, Trace, is_latent, is_observed
 
 Arrays = dict[str, Array]
+
+_PROBES = 8
 
 
 def from_numpyro(
@@ -40,7 +45,10 @@ def from_numpyro(
     """
     if not callable(model_fn):
         raise TypeError(f"model_fn must be a NumPyro model function, not {model_fn!r}.")
-    model = model_of(_NumPyroJoint(Bound.of(model_fn, *model_args, **model_kwargs)))
+    function = Bound.of(model_fn, *model_args, **model_kwargs)
+    model = model_of(_NumPyroJoint(function, {}))
+    if _has_masked_sites(model._joint):
+        model = model_of(_NumPyroJoint(function, _read_entries(model._joint, function)))
     for doubt in _doubts(model._joint):
         warn(doubt)
     return model
@@ -51,6 +59,7 @@ class _NumPyroJoint:
     """The model is traced for a draw, at a point and at a value. A hierarchy takes a fourth."""
 
     function: Function
+    flat: Arrays  # the entries of masked sites that lose their prior if they are masked
 
     keeps_steps: ClassVar[bool] = True
     on_host: ClassVar[bool] = False
@@ -85,15 +94,24 @@ class _NumPyroJoint:
         return self.function.apply(_at_value, value, part="free")
 
     def log_densities(self, free: Arrays) -> tuple[Array, Array]:
-        return self.function.apply(_at_point, free, part="log_densities")
+        log_prior, total = self.function.apply(_at_point, free, part="log_densities")
+        return log_prior, total - self._unwanted(free) if self.flat else total
 
     def log_terms(self, free: Arrays) -> tuple[Array, Array]:
-        return self.function.apply(_at_point, free, part="log_terms")
+        log_prior, terms = self.function.apply(_at_point, free, part="log_terms")
+        if self.flat:
+            terms = terms.at[(0,) * terms.ndim].add(-self._unwanted(free))
+        return log_prior, terms
 
     def frames(self, free: dict[str, Any]) -> dict[str, Frame]:
         if any(isinstance(point, Standardised) for point in free.values()):
             return self.function.apply(_standardised_frames, free)
         return self.function.apply(_at_point, free, part="frames")
+
+    def _unwanted(self, free: Arrays) -> Array:
+        """The prior of the flat entries. They are drawn from it, so the likelihood takes it out."""
+        terms = self.function.apply(_at_point, free, part="masked")
+        return sum((jnp.sum(terms[x], where=own) for x, own in self.flat.items()), jnp.zeros(()))
 
 
 @pytree
@@ -104,6 +122,29 @@ class _Observer:
     def read(self, particle: Arrays) -> Reading:
         value = {name: particle[name] for name in self.latent}
         return self.function.apply(_at_value, value, part="reading")
+
+
+@cached_by_shape
+def _has_masked_sites(joint: _NumPyroJoint) -> bool:
+    def terms(joint: _NumPyroJoint, free: Arrays) -> Arrays:
+        return joint.function.apply(_at_point, free, part="masked")
+
+    return bool(jax.eval_shape(terms, joint, free_shapes(joint)))
+
+
+def _read_entries(joint: Joint, function: Bound) -> Arrays:
+    """At draws from the prior, and at the same draws brought near the unconstrained origin."""
+
+    def at(key: Array, shrunk: Array) -> Arrays:
+        def placed(x: Array) -> Array:
+            return jnp.where(shrunk, jnp.sin(x), x) if x.dtype.kind == "f" else x
+
+        free = jax.tree.map(placed, joint.draw(key)[0])
+        return function.apply(masks.read_entries, joint.latent(free)[0])
+
+    keys = jax.random.split(jax.random.key(0), _PROBES)
+    found = jax.jit(jax.vmap(at))(keys, np.arange(_PROBES) % 2)
+    return {name: x.any(axis=0) for name, x in found.items()}
 
 
 @cached_by_shape
@@ -155,6 +196,7 @@ def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
         "log_densities": (log_prior, sum((jnp.sum(x) for x, _ in observed), start=others)),
         "log_terms": (log_prior, _by_observation(observed, others)),
         "frames": _frames(trace),
+        "masked": masks.masked_terms(trace),
     }
 
 
@@ -253,9 +295,8 @@ def _scale(site: Message) -> Any:
     return 1 if site["scale"] is None else site["scale"]
 
 
-def _log_prob(site: Message, scale: object) -> Array:
-    # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
-    return jnp.asarray(scale * site["fn"].log_prob(jax.tree.map(as_jax, site["value"])))
+def _log_prob(site: Message, scale: Array | float) -> Array:
+    return jnp.asarray(scale * counts.log_prob_of_data(site["fn"], site["value"]))
 
 
 def _is_unwrapped_angle(name: str, trace: Trace) -> bool:

@@ -4,11 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy import special
+from jax import Array
 
 from ._cube import OnCube, Transform
+from ._quantiles import Quantiles
+
+_PROBED_SHARES = np.array([1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-4])
+_TOLERANCE = 1e-3  # of a converted log density
 
 # Each takes SciPy's shape parameters, and gives the law whose location is 0 and scale is 1.
 _STANDARD: dict[str, Callable[..., dist.Distribution]] = {
@@ -74,16 +79,35 @@ def from_scipy(name: str, frozen: Any, on_host: bool) -> dist.Distribution | Tra
     middle = np.asarray(quantile(0.5))
     if not np.isfinite(middle).all():
         raise ValueError(f"The prior of {name!r} has no finite median; check its parameters.")
-    if not on_host and (own := _as_numpyro(frozen)) is not None:
-        return own
     family = getattr(frozen, "dist", frozen)
-    if hasattr(family, "pmf") and not hasattr(family, "pdf"):
+    counts = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    own = None if on_host else _as_numpyro(frozen)
+    if own is not None and _agrees(own, frozen, counts, middle.shape):
+        return own
+    if counts:
         whole = np.all(np.append(getattr(family, "xk", 0), middle) % 1 == 0)
         values = functools.partial(_whole, quantile) if whole else quantile
-        return Transform(OnCube(values, middle.shape), (False,))
-    inverse = functools.partial(_logits, frozen.cdf)
+        cube = OnCube(values, middle.shape)
+        return Transform(cube, middle.shape, (False,), cube.reach)
     wraps = getattr(family, "name", "") == "vonmises"
-    return Transform(OnCube(quantile, middle.shape), (wraps,), inverse, frozen.logpdf)
+    quantiles = Quantiles(frozen, middle, wraps)
+    return Transform(quantiles, middle.shape, (wraps,), None, quantiles.inverse, frozen.logpdf)
+
+
+def _agrees(own: dist.Distribution, frozen: Any, counts: bool, shape: tuple[int, ...]) -> bool:
+    """NumPyro's formula can lose its digits, as for a far truncation or a huge shape."""
+    values = frozen.ppf(np.multiply.outer(_PROBED_SHARES, np.ones(shape)))
+    wanted = frozen.logpmf(values) if counts else frozen.logpdf(values)
+    with jax.ensure_compile_time_eval():
+        found = np.asarray(_log_prob(own, values.astype(int) if counts else values))
+    # A quantile that rounds to a bound has no mass that a run could resolve.
+    inside = counts | ~np.isclose(values, np.array(frozen.support())[:, None], 1e-3, 1e-30).any(0)
+    return bool(inside.any() and np.isclose(found, wanted, 1e-5, _TOLERANCE)[inside].all())
+
+
+@jax.jit
+def _log_prob(own: dist.Distribution, values: Array) -> Array:
+    return own.log_prob(values)
 
 
 def _as_numpyro(frozen: Any) -> dist.Distribution | None:
@@ -110,7 +134,3 @@ def _finite(bound: np.ndarray) -> np.ndarray | None:
 
 def _whole(quantile: Callable[[np.ndarray], np.ndarray], shares: np.ndarray) -> np.ndarray:
     return quantile(shares).astype(np.int64)
-
-
-def _logits(cdf: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    return special.logit(cdf(values))

@@ -1,6 +1,7 @@
 """One random variable with a NumPyro distribution, seen from the unconstrained space."""
 
 import contextlib
+import functools
 import math
 from typing import Any
 
@@ -22,6 +23,7 @@ class Traits:
     bounded: bool = static()  # on both sides, so that its unconstrained form is a logit
     proper: bool = static()  # and can be drawn from
     periodic: tuple[bool, ...] = static(default=(False,))  # for each entry, or one for all
+    reach: tuple[float, float] | None = static(default=None)  # beyond which its value is lost
 
 
 def check_site(name: str, distribution: dist.Distribution) -> None:
@@ -67,6 +69,19 @@ def is_improper(distribution: dist.Distribution) -> bool:
     *wrappers, core = _layers(distribution)
     switched_off = any(getattr(wrapper, "_mask", None) is False for wrapper in wrappers)
     return switched_off or isinstance(core, dist.ImproperUniform)
+
+
+def array_mask(distribution: dist.Distribution) -> Array | None:
+    """Which terms of a proper, real site's unwrapped density count, if an array masks any."""
+    *wrappers, core = _layers(distribution)
+    masks = [
+        jnp.asarray(x._mask, bool)[(..., *[None] * (x.event_dim - core.event_dim))]
+        for x in wrappers
+        if not isinstance(getattr(x, "_mask", True), bool)
+    ]
+    if not masks or is_discrete(core) or is_improper(distribution):
+        return None
+    return functools.reduce(jnp.logical_and, masks)
 
 
 def is_drawable(distribution: dist.Distribution) -> bool:

@@ -34,33 +34,33 @@ class Watch:
             raise Stopped
 
 
-_watches: dict[int, Watch] = {}  # by the thread that runs the stage
+# XLA may make a call from a thread of its own, so each call carries the ticket of its run's thread.
+NO_TICKET = 1
+_watches: dict[int, Watch] = {}
+
+
+def own_ticket() -> int:
+    """That of this thread."""
+    return NO_TICKET + threading.get_native_id() % 2**30
 
 
 @contextlib.contextmanager
 def watching(watch: Watch) -> Iterator[None]:
     """Watch one stage."""
-    thread, logger = threading.get_ident(), logging.getLogger("jax._src.callback")
+    ticket, logger = own_ticket(), logging.getLogger("jax._src.callback")
 
     def is_failure(record: logging.LogRecord) -> bool:
         return not record.exc_info or not isinstance(record.exc_info[1].__context__, Stopped)  # type: ignore[union-attr]
 
-    _watches[thread], watch.num_calls = watch, 0
+    _watches[ticket], watch.num_calls = watch, 0
     logger.addFilter(is_failure)
     try:
         yield
     finally:
         logger.removeFilter(is_failure)
-        del _watches[thread]
+        del _watches[ticket]
 
 
-def present_watch() -> Watch | None:
-    """That of the run which made this call.
-
-    XLA may call from a thread of its own, which says nothing of the run. If several runs are then
-    being watched, none of them hears of the call.
-    """
-    watches = dict(_watches)
-    foreign = isinstance(threading.current_thread(), threading._DummyThread)
-    only = next(iter(watches.values())) if foreign and len(watches) == 1 else None
-    return watches.get(threading.get_ident()) or only
+def watch_of(ticket: int) -> Watch | None:
+    """That of the run whose call has this ticket, if it is being watched."""
+    return _watches.get(ticket)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._backend import PyTree, finite, fori_loop, in_slices, over_columns, pytree, xp
+from .._backend import PyTree, finite, fori_loop, in_chunks, in_slices, over_columns, pytree, xp
 from .._core import average, weighted_mean
 from .._models import (
     FlatModel,
@@ -19,6 +19,7 @@ from .._models import (
     dependent_sites,
     prior_frame,
     scaled_coordinates,
+    widest_batch,
 )
 from ._funnel import Funnel
 from ._maps import Bent, Chain
@@ -120,7 +121,8 @@ def _by_slices(model: FlatModel, function: Callable[..., tuple[T, None]], *input
 
 
 def _frames(joint: Joint, observation: Observation | None, points: Array) -> tuple[Frame, None]:
-    return over_columns(lambda x: prior_frame(joint, x, observation))(points), None
+    frames = over_columns(lambda x: prior_frame(joint, x, observation))
+    return in_chunks(frames, points, widest_batch(joint)), None
 
 
 def _placed(joint: Joint, chart: Chart, values: Array) -> tuple[tuple[Array, Array], None]:

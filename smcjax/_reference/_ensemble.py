@@ -93,7 +93,8 @@ class Ensemble(Mixture):
     def unfitted(cls, model: FlatModel, kind: type[Spaces]) -> Self:
         """One with no weight in any component."""
         dimension, periodic = model.dimension, periodic_coordinates(model.joint)
-        probits = Probits(xp.zeros((len(periodic), 1)), model.layout.bounded_coordinates, periodic)
+        turns, coarse = xp.zeros((len(periodic), 1)), xp.zeros((dimension, 1), bool)
+        probits = Probits(turns, coarse, model.layout.bounded_coordinates, periodic)
         spaces, unit = kind.unfitted(dimension), xp.eye(dimension)
         count = _Members.of(spaces, dimension).mixtures.size
         shapes = repeated(count, Ellipsoid(xp.zeros((dimension, 1)), unit, unit, xp.zeros(())))

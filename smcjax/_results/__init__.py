@@ -3,9 +3,11 @@
 from . import _exporting as exporting
 from ._advice import FLAG_ADVICE, STATUS_ADVICE
 from ._comparison import compare
+from ._digits import ROUNDINGS, narrowed
+from ._fingerprint import Observed
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
 from ._outcome import Outcome, SamplingError, SamplingWarning, check_posterior, reported
 from ._pooling import pool
 from ._result import Result, total
-from ._summary import ROWS_SHOWN, Table, quantiles, scalars, summarise
+from ._summary import ROWS_SHOWN, Table, evenly_spaced, quantiles, scalars, summarise

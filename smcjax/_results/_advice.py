@@ -133,6 +133,11 @@ FLAG_ADVICE = {
         "is higher in some small region, none was found there: narrow the prior, or let the "
         "likelihood rise toward that region."
     ),
+    Flag.EDGE_OF_CUBE: (
+        "The posterior lies so far in the prior's tail that a number between 0 and 1 cannot "
+        "resolve it, and is cut off there. Widen the prior, or write it as a continuous "
+        "distribution of SciPy's or as one of NumPyro's."
+    ),
     Flag.NOT_MET: (
         "{num_unmet} replicates reached max_runs before their chains met, which biases the mean; "
         "`met` shows which. Raise max_runs, or give each run more particles or more stages."

@@ -1,5 +1,6 @@
 """Bayes factors and model probabilities, from the evidence of one run for each model."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -114,7 +115,19 @@ def _doubts(results: Mapping[str, Result]) -> list[str]:
             f"The models have different numbers of observations, {sorted(counts)}. Evidences can "
             "be compared only for the same data."
         )
+    elif pair := _with_other_data(results):
+        notes.append(
+            f"{' and '.join(map(printable, pair))} observe different data. Their evidences can be "
+            "compared only if one's data are a transform of the other's, and that model adds the "
+            "log Jacobian with numpyro.factor."
+        )
     return notes
+
+
+def _with_other_data(results: Mapping[str, Result]) -> tuple[str, str] | None:
+    known = {name: own for name, x in results.items() if (own := x._data()) is not None}
+    pairs = itertools.combinations(known, 2)
+    return next((pair for pair in pairs if known[pair[0]].differs_from(known[pair[1]])), None)
 
 
 def _cells(row: Row) -> list[str]:

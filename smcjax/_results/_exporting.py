@@ -13,18 +13,20 @@ import numpy as np
 from .._backend import VERSION, PyTree, chunked_map, compiled, is_traced, optional_module, to_numpy
 from .._models import Likelihood, Reading, users_errors
 from . import _inference_data as inference_data
-from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
+from ._fingerprint import Observed
+from ._inference_data import DRAWS, PRESENT, Coords, Dims, Groups, Variable, variables
 from ._outcome import Outcome, check_posterior
 from ._summary import evenly_spaced
 
 Run = TypeVar("Run", bound=Outcome)
 
 _MIN_DRAWS, _MAX_TERMS = 1000, 2**26
+_NEARLY_ZERO = -1e-30
 
 
 def exported(result: Run, groups_of: Callable[[Run], Groups], coords: Coords, dims: Dims) -> Any:
     """One run or a batch, in ArviZ's container."""
-    runs = _each_run(result)
+    runs = each_run(result)
     for index, run in enumerate(runs):
         which = f"That is run {index} of the batch; leave it out, or pool the runs."
         check_posterior(run, which if result.status.ndim else None)
@@ -78,35 +80,65 @@ def affordable_draws(ends: Reading | None, num_runs: int) -> int:
     return max(_MIN_DRAWS, _MAX_TERMS // (each * num_runs)) if each else sys.maxsize
 
 
+def observed_in(ends: Reading) -> Observed:
+    """A site may observe a function of the parameters, which is no data."""
+    pairs = ends.data.items()
+    values = {name: np.asarray(x) for name, (x, y) in pairs if np.array_equal(x, y, equal_nan=True)}
+    return Observed(values, dict(ends.axes))
+
+
 def posterior_groups(
-    draws: PyTree, likelihood: Likelihood | None, ends: Reading | None, chunk_size: int
+    draws: PyTree,
+    likelihood: Likelihood | None,
+    ends: Reading | None,
+    chunk_size: int,
+    stored: Observed | None = None,
 ) -> Groups:
-    """Draws by [chain, draw, ...], and whatever `read_ends` found that the model can add."""
+    """Draws by [chain, draw, ...], and what `read_ends` found or else a file had stored."""
     groups = {"posterior": variables(draws, *DRAWS)}
-    if likelihood is None or ends is None:
+    if (observed := stored if ends is None else observed_in(ends)) is None:
         return groups
-    axes = dict(ends.axes)
+    axes = observed.axes
     for name, (values, _) in groups["posterior"].items():
         groups["posterior"][name] = Variable(values, (*DRAWS, *axes.get(name, ())))
-    # A site may observe a function of the parameters, which is no data.
     groups["observed_data"] = {
-        name: Variable(first, axes.get(name, ()))
-        for name, (first, last) in ends.data.items()
-        if np.array_equal(first, last, equal_nan=True)
+        name: Variable(np.asarray(x), axes.get(name, ())) for name, x in observed.values.items()
     }
-    if ends.log_terms:
+    if likelihood and ends and ends.log_terms:
         shape = jax.tree.leaves(draws)[0].shape[:2]
         flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
         with users_errors():
             terms = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
+        present = _present(likelihood, flat, terms)
+        terms = {name: _not_constant(x, present[name]) for name, x in terms.items()}
         groups["log_likelihood"] = {
             name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
             for name, x in terms.items()
         }
+        groups[PRESENT] = {name: Variable(x[None, None], DRAWS) for name, x in present.items()}
     return groups
 
 
-def _each_run(result: Run) -> list[Run]:
+def _not_constant(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """ArviZ's cross-validation refuses a term that has rounded to 0 at every draw."""
+    if not (rounded := present & np.all(terms == 0, axis=0)).any():
+        return terms
+    return np.concatenate([np.where(rounded, _NEARLY_ZERO, terms[:1]), terms[1:]])
+
+
+def _present(likelihood: Likelihood, draws: PyTree, terms: PyTree) -> PyTree:
+    """A missing observation's term is 0 everywhere, and a well predicted one's only nearby."""
+    present = {name: np.any(x != 0, axis=0) for name, x in terms.items()}
+    if likelihood.on_host or all(x.all() for x in present.values()):
+        return present
+    shrunk = jax.tree.map(lambda x: x[:2] / 64 if x.dtype.kind == "f" else x[:2], draws)
+    far = jax.device_get(_read(likelihood, shrunk)).log_terms
+    return {name: x | np.any(np.nan_to_num(far[name]) != 0, axis=0) for name, x in present.items()}
+
+
+def each_run(result: Run) -> list[Run]:
+    """Those of a batch, or the one, with their arrays on the host."""
+
     def on_host(x: Any) -> Any:
         return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else to_numpy(x)
 

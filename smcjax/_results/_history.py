@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 
-from .._backend import PyTree, Shards, at, jax_key, pytree, static, xp
+from .._backend import PyTree, Shards, at, jax_key, pytree, static, to_numpy, xp
 from .._core import Particles
 from ..estimators import Errors
+from ._summary import evenly_spaced
 
 
 @pytree
@@ -75,6 +77,12 @@ class FinalPopulation:
     def shards(self) -> Shards:
         """The blocks in which the particles are stored."""
         return self.errors.roots.shards
+
+    def sample(self, count: int) -> Particles:
+        """So many particles of one run, in NumPy's arrays, evenly spaced by their weights."""
+        order = self.chain_order
+        drawn = order[evenly_spaced(np.exp(to_numpy(self.log_weights))[order], count)]
+        return jax.tree.map(lambda x: to_numpy(x)[..., drawn], self.particles)
 
     @property
     def chain_order(self) -> np.ndarray:

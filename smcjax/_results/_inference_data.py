@@ -13,6 +13,7 @@ Coords = Mapping[str, Any] | None
 Dims = Mapping[str, Sequence[str | None]] | None
 
 DRAWS = ("chain", "draw")
+PRESENT = "present"  # no group of ArviZ's: which terms of the log-likelihood have an observation
 _OWN_GROUP = "sample_stats"  # whose names are not the user's
 
 
@@ -48,6 +49,7 @@ def assemble(groups: Groups, attrs: dict[str, str], coords: Coords, dims: Dims) 
     """The container, with the user's names and labels for axes."""
     arviz, xarray = (optional_module(name, "arviz") for name in ("arviz", "xarray"))
     coords, dims = _checked("coords", coords), _checked("dims", dims)
+    present = groups.pop(PRESENT, {})
     names = {name for group in groups.keys() - {_OWN_GROUP} for name in groups[group]}
     datasets = {}
     for group, members in groups.items():
@@ -60,18 +62,20 @@ def assemble(groups: Groups, attrs: dict[str, str], coords: Coords, dims: Dims) 
         if unused := [name for name in given if name not in known]:
             warn(f"{option} has {unused}, which the result lacks; it has {sorted(known)}.")
     if "log_likelihood" in datasets:
-        datasets["log_likelihood"] = _without_gaps(datasets["log_likelihood"])
+        datasets["log_likelihood"] = _without_gaps(datasets["log_likelihood"], present)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
 
 
-def _without_gaps(terms: Any) -> Any:
+def _without_gaps(terms: Any, present: dict[str, Variable]) -> Any:
     """Missing observations have terms of zero, on which ArviZ's cross-validation fails."""
-    used = terms != 0
+    used = [
+        (x.dims[2:], own.values) for x, own in zip(terms.values(), present.values(), strict=True)
+    ]
     for axis in set(terms.dims) - set(DRAWS):
-        own = [x.any(set(x.dims) - {axis}).values for x in used.values() if axis in x.dims]
-        kept = np.any(own, axis=0)
+        own = [np.moveaxis(x, 2 + axes.index(axis), 0) for axes, x in used if axis in axes]
+        kept = np.any([x.reshape(len(x), -1).any(axis=1) for x in own if x.size], axis=0)
         if kept.any() and not kept.all():
             terms = terms.isel({axis: kept})
     return terms

@@ -21,6 +21,7 @@ from .._core import (
     stopped_early,
 )
 from ..estimators import Errors, diagnostics
+from . import _digits as digits
 from ._outcome import reported
 from ._result import Result
 
@@ -52,7 +53,37 @@ def pool(results: Result | Sequence[Result]) -> Result:
         >>> print(f"{smcjax.pool(runs).log_evidence:.2f}")
         -1.52
     """
-    batches = [_in_chain_order(_as_batch(result)) for result in _check_results(results)]
+    results = _check_results(results)
+    wide = (digits.is_wide(y) for x in results for y in jax.tree.leaves(_with_digits(x)))
+    return reported(_pool_wide(results) if any(wide) else _joined(results))
+
+
+def _with_digits(result: Result) -> PyTree:
+    return result.particles, result.log_evidence
+
+
+def _pool_wide(results: Sequence[Result]) -> Result:
+    """They are pooled about an origin that leaves JAX nothing to round."""
+
+    def units(*leaves: np.ndarray) -> digits.Units | None:
+        pairs = zip(leaves, results, strict=True)
+        wide = [x.reshape(-1, *x.shape[y.weights.ndim :]) for x, y in pairs if digits.is_wide(x)]
+        return digits.Units.of(wide[0]) if wide else None
+
+    own = jax.tree.map(units, *(x.particles for x in results))
+    level = digits.Units(np.nanmax([np.max(x.log_evidence) for x in results]), np.ones(()))
+
+    def mapped(result: Result, convert: Callable[[PyTree, PyTree], PyTree]) -> Result:
+        fields = {"particles": own, "log_evidence": level, "smc_log_evidence": level}
+        return replace(result, **{x: convert(getattr(result, x), y) for x, y in fields.items()})
+
+    pooled = mapped(_joined([mapped(x, digits.in_units) for x in results]), digits.from_units)
+    final = replace(pooled._final, log_evidence=jnp.asarray(pooled.smc_log_evidence))
+    return replace(pooled, _final=final)
+
+
+def _joined(results: Sequence[Result]) -> Result:
+    batches = [_in_chain_order(_as_batch(result)) for result in results]
 
     def joined(read: Callable[[Result], PyTree], axis: int = 0) -> PyTree:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *map(read, batches))
@@ -65,7 +96,7 @@ def pool(results: Result | Sequence[Result]) -> Result:
     fields = joined(_particle_fields)
     points = joined(lambda x: jax.tree.map(merge_runs, x._final.particles), axis=-1)
     log_weights = joined(lambda x: x._final.log_weights.ravel())
-    return reported(_pool(first, runs, owners, fields, points, log_weights))
+    return _pool(first, runs, owners, fields, points, log_weights)
 
 
 class _Runs(NamedTuple):

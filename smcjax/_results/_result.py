@@ -28,7 +28,9 @@ from .._core import Flag, Status, systematic
 from .._models import Layout, Likelihood, Model, layout_of
 from ..estimators import Errors, Recycled, Refinement, expectation, for_each_run, values_of
 from . import _advice as advice
+from . import _digits as digits
 from . import _exporting as exporting
+from ._fingerprint import Observed, check_is_its_model
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, variables
 from ._outcome import Outcome
@@ -99,6 +101,7 @@ class Result(Outcome):
     _suspects: Array | None = field(
         default=None, kw_only=True
     )  # the coordinates that the default's doubts concern
+    _observed: Observed | None = static(default=None, kw_only=True)  # if it has been loaded
     _layout: Layout = static()
     _chunk_size: int = static()
 
@@ -111,16 +114,26 @@ class Result(Outcome):
 
     def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
-        return for_each_run(lambda run: expectation(run.weights, run._values(fn)), self)
+        if not self._is_wide:
+            return for_each_run(lambda run: expectation(run.weights, run._values(fn)), self)
+        units = digits.units_of(values := self._wide_values(fn))
+        return digits.from_units(expectation(self.weights, digits.in_units(values, units)), units)
 
     def mean_se(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """The Monte Carlo standard error of `mean(fn)`, estimated from this run alone."""
-        return for_each_run(lambda r: _mean_se(r._final.errors, r.weights, r._values(fn)), self)
+        if not self._is_wide:
+            return for_each_run(lambda r: _mean_se(r._final.errors, r.weights, r._values(fn)), self)
+        units = digits.units_of(values := self._wide_values(fn))
+        errors = _mean_se(self._final.errors, self.weights, digits.in_units(values, units))
+        return jax.tree.map(lambda x, own: own.scale * np.float64(x) if own else x, errors, units)
 
     def resample(self, key: Array, n: int) -> PyTree:
         """`n` equally weighted draws in random order, as `numpyro.infer.Predictive` takes them."""
         n, runs = check.count("n", n), self.weights.shape[:-1]
         keys = jax.random.split(check.key(key), runs)
+        if self._is_wide:
+            drawn = np.asarray(_resample(keys, self.weights, np.arange(self.weights.size), n))
+            return jax.tree.map(lambda x: x[drawn], self.particles)
         return for_each_run(lambda run, k: _resample(k, run.weights, run.particles, n), self, keys)
 
     def summary(self) -> Table:
@@ -178,20 +191,40 @@ class Result(Outcome):
     def _has_posterior(self) -> Any:
         return np.isfinite(self.log_evidence)
 
+    @property
+    def _at_posterior(self) -> bool:
+        """Whether one run ended with the whole likelihood of the observations that it has seen."""
+        return self._provenance.path != "levels" and float(self._provenance.end) == 1
+
+    @property
+    def _has_seen_all(self) -> bool:
+        return int(self._final.num_observations) >= (self._layout.num_observations or 0)
+
+    def _reader(self, likelihood: Likelihood | None = None) -> Likelihood | None:
+        """That likelihood or else its own, for the observations that one run has seen."""
+        if (likelihood := likelihood or self._likelihood) is None or self._has_seen_all:
+            return likelihood
+        return replace(likelihood, count=int(self._final.num_observations))
+
+    def _data(self) -> Observed | None:
+        """What the model of one run observed, if it says."""
+        ends = exporting.read_ends(self._reader(), self.particles, with_terms=False)
+        return self._observed if ends is None else exporting.observed_in(ends)
+
     def _groups(self, request: _Request) -> Groups:
         """Of one run, whose arrays are on the host."""
-        likelihood, seen = request.likelihood or self._likelihood, int(self._final.num_observations)
-        if likelihood and seen < (self._layout.num_observations or 0):
-            likelihood = replace(likelihood, count=seen)
+        likelihood = self._reader(request.likelihood)
         # Cross-validation would take the draws of any other target for the posterior's.
-        at_posterior = self._provenance.path != "levels" and float(self._provenance.end) == 1
-        ends = exporting.read_ends(likelihood, self.particles, request.with_terms and at_posterior)
+        with_terms = request.with_terms and self._at_posterior
+        ends = exporting.read_ends(likelihood, self.particles, with_terms)
         most = min(self.weights.size, exporting.affordable_draws(ends, request.num_runs))
         fields = {name: getattr(self, name) for name in self._per_particle}
         order = self._final.chain_order
         drawn = exporting.one_chain(fields, self.weights, order, request.num_draws or most)
         particles = drawn.pop("particles")
-        groups = exporting.posterior_groups(particles, likelihood, ends, self._chunk_size)
+        groups = exporting.posterior_groups(
+            particles, likelihood, ends, self._chunk_size, self._observed
+        )
         evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
         history = {
             f"stage_{name}": column[: request.num_stages]
@@ -210,6 +243,9 @@ class Result(Outcome):
                 f"model has the parameters {given.shapes} and {given.num_observations} "
                 f"observations, but the run had {own.shapes} and {own.num_observations}."
             )
+        first = exporting.each_run(self)[0]
+        if model._joint.likelihood and first._at_posterior and first._has_seen_all:
+            check_is_its_model(first._final, model)
         return model._joint.likelihood
 
     def _evidence_settings(self) -> dict[str, Any]:
@@ -237,6 +273,15 @@ class Result(Outcome):
 
     def _values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
         return values_of(fn, self.particles, self._chunk_size, self._final.shards)
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether it is one run, some of whose particles have more digits than JAX would keep."""
+        return self.weights.ndim == 1 and any(map(digits.is_wide, jax.tree.leaves(self.particles)))
+
+    def _wide_values(self, fn: Callable[[PyTree], PyTree] | None) -> PyTree:
+        with jax.enable_x64():
+            return jax.tree.map(to_numpy, self._values(fn))
 
     def _advice(self) -> tuple[dict[Status, str], dict[Flag, str]]:
         if self._suspects is None:

@@ -2,11 +2,12 @@
 
 from ._archive import FilePath
 from ._caching import cache_compilation
-from ._checkpoint import stored_options
+from ._checkpoint import discard, stored_options
 from ._driver import HostOptions, drive
 from ._gradient import with_gradient
 from ._interrupts import Interrupted
 from ._journal import Journal
+from ._locking import sole_writer
 from ._programs import (
     EitherWay,
     first_state,

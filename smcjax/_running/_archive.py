@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import threading
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -36,6 +37,9 @@ def write(path: FilePath, kind: str, meta: object, arrays: Mapping[str, object])
         if hosts.leads(shards):
             _replace(path, kind, meta, arrays)
         failed = False
+    except OSError as error:
+        cause = f"{error.strerror or error}, so the file was not written"
+        raise type(error)(*[error.errno] * bool(error.errno), f"{cause}: {path}") from error
     finally:
         (failed,) = hosts.anywhere(shards, failed)
     if failed:
@@ -46,7 +50,7 @@ def _replace(path: FilePath, kind: str, meta: object, arrays: Mapping[str, np.nd
     """Write beside the file and then rename, so that it is always either the old or the new."""
     path = Path(path).resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{threading.get_native_id()}.partial")
     header = {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, "meta": meta}
     try:
         with partial.open("wb") as file:

@@ -1,5 +1,6 @@
 """Keep a run's state in a file, and take it up again only for the same call."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._backend import PyTree, compiled, hosts
+from .._backend import VERSION, PyTree, compiled, hosts, warn
 from .._core import Particles, Point, Population
-from .._models import Counts, digest_of, is_function
+from .._models import Counts, constants_of, digest_of, is_function
 from .._sampler import Earlier, Plan, State
 from . import _archive as archive
 from ._archive import FilePath
@@ -30,10 +32,10 @@ class Checkpoint:
     """The file of one call.
 
     Code has no identity that outlives a process or a release of JAX, so a model is known by its
-    data and by what it says of a few stored particles.
+    data and by what it says of a few stored particles. Under the same releases its constants count.
     """
 
-    def __init__(self, path: FilePath, plan: Plan, key: Array) -> None:
+    def __init__(self, path: FilePath, plan: Plan, key: Array, widened: bool = False) -> None:
         self._path, self._plan, self._key = Path(path), plan, key
         self._saved, self._num_stages = False, -1  # the second is of the state in the file
         self.journal = Journal(self._path)
@@ -48,18 +50,24 @@ class Checkpoint:
             "key": jax.random.key_data(key),
             "precision": jnp.result_type(float).name,
             "mesh": plan.shards.count,
+            "widened": widened or None,
         }
         self._call: Json = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},
             "data": digest_of(plan.model.as_given),
             "options": {name: describe(value) for name, value in options.items()},
             "jax": jax.__version__,
+            "releases": [jax.__version__, numpyro.__version__, VERSION],
         }
 
     @property
     def exists(self) -> bool:
         """Whether a run has written the file."""
         return self._path.exists()
+
+    @functools.cached_property
+    def _constants(self) -> np.ndarray:
+        return constants_of(self._plan.model.as_given)
 
     def save(self, state: State) -> None:
         """Replace the file."""
@@ -70,9 +78,15 @@ class Checkpoint:
                 "The model gives other answers when asked again, so no run of it can be resumed. "
                 "Draw all noise from the key or the generator that it is given."
             )
-        self._saved = True
+        is_first, self._saved = not self._saved, True
+        probe["constants"] = self._constants
         arrays = [*named_leaves(_with_words(state)), *named_leaves(probe, "probe")]
-        archive.write(self._path, "checkpoint", self._call, dict(arrays))
+        try:
+            archive.write(self._path, "checkpoint", self._call, dict(arrays))
+        except OSError as error:
+            if is_first:  # the call has no work to lose yet
+                raise
+            return warn(f"The run goes on without saving its checkpoint. {error}")
         if self._num_stages != (num_stages := int(state.num_stages)):
             self._num_stages = num_stages
             self.journal.clear()
@@ -91,6 +105,8 @@ class Checkpoint:
         blank, points = jax.eval_shape(_blank, self._plan, self._key)
         points = self._filled(points, arrays, "probe.points")
         self._check_model(_probe(self._plan, points), arrays, call["jax"])
+        if call.get("releases") == self._call["releases"]:
+            self._check_constants(arrays.get("probe.constants"))
         state = self._adopted(blank, arrays) if superseded else self._filled(blank, arrays)
         if shards.mesh is None:
             state = jax.tree.map(jax.device_put, state)
@@ -168,6 +184,11 @@ class Checkpoint:
         if not same:
             raise self._refusal("another model: its densities at the stored particles differ")
 
+    def _check_constants(self, stored: np.ndarray | None) -> None:
+        own = self._constants
+        if _type(stored) != _type(own) or not np.allclose(own, stored, _SAME_COMPILER_TOLERANCE, 0):  # type: ignore[arg-type]
+            raise self._refusal("another model: the numbers that it computes with differ")
+
     def _refusal(self, cause: str) -> archive.FileError:
         return archive.FileError(
             f"{self._path} is a checkpoint of {cause}. Repeat the call that wrote it, or give "
@@ -220,3 +241,9 @@ def _with_words(state: State) -> State:
 def _fits(stored: object, node: PyTree, summary: Callable[[PyTree], object] = describe) -> bool:
     """A function is known by its arguments or, once it has been copied, by its constants."""
     return stored == summary(node) or stored == summary(jax.tree.map(lambda x: x, node))
+
+
+def discard(path: str) -> None:
+    """Remove a checkpoint and its journal."""
+    Path(path).resolve().unlink(missing_ok=True)
+    Journal(path).clear()

@@ -44,6 +44,7 @@ class HostOptions(NamedTuple):
     checkpoint: str | None = None
     progress: bool | None = None
     max_seconds: float | None = None
+    widened: bool = False  # whether the run has 64 bits that its call did not ask for
 
     @classmethod
     def of(cls, checkpoint: FilePath | None, progress: bool | None, seconds: Any) -> "HostOptions":
@@ -57,8 +58,14 @@ class HostOptions(NamedTuple):
         )
 
 
-def drive(plan: Plan, key: Array, host: HostOptions, read: Callable[[Plan, State], R]) -> R:
-    """Run to the end, and `read` the last state."""
+def drive(
+    plan: Plan,
+    key: Array,
+    host: HostOptions,
+    read: Callable[[Plan, State], R],
+    is_futile: Callable[[State], bool] = lambda _: False,
+) -> R:
+    """Run to the end, or in an eager call to a state that is futile, and `read` the last state."""
     deadline = time.monotonic() + (host.max_seconds or math.inf)
     if not is_eager((plan, key)):
         if host.checkpoint is not None or host.max_seconds is not None:
@@ -68,11 +75,11 @@ def drive(plan: Plan, key: Array, host: HostOptions, read: Callable[[Plan, State
             )
         return _whole(plan, key, read=read, progress=bool(host.progress))
     with users_errors(), on_mesh(plan.shards.mesh):
-        file = None if host.checkpoint is None else Checkpoint(host.checkpoint, plan, key)
+        file = Checkpoint(host.checkpoint, plan, key, host.widened) if host.checkpoint else None
         plan, bar = _on_devices(plan), Bar(host.progress if hosts.leads(plan.shards) else False)
         with bar.noting_compilation():
             state = (file and file.restore()) or first_state(plan, key)
-            state, interrupted = _by_stages(plan, state, deadline, bar, file)
+            state, interrupted = _by_stages(plan, state, deadline, is_futile, bar, file)
         result = jax.block_until_ready(as_jax_arrays(read(plan, state)))
     if interrupted:
         raise Interrupted(result)
@@ -98,11 +105,16 @@ def _on_devices(plan: Plan) -> Plan:
     if mesh is not None and mesh.is_multi_process:
         return plan
     place = None if mesh is None else plan.shards.sharding()
-    return replace(plan, model=jax.device_put(plan.model, place))
+    return replace(plan, model=jax.device_put(plan.model.watched(), place))
 
 
 def _by_stages(
-    plan: Plan, state: State, deadline: float, bar: Bar, file: Checkpoint | None
+    plan: Plan,
+    state: State,
+    deadline: float,
+    is_futile: Callable[[State], bool],
+    bar: Bar,
+    file: Checkpoint | None,
 ) -> tuple[State, bool]:
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     state, going = _taken_over(plan, state)
@@ -113,7 +125,7 @@ def _by_stages(
         watch = Watch(lambda: pressed() or time.monotonic() > deadline, journal)
         while True:
             now = time.monotonic()
-            own = pressed(), now > deadline, now >= next_save
+            own = pressed(), now > deadline or (bool(going) and is_futile(state)), now >= next_save
             interrupted, late, due = hosts.anywhere(plan.shards, *own)
             stops = not going or interrupted or late
             if file and (stops or due) and int(state.status) in (Status.RUNNING, Status.SUCCESS):

@@ -3,6 +3,7 @@
 A resumed run repeats its stage exactly, and so asks for the same calls again.
 """
 
+import contextlib
 import struct
 import zlib
 from pathlib import Path
@@ -41,8 +42,8 @@ class Journal:
     def keep(self, name: bytes, row: int, values: bytes) -> None:
         """Append such values."""
         entry = _HEAD.pack(name, row, len(values)) + values
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open("ab") as file:
+        # A full disk must not cost the run its values. The next save reports it.
+        with contextlib.suppress(OSError), self._path.open("ab") as file:
             file.write(entry + _CHECKSUM.pack(zlib.crc32(entry)))
 
     def clear(self) -> None:

@@ -81,8 +81,13 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
     """The metadata and the arrays as the present release would have written them."""
     if version < 4:
         meta, arrays = _renamed(kind, version, meta, arrays)
+    if version < 6 and kind == "result" and meta["record"] in ("run", "abc_run"):
+        meta["fields"] = {"observed": None} | meta["fields"]
     if version < 6 and kind == "checkpoint":
         meta, arrays = meta | _defaults_of(version, meta["options"]), _with_one_funnel(arrays)
+        for name in [x for x in arrays if x.endswith(".probits.turns")]:
+            shape = *arrays[name].shape[:-2], len(arrays["points.position"]), 1
+            arrays[name.removesuffix("turns") + "coarse"] = np.zeros(shape, bool)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1
             indices = (x for x in arrays if re.search(r"\.(tails\.axis|curves\.order)$", x))
             arrays = arrays | {name: 0 * arrays[name] for name in indices}

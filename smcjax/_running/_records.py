@@ -128,7 +128,8 @@ def decode(node: Any, arrays: Arrays, made: set[Any], depth: int = 0) -> Any:
         raise ValueError(f"its tree is over {_MAX_DEPTH} deep")
     match node:
         case {"array": name}:
-            return jnp.asarray(arrays.pop(name))
+            array = arrays.pop(name)
+            return jnp.asarray(array) if fits_jax(array) else array[()]
         case {"dtype": str(name)} if name.isidentifier():
             return np.dtype(name)
         case {"structure": tree}:
@@ -147,6 +148,11 @@ def decode(node: Any, arrays: Arrays, made: set[Any], depth: int = 0) -> Any:
         case dict() | list():
             raise ValueError("its tree has an unknown node")
     return node
+
+
+def fits_jax(array: np.ndarray) -> bool:
+    """Whether it would keep its type."""
+    return jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
 
 
 def named_leaves(node: object, name: str = "") -> Iterator[tuple[str, Any]]:

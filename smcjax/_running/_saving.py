@@ -1,22 +1,26 @@
 """`save` and `load`."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import jax
 
 from .._backend import is_traced
 from .._models import Layout
-from .._results import Outcome
+from .._results import Outcome, Result, exporting
 from . import _archive as archive
 from ._archive import FilePath, local_path
-from ._records import decode, encode
+from ._records import decode, encode, fits_jax
+
+_MAY_BE_WIDE = re.compile("particles|(smc_)?log_evidence$")  # in a result of 32 bits
 
 
 def save(file: FilePath, result: Outcome) -> None:
     """Write any result, or batch of results, to one file, which is replaced atomically.
 
-    It holds arrays and plain metadata: no model, data or code. Parameters must be nested in
-    dictionaries, lists, tuples or named tuples.
+    It holds arrays and plain metadata: no model and no code, but the observed data of a NumPyro
+    model. Parameters must be nested in dictionaries, lists, tuples or named tuples.
 
     Example:
         >>> import tempfile, jax, numpyro.distributions as dist, smcjax
@@ -28,8 +32,11 @@ def save(file: FilePath, result: Outcome) -> None:
         raise TypeError(f"save takes a file name and then a result, not a {type(result).__name__}.")
     if is_traced(result.status):
         raise TypeError("save writes a file, so it cannot be traced; use it outside jit and vmap.")
-    arrays: dict[str, Any] = {}
-    archive.write(local_path("file", file), "result", encode(result, arrays), arrays)
+    path, arrays = local_path("file", file), dict[str, Any]()
+    if isinstance(result, Result) and result._likelihood and not result._likelihood.only_terms:
+        data = {run._data() for run in exporting.each_run(result)}
+        result = replace(result, _observed=data.pop() if len(data) == 1 else None)
+    archive.write(path, "result", encode(result, arrays), arrays)
 
 
 def load(file: FilePath) -> Any:
@@ -47,7 +54,7 @@ def load(file: FilePath) -> Any:
         0.5
     """
     meta, arrays = archive.read(local_path("file", file), "result")
-    if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in arrays.values()):
+    if not all(fits_jax(x) or _MAY_BE_WIDE.match(name) for name, x in arrays.items()):
         raise archive.FileError(
             f'{file} holds 64-bit numbers; call jax.config.update("jax_enable_x64", True) first.'
         )

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 from jax import Array
 
-from .._backend import PyTree, xp
+from .._backend import PyTree, precision, xp
 from .._core import Flag, Particles, Status, flags_of, stopped_early
+from .._models import reach_of
 from .._results import FinalPopulation, Provenance, Result
 from ..estimators import diagnostics
 from ._plan import Plan
 from ._state import State
+
+_FLAT_GAP = 0.01
 
 
 def finish(plan: Plan, state: State) -> Result:
@@ -47,7 +50,7 @@ def finish(plan: Plan, state: State) -> Result:
         _highest=xp.max(population.particles.log_likelihood),
         _bad_coordinate=state.origin.bad_coordinate,
         _layout=model.layout,
-        _chunk_size=model.chunk_size,
+        _chunk_size=model.batch_size,
     )
     for recorder in plan.recorders:
         result = replace(result, **recorder.report(state.extras[recorder.name]))
@@ -61,7 +64,21 @@ def _doubts(plan: Plan, state: State, particles: PyTree) -> Array:
     return flags_of(
         (rounded | diagnostics.lost_precision(population, state.target), Flag.LOST_PRECISION),
         (state.errors.tracker.collapsed(population.weights), Flag.FEW_ANCESTORS),
+        (diagnostics.beyond_reach(population, reach_of(plan.model.joint)), Flag.EDGE_OF_CUBE),
+        (_is_flat(plan, state), Flag.FLAT_LIKELIHOOD),
     )
+
+
+def _is_flat(plan: Plan, state: State) -> Array | bool:
+    """Whether the run has seen only one log-likelihood, other than the 0 of having no data."""
+    if plan.path.name != "tempering" or plan.path.scores or state.origin.start is not None:
+        return False
+    heights = state.population.particles.log_likelihood
+    level = xp.max(heights)
+    # The evidence would be lower had the prior any mass below the plateau.
+    gap = abs(state.log_evidence - level * plan.path.end(state.target))
+    allowed = _FLAT_GAP + 4 * state.errors.log_evidence_se + precision() * abs(level)
+    return (xp.min(heights) == level) & (level != 0) & (gap < allowed)
 
 
 def _final_population(plan: Plan, state: State, flags: Array) -> FinalPopulation:

@@ -31,6 +31,7 @@ from .._models import (
     as_jax,
     bind,
     bind_on_host,
+    check_noise_is_traced,
     latent_shapes,
     layout_of,
     priors,
@@ -106,6 +107,8 @@ class Model(Definition):
         scales = None if scales is None else _checked_scales(scales, statistics.size)
         kind = HostedSimulator if hosted else Simulator
         self._define(kind(law, function, summarise, measure, goal, ~holds_nan(data), scales))
+        if not hosted:
+            check_noise_is_traced("simulate", self._joint.function)
 
     def _define(self, joint: "Simulator") -> None:
         vars(self).update(_source=joint)
@@ -157,7 +160,7 @@ class Simulator(Explicit):
     def simulate(self, key: Array, value: PyTree, measure: Callable[[PyTree], Array]) -> Array:
         """A measure of the summary of one data set, or NaN if the simulation failed."""
         with calling("simulate(key, x, *args)", USE_ON_HOST):
-            data = self.function.apply(random_call, key, value)
+            data = self.function.apply(random_call, key, value, *[self.ticket] * self.on_host)
         data = _numbers("simulate", data)
         summary = _summarised(self.summary, data)
         simulated, observed = (jax.tree.map(jnp.shape, x) for x in (summary, self.observed))

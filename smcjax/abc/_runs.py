@@ -29,7 +29,16 @@ from .._backend import (
 )
 from .._core import Status
 from .._models import Watch, layout_of, users_errors, watching
-from .._running import EitherWay, HostOptions, Journal, drive, last_state, next_state, read_result
+from .._running import (
+    EitherWay,
+    HostOptions,
+    Journal,
+    drive,
+    last_state,
+    next_state,
+    read_result,
+    sole_writer,
+)
 from .._sampler import Algorithm, Plan, Start, State, numbers_per_particle, restarted
 from ..moves import Move, UntilForgotten, standard_move
 from ._budget import Budget
@@ -50,7 +59,8 @@ _FORGOTTEN = 0.3
 
 def run(plan: Plan, key: Array, host: HostOptions) -> Result:
     """Follow the tolerances."""
-    return undifferentiated(lambda plan: _run(plan, key, host), plan)
+    with sole_writer(host.checkpoint, plan.shards):
+        return undifferentiated(lambda plan: _run(plan, key, host), plan)
 
 
 def _run(plan: Plan, key: Array, host: HostOptions) -> Result:
@@ -121,7 +131,7 @@ def _scaled(plan: Plan) -> tuple[Plan, int]:
     assert isinstance(model, SimulatedModel)
     if not model.joint.needs_scales:
         return plan, 0
-    joint = replace(model.joint, scales=_spreads(_pilot(model.on_one_device())))
+    joint = replace(model.joint, scales=_spreads(_pilot(model.on_one_device().watched())))
     model = replace(model, joint=joint, piloted=True)
     return replace(plan, model=model), PILOT_SIZE
 

@@ -32,7 +32,7 @@ _MIN_ESS = 50
 _HARMLESS_LOSS = 0.25  # of a standard error
 _MAX_LOST_DRAWS = 0.005  # as a fraction of the prior draws
 _MAX_LOG_DENSITY_ROUNDING = 0.1
-_MIN_SPREAD_IN_ROUNDINGS = 2
+_FEW_ROUNDINGS = 2
 
 
 def mixing(origins: Particles, population: Population, target: Target) -> tuple[Array, Array]:
@@ -93,12 +93,23 @@ def lost_precision(population: Population, target: Target) -> Array:
     return blurred | xp.any(rounded_coordinates(population))
 
 
-def rounded_coordinates(population: Population) -> Array:
+def beyond_reach(population: Population, reach: np.ndarray | None) -> Array | bool:
+    """Whether the particles heap up at these lower and upper limits of their coordinates."""
+    if reach is None:
+        return False
+    position, weights = population.thinned(SAMPLE_SIZE)
+    outside = ((position < reach[0, :, None]) | (position > reach[1, :, None])).any(axis=0)
+    return xp.sum(xp.where(outside, weights, 0)) > _MAX_LOST_DRAWS
+
+
+def rounded_coordinates(population: Population, roundings: int = _FEW_ROUNDINGS) -> Array:
     """Those to which rounding leaves only a few values."""
-    return _rounded(*population.thinned(SAMPLE_SIZE))
+    return _rounded(*population.thinned(SAMPLE_SIZE), roundings)
 
 
-def rounded_values(population: Population, layout: Layout, particles: PyTree) -> Array:
+def rounded_values(
+    population: Population, layout: Layout, particles: PyTree, roundings: int = _FEW_ROUNDINGS
+) -> Array:
     """The same as the user sees them, where a transform may have added a large bound.
 
     A site whose transform changes its shape or its type may have constant entries, and is passed
@@ -114,14 +125,14 @@ def rounded_values(population: Population, layout: Layout, particles: PyTree) ->
     if not alike:
         return found
     rows = xp.concatenate([values[site.name].reshape(-1, site.size).T for site in alike])
-    sample = (population.thin(x, SAMPLE_SIZE) for x in (rows, population.weights))
+    sample, weights = (population.thin(x, SAMPLE_SIZE) for x in (rows, population.weights))
     places = np.repeat([site in alike for site in reals], [site.size for site in reals])
-    return at(found)[np.flatnonzero(places)].set(_rounded(*sample))
+    return at(found)[np.flatnonzero(places)].set(_rounded(sample, weights, roundings))
 
 
-def _rounded(position: Array, weights: Array) -> Array:
+def _rounded(position: Array, weights: Array, roundings: int) -> Array:
     resolution = xp.finfo(weights.dtype).eps * xp.abs(weighted_mean(weights, position))
-    return mean_deviation(weights, position) < _MIN_SPREAD_IN_ROUNDINGS * resolution
+    return mean_deviation(weights, position) < roundings * resolution
 
 
 def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:

@@ -26,7 +26,14 @@ def values_of(
 @jax.jit
 def expectation(weights: Array, values: PyTree) -> PyTree:
     """The weighted mean over the first axis of each leaf."""
-    return jax.tree.map(lambda x: weighted_mean(weights, jnp.moveaxis(x, 0, -1)), values)
+
+    def mean(leaf: Array) -> Array:
+        rough = weighted_mean(weights, columns := jnp.moveaxis(leaf, 0, -1))
+        # Far from the origin, a sum is rounded by as much as the values differ.
+        origin = jax.lax.stop_gradient(jnp.where(jnp.isfinite(rough), rough, 0))
+        return origin + weighted_mean(weights, columns - origin[..., None])
+
+    return jax.tree.map(mean, values)
 
 
 def for_each_run(function: Callable[..., PyTree], runs: Any, *others: Array) -> PyTree:

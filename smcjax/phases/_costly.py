@@ -165,12 +165,7 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         short = stopped & (state.target.power >= 1)
         shown = replace(state, status=xp.where(short, xp.int32(Status.SUCCESS), status))
         result = super().finish(plan, replace(shown, counts=Counts.zero()))
-        heights = state.population.particles.log_likelihood
-        flat = (xp.min(heights) == xp.max(heights)) & (heights[0] != 0)
-        flat = flat & result.ok & (abs(state.log_evidence - heights[0]) < 0.1)
-        flags = flags_of(
-            (flat, Flag.FLAT_LIKELIHOOD), (own.nan_share > _HARMLESS_NANS, Flag.NAN_LIKELIHOOD)
-        )
+        flags = flags_of((own.nan_share > _HARMLESS_NANS, Flag.NAN_LIKELIHOOD))
         value, error = result.log_evidence, result.log_evidence_se
         refinement = Refinement(value, error, own.pareto_k, xp.ones(()), xp.int32(0))
         return replace(
@@ -243,7 +238,7 @@ class DrawsThenChains(Algorithm):
 
     def _finding(self, plan: Plan, state: State, power: Array) -> State:
         scouts = state.population.particles.take(np.arange(plan.num_chains))
-        return self.chains.finding(plan, state, power, scouts, xp.full((), xp.nan, float))
+        return self.chains.finding(plan, state, power, scouts)
 
 
 def _has_just_arrived(state: State) -> Array:

@@ -133,11 +133,10 @@ class Progress:
     bridge: Bridge
     num_draws: Array  # that the next stage is to take from the reference
     log_weights: Array
-    plateau: Array  # the log-likelihood that all prior draws share, or else NaN
     answer: Answer
 
     @classmethod
-    def first(cls, state: State, scouts: Particles, tempers: Array, plateau: Array) -> Self:
+    def first(cls, state: State, scouts: Particles, tempers: Array) -> Self:
         """Before the first stage. The scouts wait to join the chains if these are tempered."""
         population, zero = state.population, xp.zeros(())
         count, particles = population.num_chains, population.particles.without_gradients()
@@ -146,4 +145,4 @@ class Progress:
         log_weights = xp.zeros_like(population.thin(particles.log_prior, SAMPLE_SIZE))
         blank = Verdict.blank(zeros.size)
         answer = Answer(xp.array(False), blank, particles, zero, state.errors, log_weights)
-        return cls(search, Bridge.empty(zero, zero, count), zero, log_weights, plateau, answer)
+        return cls(search, Bridge.empty(zero, zero, count), zero, log_weights, answer)

@@ -73,9 +73,8 @@ class Rounds(Wrapper):
         )
         state = replace(state, status=status, population=population.holding(particles))
         state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
-        plateau = xp.where(xp.min(draws.log_likelihood) == highest, highest, xp.nan)
         power = xp.asarray(xp.where(tempers, 0.0, 1.0), float)
-        return self.finding(plan, replace(state, counts=counts), power, scouts, plateau)
+        return self.finding(plan, replace(state, counts=counts), power, scouts)
 
     def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
         """Finding need not be exact, so it goes on from their temperature."""
@@ -87,9 +86,7 @@ class Rounds(Wrapper):
             ),
         )
 
-    def finding(
-        self, plan: Plan, state: State, power: Array, scouts: Particles, plateau: Array
-    ) -> State:
+    def finding(self, plan: Plan, state: State, power: Array, scouts: Particles) -> State:
         """The state with which finding begins, if its particles follow this power."""
         particles, scouts = map(_remembering, (state.population.particles, scouts))
         target = GuidedTarget(
@@ -102,7 +99,7 @@ class Rounds(Wrapper):
             box=Box.around(scouts.position, xp.array(False)),
         )
         state = replace(state, population=state.population.holding(particles), target=target)
-        return state.with_extras(phases=Progress.first(state, scouts, power < 1, plateau))
+        return state.with_extras(phases=Progress.first(state, scouts, power < 1))
 
     def step(self, plan: Plan, state: State) -> State:
         """Refit the reference while finding, take a stage, and check a pass that has arrived."""
@@ -132,11 +129,9 @@ class Rounds(Wrapper):
         unfinished = replace(state, status=status, population=population)
         shown = select(estimated, answer.as_state(plan, state), unfinished)
 
-        # Without data the log-likelihood is 0, and that hides nothing.
-        flat = xp.all(answer.particles.log_likelihood == progress.plateau) & (progress.plateau != 0)
         rounded = _rounded(plan, shown.population)
         blurred = rounded.any() | self.goals.out_of_reach(verdict)
-        flags = flags_of((flat, Flag.FLAT_LIKELIHOOD), (blurred, Flag.LOST_PRECISION))
+        flags = flags_of((blurred, Flag.LOST_PRECISION))
         flags = xp.where(estimated, verdict.flags | flags, 0)
         # The check has judged the NaNs, so their count is to raise no flag.
         result = self.inner.finish(plan, replace(shown, flags=flags, counts=Counts.zero()))

@@ -14,6 +14,7 @@ from tests.support import (
     GAUSSIAN_LOG_EVIDENCE,
     KEY,
     PLAIN,
+    WALK,
     assert_evidence,
     assert_mean,
     compilations,
@@ -83,18 +84,14 @@ def test_nan_gradient_where_the_value_is_finite():
     assert_mean(result, 0.75, jnp.square)
 
 
-@pytest.mark.usefixtures("x64")
-def test_very_sharp_likelihood_in_64_bits(options):
-    result = smcjax.sample(KEY, gaussian(y=0.3, scale=1e-9), **options)
-    assert result.log_evidence.dtype == result.particles.dtype == jnp.float64
-    assert_evidence(result, -0.9639)
-    assert_mean(result, 1.0, lambda x: ((x - 0.3) / 1e-9) ** 2, max_se=0.05)
-
-
-@pytest.mark.parametrize("changes", [{"offset": -1e8}, {"y": 0.3, "scale": 1e-9}])
-def test_lost_precision_warns_in_32_bits(changes):
-    with pytest.warns(SamplingWarning, match="Lost precision"):
-        assert not smcjax.sample(KEY, gaussian(**changes)).trusted
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_very_sharp_likelihood(options, wide):
+    with jax.enable_x64(wide):
+        result = smcjax.sample(KEY, gaussian(y=0.3, scale=1e-9), **options)
+        assert result.particles.dtype == np.float64
+        assert result.weights.dtype == jnp.result_type(float)
+        assert_evidence(result, -0.9639)
+        assert_mean(result, 1.0, lambda x: ((x - 0.3) / 1e-9) ** 2, max_se=0.05)
 
 
 def test_far_from_the_origin():
@@ -224,12 +221,20 @@ def test_new_keys_data_and_parts_compile_nothing(options):
     assert np.abs(errors).max() < 4 * np.std(errors) < 0.15
 
 
-def test_a_bounded_parameter_that_rounds(options):
-    model = smcjax.Model(
-        dist.Uniform(58999.0, 59001.0), lambda t: normal_terms(t - 59000, 0.1, 5e-4)
-    )
-    with pytest.warns(smcjax.SamplingWarning, match="Lost precision"):
-        assert smcjax.sample(KEY, model, **options).flags & smcjax.Flag.LOST_PRECISION
+def test_what_rounding_spoils_is_flagged_under_jit():
+    prior = dist.Uniform(58999.0, 59001.0)
+    bounded = smcjax.Model(prior, lambda t: normal_terms(t - 59000, 0.1, 5e-4))
+    run = jax.jit(lambda model: smcjax.sample(KEY, model, **WALK))
+    for model in (bounded, gaussian(offset=-1e8), gaussian(y=0.3, scale=1e-9)):
+        assert run(model).flags & Flag.LOST_PRECISION
+
+
+def test_a_likelihood_that_is_the_same_at_every_particle_is_flagged_in_a_single_pass():
+    def needle(x):
+        return jnp.where((x[0] > 0.5) & (x[0] < 0.50001), normal_terms(x[1], 0.5, 0.1), -1e4)
+
+    with pytest.warns(SamplingWarning, match="at every particle"):
+        smcjax.sample(KEY, smcjax.Model(dist.Uniform(jnp.zeros(2)), needle), 1000, **WALK)
 
 
 @pytest.mark.parametrize("unit", [1e-21, 1e21])

@@ -109,3 +109,10 @@ def test_arithmetic_on_constants_is_done_on_the_host_as_xla_would(a, b):
     program = traced(lambda x: _of_constants(a, b))
     assert "lgamma" not in str(jax.make_jaxpr(lambda own: own(X))(program))
     np.testing.assert_allclose(_RUN(program), _BY_XLA(a, b), rtol=1e-5, atol=1e-5)
+
+
+def test_a_broadcast_that_transposes_a_constant():
+    matrix = np.arange(6.0).reshape(2, 3)
+    form = Signature.split((1.0,))[0]
+    program = Program.of(lambda x: x * jax.lax.broadcast_in_dim(matrix, (3, 2), (1, 0)), form)
+    np.testing.assert_array_equal(program(1.0), matrix.T)

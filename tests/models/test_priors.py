@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import smcjax
 from smcjax._models import _scipy, gradient_obstacle, periodic_coordinates, sites
@@ -29,6 +29,72 @@ def test_a_family_that_numpyro_has_keeps_its_density_and_support(frozen):
     np.testing.assert_allclose(np.clip(ends, -9, 29), np.clip(frozen.support(), -9, 29), atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "frozen",
+    [stats.truncnorm(5, 8), stats.t(1e7), stats.t(np.inf), stats.gamma(1e6), stats.poisson(1e7)],
+)
+def test_a_family_whose_density_would_change_is_not_converted(frozen):
+    assert not isinstance(_scipy.from_scipy("x", frozen, on_host=False), dist.Distribution)
+
+
+def test_a_far_truncation():
+    model = smcjax.Model(stats.truncnorm(5, 8), lambda x: -((x - 5.1) ** 2) / 0.02)
+    assert_evidence(smcjax.sample(KEY, model), -0.4890)
+
+
+def test_a_count_in_scipys_newer_form():
+    model = smcjax.Model(stats.Binomial(n=10, p=0.3), lambda k: k * np.log(2))
+    result = smcjax.sample(KEY, model, 2000, **WALK)
+    assert result.particles.dtype.kind == "i"
+    assert_evidence(result, 10 * np.log(1.3))
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        *(stats.norm([0, 3], [1, 1e-3]), stats.cauchy(), stats.gamma(0.3), stats.lognorm(2)),
+        *(stats.Normal(), stats.truncnorm(0, 30), stats.weibull_max(3), stats.logistic()),
+        *(stats.exponnorm(1.5), stats.foldnorm(2)),
+    ],
+    ids=lambda x: getattr(getattr(x, "dist", x), "name", "newer"),
+)
+def test_quantiles_keep_their_digits_in_both_tails(frozen):
+    prior = _scipy.from_scipy("x", frozen, on_host=True)
+    logits = np.array([-100, -54, -18.1, -17.9, -3, 0.1, 7, 17.9, 18.1, 54, 100])
+    logits = logits[logits > -20] if getattr(frozen, "args", None) == (2,) else logits
+    logits = np.multiply.outer(logits, np.ones(prior.shape))
+    low, high = prior.forward(logits - 0.05), prior.forward(logits + 0.05)
+    slopes = np.log((high - low) / 0.1) + frozen.logpdf((low + high) / 2)
+    np.testing.assert_allclose(slopes, stats.logistic.logpdf(logits), atol=0.01)
+
+
+@pytest.mark.parametrize("frozen", [stats.vonmises(2), stats.exponnorm(1.5), stats.foldnorm(2)])
+def test_a_quantile_that_scipy_searches_for_is_tabled(frozen, monkeypatch):
+    prior, logits = _scipy.from_scipy("x", frozen, on_host=True), np.linspace(-9, 9, 7)
+    wanted = frozen.ppf(special.expit(logits))
+    prior.forward(logits)
+    monkeypatch.setattr(frozen, "ppf", None)
+    np.testing.assert_allclose(prior.forward(logits), wanted, atol=1e-5)
+
+
+def far_from(prior, y):
+    return smcjax.Model(prior, smcjax.on_host(lambda x: stats.norm.logpdf(y, x, 0.2), batched=True))
+
+
+@pytest.mark.parametrize("y", [10.5, -10.5])
+def test_a_posterior_far_in_the_priors_tail(y):
+    result = smcjax.sample(KEY, far_from(stats.norm(), y))
+    assert_evidence(result, stats.norm.logpdf(y, 0, np.hypot(1, 0.2)))
+    assert_mean(result, y / 1.04)
+
+
+def test_a_map_of_the_cube_resolves_its_lower_tail_and_flags_its_upper():
+    prior = smcjax.prior_transform(lambda u: special.ndtri(u[:, 0]), 1, batched=True)
+    assert_mean(smcjax.sample(KEY, far_from(prior, -10.5)), -10.5 / 1.04)
+    with pytest.warns(smcjax.SamplingWarning, match="far in the prior's tail"):
+        smcjax.sample(KEY, far_from(prior, 10.5))
+
+
 def test_multivariate_families():
     mean, matrix, point = [1.0, 2.0], [[2.0, 0.5], [0.5, 1.0]], np.array([0.3, 0.7])
     normal, student = stats.multivariate_normal(mean, matrix), stats.multivariate_t(mean, matrix, 4)
@@ -42,7 +108,6 @@ def test_only_other_families_lose_their_gradient():
         assert bool(gradient_obstacle(smcjax.Model(frozen, lambda x: -x)._joint)) == lost
 
 
-@pytest.mark.filterwarnings("ignore:Lost precision")
 def test_a_mixed_prior_reaches_the_host_in_64_bits():
     def overwriting(u):
         u *= 2
@@ -55,10 +120,10 @@ def test_a_mixed_prior_reaches_the_host_in_64_bits():
 
     prior = {"time": stats.uniform(1e9, 1), "count": stats.geom(0.5), "plain": dist.Normal()}
     prior["cube"] = smcjax.prior_transform(overwriting, 2)
-    with pytest.warns(UserWarning, match="particles will be rounded"):
-        model = smcjax.Model(prior, smcjax.on_host(log_likelihood, batched=True))
+    model = smcjax.Model(prior, smcjax.on_host(log_likelihood, batched=True))
     result = smcjax.sample(KEY, model, 5000, **WALK)
     assert_evidence(result, np.log(1 / 3))
+    assert result.summary()["time"]["sd"] == pytest.approx(0.05, rel=0.15)
     assert_mean(result, 7 / 3, lambda x: x["cube"]["sum"], max_se=0.1)
     assert_mean(result, 4 / 3, lambda x: x["count"], max_se=0.1)
 

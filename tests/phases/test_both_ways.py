@@ -84,12 +84,12 @@ def test_eager_stages_have_the_types_of_traced_ones_and_make_up_the_run(make, wi
 
 
 def test_an_eager_run_compiles_only_the_model():
-    """Its draws, its density with a gradient and without, and its parameters for the result."""
+    """Its draws, its density with a gradient, without one and in 64 bits, and its parameters."""
     model, key = smcjax.Model(dist.Normal(np.zeros(7)), lambda x: -(x**4).sum()), jax.random.key(1)
     jax.device_put(0)
     with compilations() as seen:
         smcjax.sample(key, model)
-    assert len(seen) == 4
+    assert len(seen) == 5
 
 
 def test_compiling_ahead_covers_a_hierarchy_exactly_and_changes_no_result(monkeypatch):

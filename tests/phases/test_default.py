@@ -70,10 +70,9 @@ def test_at_its_budget_a_run_returns_what_it_has_and_can_go_on(tmp_path):
         smcjax.sample(KEY, SHARP, start="prior", checkpoint=options["checkpoint"])
 
 
-def test_a_target_that_rounding_rules_out_is_given_up_at_once():
-    with pytest.warns(SamplingWarning, match="64 bits"):
-        result = smcjax.sample(KEY, gaussian(offset=-1e4), target_se=1e-3)
-    assert result.status == Status.BUDGET_SPENT and result.num_stages < 10
+def test_a_target_that_32_bits_rule_out_is_reached_in_64():
+    result = smcjax.sample(KEY, gaussian(offset=-1e4), target_se=1e-3)
+    assert abs(result.log_evidence + 1e4 + 1.5155) < 4 * result.log_evidence_se <= 4e-3
 
 
 @pytest.mark.parametrize(

@@ -238,7 +238,7 @@ def test_a_centred_hierarchy_with_many_groups_and_weak_data():
         assert_mean(result, in_neck, lambda x: x["tau"] < 0.02)
 
 
-def test_mass_in_a_funnel_tip_that_32_bits_cannot_resolve_warns():
+def test_mass_in_a_funnel_tip_that_32_bits_cannot_resolve():
     def far_off():
         mu, tau = (
             numpyro.sample("mu", dist.Normal(1e4)),
@@ -246,8 +246,9 @@ def test_mass_in_a_funnel_tip_that_32_bits_cannot_resolve_warns():
         )
         numpyro.sample("y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau))), obs=1e4)
 
-    with pytest.warns(SamplingWarning, match="Lost precision in 'theta'"):
-        smcjax.sample(KEY, smcjax.from_numpyro(far_off))
+    result = smcjax.sample(KEY, smcjax.from_numpyro(far_off))
+    assert_evidence(result, -np.log(2 * np.pi * 2.0025) / 2)
+    assert_mean(result, 0.05 * np.sqrt(2 / np.pi), lambda x: x["tau"])
 
 
 @slow

@@ -44,12 +44,14 @@ def test_the_answer_is_right_and_does_not_depend_on_the_cores(
     assert len(threads) > 1
 
 
-def test_batched_factorisations_run_one_at_a_time(threads):
+def test_a_models_own_batches_of_factorisations_run_one_at_a_time(threads):
     """Two at once can wait for each other's threads for ever."""
 
     def log_likelihood(scale):
-        return dist.MultivariateNormal(0.0, scale * jnp.eye(3) + 1).log_prob(Y[:3])
+        matrices = scale * jnp.arange(1, 3)[:, None, None] * jnp.eye(30) + 1
+        return dist.MultivariateNormal(0.0, matrices).log_prob(Y[:30])
 
     flat = smcjax.Sampler(smcjax.Model(dist.LogNormal(), log_likelihood))._plan.model
     particles, _ = _crossing.on_numpy(flat.evaluate, jax.random.normal(KEY, (1, 1024)))
     assert np.isfinite(particles.log_likelihood).all() and len(threads) == 1
+    assert flat.batch_size == 1

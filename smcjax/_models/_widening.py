@@ -1,0 +1,104 @@
+"""A model's log density in 64 bits, whatever JAX's setting."""
+
+import functools
+import weakref
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._backend import (
+    Program,
+    Signature,
+    cached_by_shape,
+    chunked_map,
+    compile_ahead,
+    compiled_call,
+    is_eager,
+    key_of,
+    on_numpy,
+    primitives_in,
+)
+from .._core import Point
+from ._joint import Joint, free_shapes, layout_of, widest_batch, workload_of
+from ._model import Explicit, Model
+from ._tracing import traced
+
+NUM_POINTS = 32  # in a call
+
+
+class WideDensity:
+    """It traces the user's functions once more, so it may not be the model that was built."""
+
+    def __init__(self, model: Model) -> None:
+        layout, source = layout_of(model._joint), model._source
+        self._batch_size = widest_batch(model._joint)
+        self._example = jax.eval_shape(layout.flatten, free_shapes(model._joint))
+        with jax.enable_x64():
+            self._program = Program.of(
+                lambda point: sum(source.log_densities(layout.unflatten(point))),
+                Signature.split((jax.tree.map(lambda x: _zeros(x, ()), self._example),))[0],
+            )
+        if not is_eager(self._program):
+            raise TypeError("The model is being traced.")
+
+    def prepare(self) -> None:
+        """Let another core compile it."""
+        points = jax.tree.map(lambda x: _zeros(x, (NUM_POINTS,)), self._example)
+        with jax.enable_x64():
+            on_numpy(lambda: compile_ahead(functools.partial(self._call, points)))
+
+    def __call__(self, points: Point) -> np.ndarray:
+        """At `NUM_POINTS` points."""
+        with jax.enable_x64():
+            return np.asarray(on_numpy(self._call, jax.tree.map(_widened, points)))
+
+    def _call(self, points: Point) -> Array:
+        return compiled_call(_each, self._program, points, size=self._batch_size)
+
+
+_known: weakref.WeakKeyDictionary[Model, WideDensity | None] = weakref.WeakKeyDictionary()
+
+
+def wide_density(model: Model) -> WideDensity | None:
+    """None if 64 bits would change its fixed random numbers, repeat its effects, or break it."""
+    if model not in _known:
+        joint = model._joint
+        usable = can_repeat_calls(joint) and "random_bits" not in primitives_in(workload_of(joint))
+        try:
+            _known[model] = WideDensity(model) if usable else None
+        except Exception:  # whatever the user's function raises, as for a type that it has fixed
+            _known[model] = None
+    return _known[model]
+
+
+@cached_by_shape
+def can_repeat_calls(joint: Joint) -> bool:
+    """Whether it has no effect and no callback, other than those of a prior on the host."""
+    workload = workload_of(joint)
+    if not (count := primitives_in(workload)["pure_callback"]) or not isinstance(joint, Explicit):
+        return not count and not workload.effects
+    prior = jax.make_jaxpr(Explicit.with_log_prior)(joint, free_shapes(joint))
+    return count == primitives_in(prior)["pure_callback"] and not workload.effects
+
+
+def is_unchanged(model: Model) -> bool:
+    """Whether its functions still compute what they did when it was built."""
+    try:
+        trees = model._joint, traced(model._source, model._make_calls)
+    except Exception:  # something that they read is gone
+        return False
+    (old, before), (new, now) = map(jax.tree.flatten, trees)
+    return before == now and key_of(old) == key_of(new)  # type: ignore[operator]
+
+
+def _each(program: Program, points: Point, size: int) -> Array:
+    return chunked_map(program, points, size)
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values, float if values.dtype.kind == "f" else None)
+
+
+def _zeros(like: jax.ShapeDtypeStruct, more: tuple[int, ...]) -> np.ndarray:
+    return _widened(np.zeros((*like.shape, *more), like.dtype))
