@@ -18,6 +18,7 @@ from benchmarks import (
     factors,
     filtering,
     first_answers,
+    gauntlet,
     gradients,
     growth,
     headline,
@@ -55,6 +56,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "nuts": rivals.nuts,
     "applied": applied.applied,
     "unlisted": applied.unlisted,
+    "gauntlet": gauntlet.gauntlet,
     "growth": growth.growth,
     "factors": factors.factors,
     "alone": factors.alone,
@@ -112,6 +114,8 @@ def parser() -> argparse.ArgumentParser:
                 command.add_argument(flag, default=default, nargs="*", choices=default)
             elif option.name == "start":
                 command.add_argument(flag, default=default, choices=STARTS)
+            elif option.name == "seed":
+                command.add_argument(flag, default=default, type=int, help=f"default {default}")
             elif default is None:
                 command.add_argument(flag, type=Path, help="a folder")
             else:

@@ -1,0 +1,129 @@
+"""Make the problems of a seed, fit each, and judge the answers."""
+
+import functools
+import itertools
+import multiprocessing
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import smcjax
+from benchmarks.gauntlet import counts, families, mixtures, regressions
+from benchmarks.gauntlet.forms import FORMS, Problem, Truth
+from benchmarks.gauntlet.quadrature import Unresolved
+from benchmarks.harness import Row
+
+KINDS = {
+    "regression": regressions.regression,
+    "counts": counts.counts,
+    "families": families.families,
+    "mixture": mixtures.mixture,
+}
+_ERRORS, _MATERIAL = 4.0, 0.05  # a wrong answer is off by both
+_SECONDS = 300.0  # after which a run counts as flagged. The limit changes no draw
+_SCRIPT = """
+# {verdict}: {kind}, as {form}. {description}
+# {detail}
+import jax, smcjax
+from benchmarks.gauntlet import problem
+
+own = problem({seed}, {index})
+print(smcjax.sample(jax.random.key({index}), own.model()), own.truth.log_evidence)
+"""
+
+
+def gauntlet(seed: int = 0, count: int = 400, kinds: Sequence[str] = tuple(KINDS)) -> list[Row]:
+    """Fit fresh problems with exact answers, and print a script for each that is not right."""
+    indices = [index for index in range(count) if _kind(index) in kinds]
+    runs = []
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for run in pool.map(functools.partial(judged, seed), indices):
+            runs.append(run)
+            print(
+                "{index} {kind}: {verdict}, {seconds:.0f} s, {detail}".format(**run),
+                file=sys.stderr,
+            )
+            if run["verdict"] != "right":
+                print(_SCRIPT.format(seed=seed, **run), flush=True)
+    groups = {kind: [x for x in runs if x["kind"] == kind] for kind in kinds} | {"all": runs}
+    return [{"kind": kind} | _tally(own) for kind, own in groups.items() if own]
+
+
+def problem(seed: int, index: int) -> Problem:
+    """One whose quadrature does not settle gives way to the next of its kind and form."""
+    for attempt in itertools.count():
+        try:
+            make, form = KINDS[_kind(index)], FORMS[index // len(KINDS) % len(FORMS)]
+            return make(np.random.default_rng([seed, index, attempt]), form)
+        except Unresolved:
+            continue
+    raise AssertionError
+
+
+def judged(seed: int, index: int) -> Row:
+    """Its verdict is "right", "wrong" although trusted, "flagged" or "refused"."""
+    own, began = problem(seed, index), time.perf_counter()
+    run = {"index": index, "kind": _kind(index), "form": own.form, "description": own.description}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = smcjax.sample(jax.random.key(index), own.model(), max_seconds=_SECONDS)
+    except Exception as error:
+        run |= {"verdict": "refused", "detail": " ".join(repr(error).split())[:300]}
+    else:
+        run |= verdict(result, own.truth)
+    return run | {"seconds": time.perf_counter() - began}
+
+
+def verdict(result: smcjax.Result, truth: Truth) -> Row:
+    if not result.trusted:
+        return {"verdict": "flagged", "detail": " ".join(result.message.split())[:300]}
+    miss = float(result.log_evidence) - truth.log_evidence
+    error = float(np.hypot(result.log_evidence_se, truth.error))
+    misses, errors = _misses_of_means(result, truth.draws)
+    worst = np.argmax(abs(misses) / np.maximum(_ERRORS * errors, _MATERIAL))
+    pairs = (miss, error), (misses[worst], errors[worst])
+    wrong = any(not abs(x) <= max(_ERRORS * se, _MATERIAL) for x, se in pairs)
+    detail = "log Z off by {:.2g} +/- {:.2g}, a mean by {:.2g} +/- {:.2g} sd".format(
+        *np.ravel(pairs)
+    )
+    return {
+        "verdict": "wrong" if wrong else "right",
+        "covered": abs(miss) <= 2 * error,
+        "detail": detail,
+    }
+
+
+def _misses_of_means(result: smcjax.Result, draws: dict[str, np.ndarray]) -> tuple[Any, Any]:
+    """With their errors, in standard deviations. Tails are squashed, since a mean may not exist."""
+    exact = np.column_stack(list(draws.values()))
+    low, middle, high = np.quantile(exact, [0.05, 0.5, 0.95], axis=0)
+
+    def squashed(x: dict[str, Any]) -> jax.Array:
+        return jnp.tanh((jnp.hstack([x[name] for name in draws]) - middle) / (high - low))
+
+    exact = np.tanh((exact - middle) / (high - low))
+    misses = (result.mean(squashed) - exact.mean(axis=0)) / exact.std(axis=0)
+    return misses, np.hypot(result.mean_se(squashed) / exact.std(axis=0), len(exact) ** -0.5)
+
+
+def _kind(index: int) -> str:
+    return list(KINDS)[index % len(KINDS)]
+
+
+def _tally(runs: list[Row]) -> Row:
+    verdicts = [x["verdict"] for x in runs]
+    trusted = [x for x in runs if "covered" in x]
+    return {
+        "problems": len(runs),
+        **{name: verdicts.count(name) for name in ("wrong", "flagged", "refused")},
+        "trusted": len(trusted) / len(runs),
+        "covered": float(np.mean([x["covered"] for x in trusted])) if trusted else None,
+        "median_seconds": float(np.median([x["seconds"] for x in runs])),
+    }

@@ -1,0 +1,39 @@
+"""A handful of the gauntlet's problems, and its power to tell a wrong answer."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import smcjax
+from benchmarks.gauntlet import judged, problem, quadrature
+from benchmarks.gauntlet.running import verdict
+
+SEED = 0
+
+
+# Each kind, and each form, once.
+@pytest.mark.heavy
+@pytest.mark.parametrize("index", [4, 9, 14, 3])
+def test_a_problem_is_answered(index):
+    run = judged(SEED, index)
+    assert run["verdict"] == "right", run
+
+
+def test_a_wrong_evidence_or_mean_is_seen():
+    own = problem(SEED, 6)
+    result, truth = smcjax.sample(jax.random.key(0), own.model()), own.truth
+    shifted = {name: x + 0.2 * x.std() for name, x in truth.draws.items()}
+    others = truth._replace(log_evidence=truth.log_evidence + 0.1), truth._replace(draws=shifted)
+    assert [verdict(result, x)["verdict"] for x in (truth, *others)] == ["right", "wrong", "wrong"]
+
+
+def test_quadrature_weighs_modes_of_any_width():
+    def log_density(x):
+        narrow = np.log(0.3) + stats.norm.logpdf(x, [1e6, 0], [1e-3, 1]).sum(axis=1)
+        return np.logaddexp(narrow, np.log(0.7) + stats.gumbel_r.logpdf(x, 0, [1, 5]).sum(axis=1))
+
+    starts = np.array([[1e6 + 0.01, 1], [3, 3]])
+    found = quadrature.integrate(log_density, starts, np.random.default_rng(0))
+    assert found.log_value == pytest.approx(0, abs=2e-3)
+    assert np.mean(found.draws[:, 0] > 1e5) == pytest.approx(0.3, abs=0.015)
