@@ -95,7 +95,8 @@ FLAG_ADVICE = {
     ),
     Flag.LOST_PRECISION: (
         "Lost precision: rounding in the log-likelihood or the parameters is as large as their "
-        "posterior spread. Drop large constants, centre the parameters, or use 64 bits: "
+        "posterior spread. If a scale has shrunk to 0, the likelihood is unbounded. Otherwise drop "
+        "large constants, centre the parameters, or use 64 bits: "
         f"{_USE_64_BITS}."
     ),
     Flag.DISAGREEMENT: (

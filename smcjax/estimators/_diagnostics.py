@@ -131,7 +131,9 @@ def rounded_values(
 
 
 def _rounded(position: Array, weights: Array, roundings: int) -> Array:
-    resolution = xp.finfo(weights.dtype).eps * xp.abs(weighted_mean(weights, position))
+    kind = xp.finfo(weights.dtype)
+    # A likelihood without a bound heaps a scale up where it underflows.
+    resolution = kind.eps * xp.abs(weighted_mean(weights, position)) + kind.tiny / kind.eps
     return mean_deviation(weights, position) < roundings * resolution
 
 

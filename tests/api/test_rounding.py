@@ -185,7 +185,7 @@ def test_an_infinity_on_the_host_that_the_posterior_reaches_is_a_failure():
 
 
 @pytest.mark.slow
-def test_a_likelihood_that_is_unbounded_fails_by_name():
+def test_a_likelihood_that_is_unbounded_and_never_infinite_is_not_trusted():
     model = smcjax.Model(dist.HalfNormal(), lambda s: dist.Normal(0, s).log_prob(np.zeros(5)))
-    with pytest.raises(SamplingError, match=r"\+inf"):
+    with pytest.warns(SamplingWarning, match="in 'x'.*unbounded"):
         smcjax.sample(KEY, model)

@@ -12,9 +12,9 @@ from benchmarks.gauntlet.running import verdict
 SEED = 0
 
 
-# Each kind, and each form, once.
+# Each kind and each form once, among those that take seconds.
 @pytest.mark.heavy
-@pytest.mark.parametrize("index", [4, 9, 14, 3])
+@pytest.mark.parametrize("index", [8, 13, 2, 7])
 def test_a_problem_is_answered(index):
     run = judged(SEED, index)
     assert run["verdict"] == "right", run
