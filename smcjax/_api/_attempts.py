@@ -22,6 +22,7 @@ from ._faults import Faults
 
 _TOLERATED = 0.025  # an error of the log density. Below it, the standard error takes in the bias
 _SHARE_OF_GOAL = 1 / 3  # of `target_se`, that such a bias may take
+_UNNOTICED = 0.1  # of a standard error
 _COARSE_STAGES = 3
 _MIN_SECONDS = 1e-9
 
@@ -78,7 +79,8 @@ class _Attempts:
             self._spent += int(result.num_evaluations)
             self._discard_checkpoint()
             second = self._in_64_bits(self._wide_plan)
-            return second if blurred or second.trusted else result
+            if second.trusted or self._has_stopped or (blurred and second._has_posterior):
+                return second
         if gaps is None:
             return with_noise(self._plan, result)
         return rounding.allowing_for(result, rounding.size_of(gaps), _bias(gaps))
@@ -157,7 +159,7 @@ class _Attempts:
             return np.zeros(1)
         gaps = rounding.gaps(self._density, result._final.sample(NUM_POINTS))
         # A difference may also mean that the user's function now reads other values.
-        large = rounding.size_of(gaps) > _SHARE_OF_GOAL**2 * float(result.log_evidence_se)
+        large = rounding.size_of(gaps) > _UNNOTICED * float(result.log_evidence_se)
         return None if large and self._density and not self._is_unchanged else gaps
 
     def _is_blurred(self, result: Result, gaps: np.ndarray | None) -> bool:

@@ -1,6 +1,7 @@
 """Keep a run's state in a file, and take it up again only for the same call."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._backend import VERSION, PyTree, compiled, hosts, warn
+from .._backend import PyTree, compiled, hosts, warn
 from .._core import Particles, Point, Population
 from .._models import Counts, constants_of, digest_of, is_function
 from .._sampler import Earlier, Plan, State
@@ -57,7 +58,7 @@ class Checkpoint:
             "data": digest_of(plan.model.as_given),
             "options": {name: describe(value) for name, value in options.items()},
             "jax": jax.__version__,
-            "releases": [jax.__version__, numpyro.__version__, VERSION],
+            "releases": [jax.__version__, numpyro.__version__, _own_release()],
         }
 
     @property
@@ -202,6 +203,13 @@ def stored_options(path: str | None) -> Json:
         return dict(archive.read_meta(path, "checkpoint")["options"]) if path else {}
     except (OSError, ValueError, KeyError, TypeError):  # for `restore` to explain
         return {}
+
+
+@functools.cache
+def _own_release() -> str:
+    """A hash of the source, since commits of one version may trace a model differently."""
+    files = sorted(Path(__file__).parents[1].glob("*/*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 def _type(array: np.ndarray | None) -> tuple[tuple[int, ...], np.dtype] | None:
