@@ -49,7 +49,7 @@ def test_a_models_own_batches_of_factorisations_run_one_at_a_time(threads):
 
     def log_likelihood(scale):
         matrices = scale * jnp.arange(1, 3)[:, None, None] * jnp.eye(30) + 1
-        return dist.MultivariateNormal(0.0, matrices).log_prob(Y[:30])
+        return dist.MultivariateNormal(jnp.zeros((2, 30)), matrices).log_prob(Y[:30])
 
     flat = smcjax.Sampler(smcjax.Model(dist.LogNormal(), log_likelihood))._plan.model
     particles, _ = _crossing.on_numpy(flat.evaluate, jax.random.normal(KEY, (1, 1024)))
