@@ -97,7 +97,8 @@ def test_a_million_rows():
     law = stats.norm(variance * y.sum() / 0.242**2, variance**0.5)
     at = law.mean()
     log_z = stats.norm.logpdf(at) + stats.norm.logpdf(y, at, 0.242).sum() - law.logpdf(at)
-    assert_posterior(smcjax.sample(KEY, model, 1024), log_z, law)
+    result = smcjax.sample(KEY, model, 2000, kernel=smcjax.kernels.random_walk(), start="laplace")
+    assert_posterior(result, log_z, law)
 
 
 def test_under_jit_numpyros_counts_are_right_and_others_are_flagged():
