@@ -54,7 +54,7 @@ class WideDensity:
             return np.asarray(on_numpy(self._call, jax.tree.map(_widened, points)))
 
     def _call(self, points: Point) -> Array:
-        return compiled_call(_each, self._program, points, size=self._batch_size)
+        return compiled_call(chunked_map, self._program, points, chunk_size=self._batch_size)
 
 
 _known: weakref.WeakKeyDictionary[Model, WideDensity | None] = weakref.WeakKeyDictionary()
@@ -90,10 +90,6 @@ def is_unchanged(model: Model) -> bool:
         return False
     (old, before), (new, now) = map(jax.tree.flatten, trees)
     return before == now and key_of(old) == key_of(new)  # type: ignore[operator]
-
-
-def _each(program: Program, points: Point, size: int) -> Array:
-    return chunked_map(program, points, size)
 
 
 def _widened(values: np.ndarray) -> np.ndarray:

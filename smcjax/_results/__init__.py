@@ -4,7 +4,6 @@ from . import _exporting as exporting
 from ._advice import FLAG_ADVICE, STATUS_ADVICE
 from ._comparison import compare
 from ._digits import ROUNDINGS, narrowed
-from ._fingerprint import Observed
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
 from ._outcome import Outcome, SamplingError, SamplingWarning, check_posterior, reported
