@@ -5,8 +5,22 @@ from dataclasses import replace
 import jax
 from jax import Array
 
-from .._backend import at, logsumexp, pytree, scan, select, top_k, xp
+from .._backend import (
+    at,
+    cholesky,
+    inverse_factor,
+    logsumexp,
+    product,
+    pytree,
+    scan,
+    select,
+    softmax,
+    top_k,
+    unit_of,
+    xp,
+)
 from ..densities import Radial
+from ._ellipsoid import Ellipsoid
 from ._mixture import Mixture
 from ._probits import Probits
 
@@ -22,16 +36,33 @@ class PlainMixture(Mixture):
 
     probits: Probits
 
-    def terms_at(self, position: Array, radial: Radial | None = None) -> Array:
-        """`log_terms` of positions."""
-        values, log_slopes = (x[0] for x in self.probits.forward(position))
-        return self.log_terms(values, radial) + log_slopes
+    def values(self, position: Array) -> Array:
+        """Positions in those coordinates."""
+        return self.probits.forward(position)[0][0]
 
-    def stepped(self, position: Array, steps: Array, radial: Radial) -> Array:
+    def position(self, values: Array) -> Array:
+        """The inverse."""
+        return self.probits.back(values, xp.array(False))
+
+    def pooled(self) -> Ellipsoid:
+        """The mean shape of the components, about the centre of the heaviest."""
+        shapes, weights = self.components, softmax(self.log_weights)[:, None, None]
+        unit = unit_of(xp.where(weights > 0, shapes.factor, 0), (0, 2))[:, None]
+        factors = xp.where(weights > 0, shapes.factor / unit, 0)
+        factor = cholesky(xp.sum(weights * product(factors, factors.mT), axis=0))
+        centre, log_volume = shapes.centre[xp.argmax(weights)], xp.log(xp.diag(unit * factor)).sum()
+        return Ellipsoid(centre, unit * factor, inverse_factor(factor) / unit.T, log_volume)
+
+    def misses(self, position: Array, log_target: Array) -> Array:
+        """Whether a normalised target is far denser at each."""
+        log_density = logsumexp(self._terms_at(position), axis=0) - logsumexp(self.log_weights)
+        return log_target > log_density + _UNCOVERED
+
+    def stepped(self, position: Array, steps: Array) -> Array:
         """Each position after a step that is given in the units of its nearest component."""
-        values = self.probits.forward(position)[0][0]
-        local = self.local(xp.argmax(self.log_terms(values, radial), axis=0))
-        return self.probits.back(values + local.colour(steps), xp.array(False))
+        values = self.values(position)
+        nearest = xp.argmax(self.log_terms(values, Radial(len(values), None)), axis=0)
+        return self.position(values + self.local(nearest).colour(steps))
 
     def covering(self, position: Array, log_target: Array) -> "PlainMixture":
         """With its lightest components moved to the highest points that the others do not cover.
@@ -40,7 +71,7 @@ class PlainMixture(Mixture):
         """
         values, log_slopes = (x[0] for x in self.probits.forward(position))
         count = max(1, min(_MAX_MOVED, len(self.log_weights) // 4))
-        terms, log_share, radial = self.terms_at(position), xp.log(_MOVED_SHARE), self.radial
+        terms, log_share, radial = self._terms_at(position), xp.log(_MOVED_SHARE), self.radial
 
         def move(
             carry: tuple[PlainMixture, Array], slot: Array
@@ -67,3 +98,7 @@ class PlainMixture(Mixture):
         slots = top_k(-self.log_weights, count)[1]
         log_density = logsumexp(terms, axis=0) - logsumexp(self.log_weights)
         return scan(move, (self, log_density), slots)[0][0]
+
+    def _terms_at(self, position: Array) -> Array:
+        values, log_slopes = (x[0] for x in self.probits.forward(position))
+        return self.log_terms(values) + log_slopes

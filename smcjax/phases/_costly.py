@@ -93,7 +93,7 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
     def extended(
         self, keys: list[Array], plan: Plan, state: State, sample: ImportanceSample, now: Weights
     ) -> Batch:
-        search = partial(searched, keys[0], plan.model, now.log_evidence)
+        search = partial(searched, keys[0], plan.model, now.log_evidence, 2 * self.fit_size)
         sample, spent = when(_has_just_arrived(state), search, (sample, Counts.zero()))
         position = xp.hstack(sample.draw(keys[1], plan.model, self.fit_size))
         usual = xp.max(sample.particles.log_prior, where=sample.filled, initial=-xp.inf)

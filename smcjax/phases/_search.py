@@ -1,90 +1,197 @@
 """Look for modes that tempering has lost, once it has reached the posterior.
 
 A mode that is much narrower than the others holds almost no mass at a low temperature, so no
-proposal follows it. If an early draw fell on its slopes, though, that draw is higher than the known
-modes can explain, and a short climb from it reaches the top.
+proposal follows it. If an early draw fell on its slopes, though, that draw is far from any higher
+one, and a short climb from it reaches the top.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from .._backend import at, fori_loop, keys_at, top_k, xp
+from .._backend import (
+    at,
+    finite,
+    keys_at,
+    normal_quantile,
+    product,
+    random_uniforms,
+    split,
+    squared_norms,
+    top_k,
+    while_loop,
+    xp,
+)
 from .._core import Particles
 from .._models import Counts, FlatModel
-from .._reference import PlainMixture
-from ..densities import Radial
+from .._reference import Ellipsoid, PlainMixture
 from ._climbing import Climbers, heights_of
+from ._hills import Spots
 from ._importance_sample import ImportanceSample
 
 _CANDIDATES, _AT_ONCE = 256, 32
 _HIGHEST = 4  # these climb throughout, since a narrow peak may stand on the top of a broad one
 _STEPS, _STEPS_PER_DIMENSION, _MAX_STEPS = 10, 6, 150
-_FIRST_STEP, _LAST_STEP = 1.5, 1e-3  # in a component's units, times the root of the dimension
-
-_NOISE = 3.0  # in log density, which keeps the surprise small near a known top
+_FIRST_STEP = 0.3  # of the way to a known mode's top
+_RESTING_STEP, _LAST_STEP = 0.25, 1e-3  # in a mode's units, on a known top and on any
+_NOISE = 3.0  # in log density, within which a point is as good as at the top
+_PROMISING = 6.0  # the promise of a normal mode's slope is at most 2
+_LOWEST_TOP = 10.0  # in log density below the highest, plus the dimension
+_WAYPOINTS = 0.38, 0.67
+_ALIKE = 1.0  # in log-likelihood
+_QUIET_WAVES, _MAX_WAVES, _BATCHES = 5, 12, 2
+_REACH = 0.7, 1.5  # of a wave's draws, over the scatter of the known tops
 
 
 def searched(
-    key: Array, model: FlatModel, log_evidence: Array, so_far: tuple[ImportanceSample, Counts]
+    key: Array,
+    model: FlatModel,
+    log_evidence: Array,
+    batch_size: int,
+    so_far: tuple[ImportanceSample, Counts],
 ) -> tuple[ImportanceSample, Counts]:
-    """The sample with proposals that cover any further mode that is found, and the new counts."""
+    """The sample with proposals that cover any further mode that is found, and the new counts.
+
+    The first climbs begin at the run's own draws. If there are several modes, more begin at waves
+    of new draws among them, until several in a row find nothing. Modes of one height, as a symmetry
+    makes, are lost or kept alike, and get one wave.
+    """
     sample, counts = so_far
     heights = xp.where(sample.filled.ravel(), sample.joined.log_likelihood, -xp.inf)
+    draws = replace(sample.joined, log_likelihood=heights)
     plain = jax.tree.map(lambda x: x[0], sample.proposal).plain
-    ends, cost = _climbed(key, model, plain, replace(sample.joined, log_likelihood=heights))
-    return sample.covering(ends, log_evidence), counts + cost
+    terrain = _Terrain(plain, plain.pooled(), xp.max(heights_of(draws)) + _NOISE, log_evidence)
+    Carry = tuple[Array, Array, _Ends, Counts]  # first the waves so far, and those since a find
+
+    def goes_on(carry: Carry) -> Array:
+        index, quiet, ends, _ = carry
+        wanted = (index == 0) | (~ends.are_alike & (quiet < _QUIET_WAVES))
+        return wanted & (ends.tops.sum() > 1) & (index < _MAX_WAVES)
+
+    def wave(carry: Carry) -> Carry:
+        index, quiet, old, spent = carry
+        climb_key, *draw_keys = split(keys_at(key, index + 1), 1 + _BATCHES)
+        pool, origin = old.points, old.points.take(xp.zeros(batch_size, xp.int32))
+        for own in draw_keys:
+            new, cost = model.evaluate(terrain.scattered(own, old, batch_size), origin)
+            pool, spent = jax.tree.map(lambda *x: xp.hstack(x), pool, new), spent + cost
+        ends, cost = _climbed(climb_key, model, terrain, pool)
+        found = terrain.num_finds(ends) > terrain.num_finds(old)
+        return index + 1, xp.where(found, 0, quiet + 1), ends, spent + cost
+
+    ends, cost = _climbed(keys_at(key, 0), model, terrain, draws)
+    *_, ends, counts = while_loop(goes_on, wave, (xp.int32(0), xp.int32(0), ends, counts + cost))
+    return sample.covering(ends.points, log_evidence), counts
+
+
+class _Ends(NamedTuple):
+    """Where climbs have ended."""
+
+    points: Particles
+    tops: Array  # which of them are the highest of their modes
+    are_alike: Array  # whether the modes that have been climbed to the top have one height
+
+
+class _Terrain(NamedTuple):
+    """What the run knows of the posterior."""
+
+    plain: PlainMixture
+    frame: Ellipsoid  # a usual mode
+    ceiling: Array  # a little above every height
+    log_evidence: Array
+
+    def spots(self, points: Particles) -> Spots:
+        places = product(self.frame.inverse, self.plain.values(points.position) - self.frame.centre)
+        return Spots(finite(places), heights_of(points))
+
+    def fall(self, points: Particles) -> Array:
+        return xp.maximum(self.ceiling - heights_of(points), _NOISE)
+
+    def promise(self, points: Particles, isolation: Array) -> Array:
+        """On a known mode's slope, a higher point is much nearer than the top would be."""
+        return xp.where(heights_of(points) > -xp.inf, isolation / self.fall(points), -xp.inf)
+
+    def misses(self, points: Particles) -> Array:
+        return self.plain.misses(points.position, heights_of(points) - self.log_evidence)
+
+    def num_finds(self, ends: _Ends) -> Array:
+        """A lost mode is narrow, so it matters only if it is about as high as any other."""
+        high = self.fall(ends.points) < 2 * _NOISE
+        return xp.sum(ends.tops & high & self.misses(ends.points))
+
+    def scattered(self, key: Array, ends: _Ends, count: int) -> Array:
+        """Positions where a further mode might be, were it like those that are known."""
+        places, tops = self.spots(ends.points).places, ends.tops
+        (dimension, _), number = places.shape, xp.maximum(xp.sum(tops, dtype=float), 2)
+        middle = xp.mean(places, axis=1, keepdims=True, where=tops)
+        scatter = xp.mean(squared_norms(places - middle), where=tops) * (number + 1) / (number - 1)
+        uniforms = random_uniforms(key, (1 + dimension, count))
+        reach = _REACH[0] + (_REACH[1] - _REACH[0]) * uniforms[0]
+        white = middle + reach * xp.sqrt(scatter / dimension) * normal_quantile(uniforms[1:])
+        return self.plain.position(self.frame.centre + product(self.frame.factor, white))
 
 
 def _climbed(
-    key: Array, model: FlatModel, plain: PlainMixture, draws: Particles
-) -> tuple[Particles, Counts]:
-    """Where random climbs from the most surprising of these draws end.
+    key: Array, model: FlatModel, terrain: _Terrain, pool: Particles
+) -> tuple[_Ends, Counts]:
+    """The most isolated ends of random climbs from the most promising of these points.
 
-    A point's surprise is how far below the top it would be if the known modes were normal, over how
-    far below it is. That falls on the way to a known mode, so the calls pass to other points.
+    A climb toward a known mode soon nears higher points, and its calls then pass to others.
     """
-    dimension, top = model.dimension, xp.max(heights_of(draws)) + _NOISE
-    normal = Radial(dimension, None)
-    expected = xp.max(plain.terms_at(draws.position, normal), axis=0)
-    expected_top = xp.max(expected, where=heights_of(draws) > -xp.inf, initial=-xp.inf) + _NOISE
-
-    def surprise(particles: Particles) -> Array:
-        fall = expected_top - plain.terms_at(particles.position, normal).max(axis=0)
-        return fall / xp.maximum(top - heights_of(particles), 1)
+    dimension, ground = model.dimension, terrain.spots(pool)
 
     def displace(position: Array, steps: Array) -> Array:
-        return plain.stepped(position, steps / dimension**0.5, normal)
+        return terrain.plain.stepped(position, steps / dimension**0.5)
 
-    Carry = tuple[tuple[Climbers, Array], Counts]  # the climbers go with their surprise
+    def promise(points: Particles, isolation: Array) -> Array:
+        own = terrain.spots(points)
+        return terrain.promise(points, xp.minimum(isolation, own.isolation_from(own)))
 
-    def advance(index: Array, carry: Carry) -> Carry:
-        everyone, spent = carry
-        chosen = _first(
-            xp.where(everyone[0].sizes > _LAST_STEP, everyone[0].height, -xp.inf),
-            everyone[1],
-            _AT_ONCE,
-        )
-        old = jax.tree.map(lambda x: x[..., chosen], everyone[0])
-        new, cost = old.advanced(keys_at(key, index + 1), model, displace)
-        return jax.tree.map(
-            lambda x, y: at(x)[..., chosen].set(y), everyone, (new, surprise(new.best))
-        ), spent + cost
-
-    best = draws.take(_first(heights_of(draws), surprise(draws), _CANDIDATES))
-    sizes = xp.full_like(best.log_prior, _FIRST_STEP)
-    start = Climbers(best, heights_of(best), best.position, sizes, sizes).aimed(
-        keys_at(key, 0), displace
-    )
+    # The step, the one at which to end, and the climbers with their isolation from the pool
+    Carry = tuple[Array, Array, tuple[Climbers, Array], Counts]
     steps = min(_STEPS + _STEPS_PER_DIMENSION * dimension, _MAX_STEPS)
-    (end, _), cost = fori_loop(
-        xp.int32(0), xp.int32(steps), advance, ((start, surprise(best)), Counts.zero())
-    )
-    return end.best, cost
+
+    def advance(carry: Carry) -> Carry:
+        index, last, (everyone, isolation), spent = carry
+        heights = xp.where(everyone.sizes > _LAST_STEP, everyone.height, -xp.inf)
+        rests = (everyone.sizes < _RESTING_STEP) & ~terrain.misses(everyone.best)
+        odds = xp.where(rests, 0, promise(everyone.best, isolation))
+        chosen = _first(heights, odds, _AT_ONCE)
+        old = jax.tree.map(lambda x: x[..., chosen], everyone)
+        new, cost = old.advanced(keys_at(key, index + 1), model, displace)
+        on_its_way = (new.height > old.height + 1) & (odds[chosen] > _PROMISING)
+        last = xp.where(on_its_way.any(), xp.clip(index + steps // 3, last, 2 * steps), last)
+        moved = new, terrain.spots(new.best).isolation_from(ground)
+        moved = jax.tree.map(lambda x, y: at(x)[..., chosen].set(y), (everyone, isolation), moved)
+        return index + 1, last, moved, spent + cost
+
+    best = pool.take(_first(ground.heights, terrain.promise(pool, ground.isolation()), _CANDIDATES))
+    sizes = _FIRST_STEP * finite(xp.sqrt(2 * terrain.fall(best)))
+    climbers = Climbers(best, heights_of(best), best.position, sizes, sizes)
+    start = climbers.aimed(keys_at(key, 0), displace), terrain.spots(best).isolation_from(ground)
+    first = xp.int32(0), xp.int32(steps), start, Counts.zero()
+    *_, (end, isolation), cost = while_loop(lambda carry: carry[0] < carry[1], advance, first)
+    kept = _first(end.height, promise(end.best, isolation), _AT_ONCE)
+    points, arrived = end.best.take(kept), end.sizes[kept] < 2 * _RESTING_STEP
+    parted, more = _parted(model, terrain, points)
+    tops, peaks = parted & (terrain.fall(points) < _LOWEST_TOP + dimension), points.log_likelihood
+    alike = xp.all((peaks > xp.max(peaks) - _ALIKE) | ~(tops & arrived))
+    return _Ends(points, tops, alike), cost + more
 
 
-def _first(heights: Array, surprise: Array, count: int) -> Array:
-    """The indices of the highest and the most surprising."""
-    priority = xp.where(heights > -xp.inf, surprise, -xp.inf)
+def _parted(model: FlatModel, terrain: _Terrain, points: Particles) -> tuple[Array, Counts]:
+    """Those that a valley parts from the nearest higher one."""
+    spots, values = terrain.spots(points), terrain.plain.values(points.position)
+    toward, lowest, spent = values[:, spots.nearest_higher()] - values, spots.heights, Counts.zero()
+    for fraction in _WAYPOINTS:
+        met, cost = model.evaluate(terrain.plain.position(values + fraction * toward), points)
+        lowest, spent = xp.minimum(lowest, heights_of(met)), spent + cost
+    return (lowest < spots.heights - _NOISE) | (spots.heights == xp.max(spots.heights)), spent
+
+
+def _first(heights: Array, promise: Array, count: int) -> Array:
+    """The indices of the highest and the most promising."""
+    priority = xp.where(heights > -xp.inf, promise, -xp.inf)
     return top_k(at(priority)[top_k(heights, _HIGHEST)[1]].set(xp.inf), count)[1]
