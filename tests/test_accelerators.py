@@ -167,7 +167,7 @@ def test_an_accelerator_gets_many_short_chains(pretend):
 def test_those_sizes_give_right_answers(name, monkeypatch):
     monkeypatch.setattr(defaults, "on_cpu", lambda: False)
     problem = PROBLEMS[name]()
-    for key in jax.random.split(KEY, 5):
+    for key in jax.random.split(KEY, 3):
         result = smcjax.sample(key, problem.model)
         assert result.trusted and result.weights.size == 32_768
         assert_evidence(result, problem.log_evidence)

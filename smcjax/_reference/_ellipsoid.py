@@ -26,9 +26,17 @@ class Ellipsoid:
         factor = xp.eye(dimension) if dimension <= MAX_DENSE_DIMENSION else ones
         return cls(0 * ones, factor, factor, xp.zeros(()), ones)
 
+    def whitened(self, points: Array) -> Array:
+        """The z of each point."""
+        return apply(self.inverse, points - self.centre)
+
+    def coloured(self, white: Array) -> Array:
+        """The inverse."""
+        return self.centre + apply(self.factor, white)
+
     def distances(self, points: Array) -> Array:
         """The squared distance of each point from the centre, in the ellipsoid's units."""
-        return xp.fmin(squared_norms(apply(self.inverse, points - self.centre)), 1e37)
+        return xp.fmin(squared_norms(self.whitened(points)), 1e37)
 
     def scaled(self, ratio: Array | float) -> "Ellipsoid":
         """The same, so many times as wide."""

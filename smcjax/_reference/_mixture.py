@@ -5,7 +5,17 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from .._backend import fori_loop, product, pytree, write_slice, xp
+from .._backend import (
+    cholesky,
+    fori_loop,
+    inverse_factor,
+    product,
+    pytree,
+    softmax,
+    unit_of,
+    write_slice,
+    xp,
+)
 from ..densities import Radial
 from ._ellipsoid import Ellipsoid, apply, transposed
 
@@ -35,6 +45,15 @@ class Mixture:
     def component(self, index: Array | int) -> Ellipsoid:
         """One of them."""
         return jax.tree.map(lambda x: x[index], self.components)
+
+    def pooled(self, log_weights: Array) -> Ellipsoid:
+        """The mean of the components' dense shapes, about the centre of the heaviest."""
+        shapes, weights = self.components, softmax(log_weights)[:, None, None]
+        factors = xp.where(weights > 0, shapes.factor, 0)
+        unit = unit_of(factors, (0, 2))[:, None]
+        factor = cholesky(xp.sum(weights * product(factors / unit, (factors / unit).mT), axis=0))
+        centre, log_volume = shapes.centre[xp.argmax(weights)], xp.log(xp.diag(unit * factor)).sum()
+        return Ellipsoid(centre, unit * factor, inverse_factor(factor) / unit.T, log_volume)
 
     def local(self, labels: Array, present: tuple[Array, Array | int] | None = None) -> "Local":
         """The components with these indices, all of which are among those `present`."""

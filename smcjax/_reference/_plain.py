@@ -7,20 +7,14 @@ from jax import Array
 
 from .._backend import (
     at,
-    cholesky,
-    inverse_factor,
     logsumexp,
-    product,
     pytree,
     scan,
     select,
-    softmax,
     top_k,
-    unit_of,
     xp,
 )
 from ..densities import Radial
-from ._ellipsoid import Ellipsoid
 from ._mixture import Mixture
 from ._probits import Probits
 
@@ -43,15 +37,6 @@ class PlainMixture(Mixture):
     def position(self, values: Array) -> Array:
         """The inverse."""
         return self.probits.back(values, xp.array(False))
-
-    def pooled(self) -> Ellipsoid:
-        """The mean shape of the components, about the centre of the heaviest."""
-        shapes, weights = self.components, softmax(self.log_weights)[:, None, None]
-        unit = unit_of(xp.where(weights > 0, shapes.factor, 0), (0, 2))[:, None]
-        factors = xp.where(weights > 0, shapes.factor / unit, 0)
-        factor = cholesky(xp.sum(weights * product(factors, factors.mT), axis=0))
-        centre, log_volume = shapes.centre[xp.argmax(weights)], xp.log(xp.diag(unit * factor)).sum()
-        return Ellipsoid(centre, unit * factor, inverse_factor(factor) / unit.T, log_volume)
 
     def misses(self, position: Array, log_target: Array) -> Array:
         """Whether a normalised target is far denser at each."""

@@ -28,6 +28,7 @@ from .._core import Particles
 from .._models import Counts, FlatModel
 from .._reference import Chart, Reference, refitted
 from ._find import level_with_most, may_matter, moving, rough_masses
+from ._hills import WAYPOINTS
 from ._path import GuidedTarget
 from ._places import Box, place_at
 from ._sample import FEW_DIMENSIONS, Sample
@@ -35,7 +36,6 @@ from ._sample import FEW_DIMENSIONS, Sample
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 32, 4
 _COMPONENTS_TIMES_DIMENSION = 768
 _CHAINS_PER_COMPONENT = 4
-_WAYPOINTS = 0.38, 0.67  # unevenly spaced, so that a lattice of modes cannot hit both
 _MAX_DIP = 1.5  # in log density, below the straight line between two chains of one component
 _DIP_PER_DIMENSION = 0.125
 _ITERATIONS = 4
@@ -177,9 +177,9 @@ def _group(
     # Else XLA would split the whole fit among devices, as it does the model's points. They could
     # then round their sums differently, and take different branches.
     whole = model.shards.whole
-    origins = whole(jax.tree.map(lambda x: xp.tile(x, len(_WAYPOINTS)), ends))
+    origins = whole(jax.tree.map(lambda x: xp.tile(x, len(WAYPOINTS)), ends))
     model, everywhere = model.without_gradient(), Box.around(points, False)
-    fractions = xp.array(_WAYPOINTS)[:, None]
+    fractions = xp.array(WAYPOINTS)[:, None]
 
     def unplaced(groups: _Groups) -> Array:
         return xp.where(groups.dips > tolerance, merits, -xp.inf)

@@ -68,9 +68,9 @@ class Goals:
         gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
         # A mode without a component fills so slowly that chains show only part of its mass.
         gaps = gaps | mixed & (missed > _HARMLESS_GAP)
-        rough = rough | first_round & gaps & (verdict.suspects.size <= FEW_DIMENSIONS)
+        gaps = gaps & first_round & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
-        again = patient & ((doubts != 0) | rough)
+        again = patient & ((doubts != 0) | gaps | rough)
 
         coarse, sparse = self._shortfalls(verdict)
         settled = curable & (doubts == 0) & ~again

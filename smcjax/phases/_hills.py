@@ -8,10 +8,24 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
-from .._backend import at, fori_loop, precision, product, read_slice, squared_norms, write_slice, xp
+from .._backend import (
+    at,
+    fori_loop,
+    normal_quantile,
+    precision,
+    product,
+    random_uniforms,
+    read_slice,
+    squared_norms,
+    write_slice,
+    xp,
+)
 
 _BLOCK, _WINDOW = 512, 3072  # so many points are compared with so many of the next higher ones
 _ROUNDINGS = 8
+WAYPOINTS = 0.38, 0.67  # to a valley: unevenly spaced, so that a lattice of modes cannot hit both
+NOISE = 3.0  # in log density, within which a point is as good as at the top
+_REACH = 0.7, 1.5  # of scattered draws, over the scatter of the known tops
 
 
 class Spots(NamedTuple):
@@ -19,6 +33,11 @@ class Spots(NamedTuple):
 
     places: Array  # a column for each
     heights: Array
+
+    def promise(self, isolation: Array, highest: Array) -> Array:
+        """On the slope of a known mode, a higher point is much nearer than the top would be."""
+        falls = xp.maximum(highest - self.heights, 0) + NOISE
+        return xp.where(self.heights > -xp.inf, isolation / falls, -xp.inf)
 
     def isolation_from(self, others: Self) -> Array:
         """The squared distance of each to the nearest of the others that is higher."""
@@ -51,6 +70,16 @@ class Spots(NamedTuple):
         """A row for each: the squared distances to higher points, less its own squared norm."""
         squares = _shy_norms(others.places) + product(-2 * self.places.T, others.places)
         return xp.where(others.heights > self.heights[:, None], squares, xp.inf)
+
+
+def scattered(key: Array, places: Array, tops: Array, count: int) -> Array:
+    """Places where a further mode might be, were it like the tops among these."""
+    dimension, number = len(places), xp.maximum(xp.sum(tops, dtype=float), 2)
+    middle = xp.mean(places, axis=1, keepdims=True, where=tops)
+    scatter = xp.mean(squared_norms(places - middle), where=tops) * (number + 1) / (number - 1)
+    uniforms = random_uniforms(key, (1 + dimension, count))
+    reach = _REACH[0] + (_REACH[1] - _REACH[0]) * uniforms[0]
+    return middle + reach * xp.sqrt(scatter / dimension) * normal_quantile(uniforms[1:])
 
 
 def _shy_norms(places: Array) -> Array:

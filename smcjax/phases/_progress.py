@@ -71,6 +71,13 @@ class Search:
         search = type(self)(scouts, num_scouts, age, spreads, endless)
         return search, fitted, population, found
 
+    def with_scouts(self, points: Particles, count: Array) -> Self:
+        """With the first so many of these before its own."""
+        places, size = xp.arange(self.scouts.log_prior.size), points.log_prior.size
+        both = jax.tree.map(lambda *x: xp.hstack(x), points, self.scouts)
+        scouts = both.take(xp.where(places < count, places, size + places - count))
+        return replace(self, scouts=scouts, num_scouts=self.num_scouts + count.astype(xp.int32))
+
     def joined(self, population: Population) -> Population:
         """The chains go on from their ends, with scouts in place of every other one."""
         chain = np.arange(population.num_chains)

@@ -17,6 +17,7 @@ from ..estimators import diagnostics
 from ._check import Check
 from ._find import Find
 from ._fit import Fit, is_broad
+from ._gaps import with_gaps_searched
 from ._goals import MAX_DRAWS, Goals
 from ._path import GuidedTarget, log_importance_of
 from ._places import Box
@@ -229,8 +230,9 @@ class Rounds(Wrapper):
 
     def _review(self, plan: Plan, state: State) -> State:
         """Check the pass, and then stop, run its chains further, or go round again."""
+        verdict, bridge = self.check.judge(state, state.extras["phases"].bridge, self.goals.refines)
+        state, verdict = with_gaps_searched(plan.model, state, verdict)
         progress, target, population = state.extras["phases"], state.target, state.population
-        verdict, bridge = self.check.judge(state, progress.bridge, self.goals.refines)
         decision = self.goals.decide(
             verdict,
             self.check.max_se,

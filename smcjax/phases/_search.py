@@ -15,11 +15,7 @@ from .._backend import (
     at,
     finite,
     keys_at,
-    normal_quantile,
-    product,
-    random_uniforms,
     split,
-    squared_norms,
     top_k,
     while_loop,
     xp,
@@ -28,7 +24,7 @@ from .._core import Particles
 from .._models import Counts, FlatModel
 from .._reference import Ellipsoid, PlainMixture
 from ._climbing import Climbers, heights_of
-from ._hills import Spots
+from ._hills import NOISE, WAYPOINTS, Spots, scattered
 from ._importance_sample import ImportanceSample
 
 _CANDIDATES, _AT_ONCE = 256, 32
@@ -36,13 +32,10 @@ _HIGHEST = 4  # these climb throughout, since a narrow peak may stand on the top
 _STEPS, _STEPS_PER_DIMENSION, _MAX_STEPS = 10, 6, 150
 _FIRST_STEP = 0.3  # of the way to a known mode's top
 _RESTING_STEP, _LAST_STEP = 0.25, 1e-3  # in a mode's units, on a known top and on any
-_NOISE = 3.0  # in log density, within which a point is as good as at the top
 _PROMISING = 6.0  # the promise of a normal mode's slope is at most 2
-_LOWEST_TOP = 10.0  # in log density below the highest, plus the dimension
-_WAYPOINTS = 0.38, 0.67
+_LOWEST_TOP = 7.0  # in log density below the highest, plus the dimension
 _ALIKE = 1.0  # in log-likelihood
 _QUIET_WAVES, _MAX_WAVES, _BATCHES = 5, 12, 2
-_REACH = 0.7, 1.5  # of a wave's draws, over the scatter of the known tops
 
 
 def searched(
@@ -62,7 +55,8 @@ def searched(
     heights = xp.where(sample.filled.ravel(), sample.joined.log_likelihood, -xp.inf)
     draws = replace(sample.joined, log_likelihood=heights)
     plain = jax.tree.map(lambda x: x[0], sample.proposal).plain
-    terrain = _Terrain(plain, plain.pooled(), xp.max(heights_of(draws)) + _NOISE, log_evidence)
+    frame = plain.pooled(plain.log_weights)
+    terrain = _Terrain(plain, frame, xp.max(heights_of(draws)), log_evidence)
     Carry = tuple[Array, Array, _Ends, Counts]  # first the waves so far, and those since a find
 
     def goes_on(carry: Carry) -> Array:
@@ -99,38 +93,27 @@ class _Terrain(NamedTuple):
 
     plain: PlainMixture
     frame: Ellipsoid  # a usual mode
-    ceiling: Array  # a little above every height
+    highest: Array
     log_evidence: Array
 
     def spots(self, points: Particles) -> Spots:
-        places = product(self.frame.inverse, self.plain.values(points.position) - self.frame.centre)
+        places = self.frame.whitened(self.plain.values(points.position))
         return Spots(finite(places), heights_of(points))
 
     def fall(self, points: Particles) -> Array:
-        return xp.maximum(self.ceiling - heights_of(points), _NOISE)
-
-    def promise(self, points: Particles, isolation: Array) -> Array:
-        """On a known mode's slope, a higher point is much nearer than the top would be."""
-        return xp.where(heights_of(points) > -xp.inf, isolation / self.fall(points), -xp.inf)
+        return xp.maximum(self.highest - heights_of(points), 0)
 
     def misses(self, points: Particles) -> Array:
         return self.plain.misses(points.position, heights_of(points) - self.log_evidence)
 
     def num_finds(self, ends: _Ends) -> Array:
         """A lost mode is narrow, so it matters only if it is about as high as any other."""
-        high = self.fall(ends.points) < 2 * _NOISE
+        high = self.fall(ends.points) < NOISE
         return xp.sum(ends.tops & high & self.misses(ends.points))
 
     def scattered(self, key: Array, ends: _Ends, count: int) -> Array:
-        """Positions where a further mode might be, were it like those that are known."""
-        places, tops = self.spots(ends.points).places, ends.tops
-        (dimension, _), number = places.shape, xp.maximum(xp.sum(tops, dtype=float), 2)
-        middle = xp.mean(places, axis=1, keepdims=True, where=tops)
-        scatter = xp.mean(squared_norms(places - middle), where=tops) * (number + 1) / (number - 1)
-        uniforms = random_uniforms(key, (1 + dimension, count))
-        reach = _REACH[0] + (_REACH[1] - _REACH[0]) * uniforms[0]
-        white = middle + reach * xp.sqrt(scatter / dimension) * normal_quantile(uniforms[1:])
-        return self.plain.position(self.frame.centre + product(self.frame.factor, white))
+        places = scattered(key, self.spots(ends.points).places, ends.tops, count)
+        return self.plain.position(self.frame.coloured(places))
 
 
 def _climbed(
@@ -147,7 +130,7 @@ def _climbed(
 
     def promise(points: Particles, isolation: Array) -> Array:
         own = terrain.spots(points)
-        return terrain.promise(points, xp.minimum(isolation, own.isolation_from(own)))
+        return own.promise(xp.minimum(isolation, own.isolation_from(own)), terrain.highest)
 
     # The step, the one at which to end, and the climbers with their isolation from the pool
     Carry = tuple[Array, Array, tuple[Climbers, Array], Counts]
@@ -167,8 +150,9 @@ def _climbed(
         moved = jax.tree.map(lambda x, y: at(x)[..., chosen].set(y), (everyone, isolation), moved)
         return index + 1, last, moved, spent + cost
 
-    best = pool.take(_first(ground.heights, terrain.promise(pool, ground.isolation()), _CANDIDATES))
-    sizes = _FIRST_STEP * finite(xp.sqrt(2 * terrain.fall(best)))
+    odds = ground.promise(ground.isolation(), terrain.highest)
+    best = pool.take(_first(ground.heights, odds, _CANDIDATES))
+    sizes = _FIRST_STEP * finite(xp.sqrt(2 * (terrain.fall(best) + NOISE)))
     climbers = Climbers(best, heights_of(best), best.position, sizes, sizes)
     start = climbers.aimed(keys_at(key, 0), displace), terrain.spots(best).isolation_from(ground)
     first = xp.int32(0), xp.int32(steps), start, Counts.zero()
@@ -185,10 +169,10 @@ def _parted(model: FlatModel, terrain: _Terrain, points: Particles) -> tuple[Arr
     """Those that a valley parts from the nearest higher one."""
     spots, values = terrain.spots(points), terrain.plain.values(points.position)
     toward, lowest, spent = values[:, spots.nearest_higher()] - values, spots.heights, Counts.zero()
-    for fraction in _WAYPOINTS:
+    for fraction in WAYPOINTS:
         met, cost = model.evaluate(terrain.plain.position(values + fraction * toward), points)
         lowest, spent = xp.minimum(lowest, heights_of(met)), spent + cost
-    return (lowest < spots.heights - _NOISE) | (spots.heights == xp.max(spots.heights)), spent
+    return (lowest < spots.heights - NOISE) | (spots.heights == xp.max(spots.heights)), spent
 
 
 def _first(heights: Array, promise: Array, count: int) -> Array:

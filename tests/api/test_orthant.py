@@ -116,6 +116,7 @@ def test_a_bad_matrix_fails_only_its_own_member_of_a_batch(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_spectral_errors_are_honest():
     covariance, truth = one_factor(np.linspace(-0.9, 0.9, 25), 1.0)
     keys = jax.random.split(KEY, 60)

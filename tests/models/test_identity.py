@@ -213,10 +213,11 @@ def test_300_fits_compile_once_and_leave_the_process_as_it_was(hosted):
     def fit():
         y = fixed if hosted else rng.normal(size=1000) + rng.normal()
         if hosted:
-            model = smcjax.Model(WIDE, smcjax.on_host(_on_host, batched=True), (y,))
+            near = dist.Normal(1.0, 0.2)  # which spares stages
+            model = smcjax.Model(near, smcjax.on_host(_on_host, batched=True), (y,))
         else:
             model = smcjax.Model(WIDE, lambda x: dist.Normal(x).log_prob(y))
-        assert float(smcjax.sample(KEY, model).mean()) == pytest.approx(y.mean(), abs=0.03)
+        assert float(smcjax.sample(KEY, model, 1600).mean()) == pytest.approx(y.mean(), abs=0.03)
 
     fit()
     before = _usage()

@@ -169,6 +169,7 @@ def test_bad_options_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("move", [moves.waste_free(50), moves.resample_move(10)])
 def test_errors_are_honest_across_stages_without_a_move(move, x64):
     runs = many_runs(poisson(), 200, 5000, path=paths.data_tempering(), move=move, **WALK)

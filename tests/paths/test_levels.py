@@ -79,6 +79,7 @@ def test_a_threshold_must_be_a_finite_number(threshold):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["X >= 6", "|X|^2 >= 100"])
 def test_rare_events_have_small_and_honest_errors(name):
     model, threshold, truth = rare_events()[name]

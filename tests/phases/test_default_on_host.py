@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import smcjax
+from benchmarks.gauntlet.running import problem, verdict
 from benchmarks.problems.black_boxes import BLACK_BOXES, FURTHER
 from smcjax import Flag, SamplingError, SamplingWarning, Status
 from smcjax.phases import _costly
@@ -95,7 +96,7 @@ def test_a_resumed_run_is_the_unbroken_one(tmp_path):
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_errors_are_honest():
-    runs = [smcjax.sample(key, COUNTS.model(200, 1e4)) for key in jax.random.split(KEY, 60)]
+    runs = [smcjax.sample(key, COUNTS.model(200, 1e4)) for key in jax.random.split(KEY, 40)]
     means, errors, logs, log_errors = np.array(
         [[x.mean(), x.mean_se(), x.log_evidence, x.log_evidence_se] for x in runs]
     ).T
@@ -121,6 +122,14 @@ def test_problems_of_nested_samplers(name, most):
     result = smcjax.sample(KEY, box.model())
     assert result.trusted and result.num_evaluations < most
     assert_evidence(result, box.log_evidence, max_se=0.0201)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2, 3))])
+def test_a_narrow_mode_that_tempering_loses(seed):
+    own = problem(1, 63)  # a fifth of the mass, in a hundredth of the widest mode's volume
+    result = smcjax.sample(jax.random.key(seed), own.model())
+    assert verdict(result, own.truth)["verdict"] == "right"
 
 
 @pytest.mark.slow

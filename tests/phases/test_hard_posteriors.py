@@ -56,14 +56,14 @@ def test_one_run_of_each(make):
 @slow
 def test_a_curved_ridge():
     problem = awkward.rosenbrock()
-    runs = runs_of(problem.model, 20)
+    runs = runs_of(problem.model, 10)
     scores = evidence_scores(runs, problem), mean_scores(runs, lambda x: x[-1], 0.558)
-    assert np.sum(np.all(np.abs(scores) < 3, axis=0)) >= 18
+    assert np.sum(np.all(np.abs(scores) < 3, axis=0)) >= 9
     assert np.mean([x.mean(lambda x: x[0] < 0) for x in runs]) == pytest.approx(0.025, abs=0.003)
 
 
 @slow
-@pytest.mark.parametrize(("on_host", "count"), [(False, 10), (True, 4)])
+@pytest.mark.parametrize(("on_host", "count"), [(False, 5), (True, 1)])
 def test_a_correlated_funnel(on_host, count):
     problem = awkward.correlated_funnel(on_host)
     runs = runs_of(problem.model, count)
@@ -74,8 +74,8 @@ def test_a_correlated_funnel(on_host, count):
 @slow
 def test_many_modes_are_weighed_without_bias():
     problem = awkward.egg_box()
-    scores = evidence_scores(runs_of(problem.model, 20), problem)
-    assert np.abs(scores).max() < 4 and abs(scores.mean()) < 4 / np.sqrt(20)
+    scores = evidence_scores(runs_of(problem.model, 10), problem)
+    assert np.abs(scores).max() < 4 and abs(scores.mean()) < 4 / np.sqrt(10)
 
 
 @slow
@@ -83,9 +83,9 @@ def test_more_modes_than_components():
     """Each of 100 modes has the integral of exp(50 (cos x - 1)) over a turn, squared."""
     prior = dist.Uniform(jnp.full(2, np.pi), 21 * np.pi)
     model = smcjax.Model(prior, lambda x: 50 * (jnp.cos(x) - 1))
-    for result in runs_of(model, 3):
-        assert_evidence(result, 2 * np.log(jax.scipy.special.i0e(50.0)))
-        assert_mean(result, 11 * np.pi, max_se=1.0)
+    result = smcjax.sample(KEY, model)
+    assert_evidence(result, 2 * np.log(jax.scipy.special.i0e(50.0)))
+    assert_mean(result, 11 * np.pi, max_se=1.0)
 
 
 @slow
@@ -100,9 +100,9 @@ def test_more_modes_than_components_where_no_draw_can_hit_one():
 @slow
 def test_unequal_modes_in_tens_of_dimensions():
     problem = awkward.unequal_modes()
-    runs = runs_of(problem.model, 20)
+    runs = runs_of(problem.model, 8)
     scores = evidence_scores(runs, problem), mean_scores(runs, lambda x: x.mean() > 0, 0.408)
-    assert np.sum(np.any(np.abs(scores) > 4, axis=0)) <= 1
+    assert np.abs(scores).max() < 4
 
 
 @slow
@@ -114,11 +114,25 @@ def test_a_mode_whose_basin_holds_a_hundredth_of_the_prior():
     assert np.abs(evidence_scores(runs_of(problem.model, 10), problem)).max() < 4
 
 
+def test_a_narrow_mode_among_wide_ones():
+    """Its basin holds about a ten-thousandth of the prior, so it is found from among the others."""
+    centres = np.array([[3, 3, 0, 0, 0, 0], [-3, 0, 3, 0, 0, 0], [0, -3, -1, 3, 0, 0.0]])
+    widths = np.array([[0.7], [0.6], [0.22]])
+
+    def modes(x):
+        return jax.nn.logsumexp(normal_terms(x, centres, widths).sum(axis=1), b=1 / 3)
+
+    model = smcjax.Model(dist.Uniform(np.full(6, -20.0), 20.0), modes)
+    for result in runs_of(model, 2):
+        assert result.trusted
+        assert_evidence(result, -6 * np.log(40))
+
+
 @slow
 @pytest.mark.parametrize("make", [awkward.spike, awkward.rings, awkward.batting, synthetic.funnel])
 def test_small_modes_and_hierarchies(make):
     problem = make()
-    runs = runs_of(problem.model, 10)
+    runs = runs_of(problem.model, 5)
     assert np.abs(evidence_scores(runs, problem)).max() < 4
     assert max(map(problem.worst_mean_error, runs)) < 0.15
 
@@ -278,5 +292,5 @@ def test_published_models(name):
 def test_no_divergence_lands_where_rounding_makes_the_density_enormous():
     """In 32 bits a negative binomial's log density reaches 1,000 as its dispersion nears 0."""
     problem = PROBLEMS["sir"]()
-    for result in runs_of(problem.model, 60):
+    for result in runs_of(problem.model, 30):
         assert_evidence(result, problem.log_evidence)

@@ -1,0 +1,73 @@
+"""Look among the modes of a reference for a narrow one that every scout and chain has passed by."""
+
+from dataclasses import replace
+
+import jax
+from jax import Array
+
+from .._backend import finite, keys_at, logsumexp, split, top_k, when, xp
+from .._core import Flag, Particles, flags_of
+from .._models import FlatModel
+from .._reference import Reference
+from .._sampler import State
+from ._check import Verdict
+from ._climbing import heights_of
+from ._hills import NOISE, Spots, scattered
+from ._places import Box, place_at
+from ._scouts import climb
+
+_MOST_DIMENSIONS = 16  # in more, a draw has no chance of falling on a narrow mode's slopes
+_MOST_EFFORT = 4  # so only the first rounds look, and a top that no fit keeps cannot prolong a run
+_CHAINS_PER_FIND = 8
+
+
+def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tuple[State, Verdict]:
+    """What is found is a doubt, and joins the scouts of the next round."""
+    reference = state.target.reference
+    has_room = (reference.count > 1) & (reference.count < reference.log_weights.size)
+    due = has_room & (state.target.effort <= _MOST_EFFORT) & (verdict.flags == 0)
+
+    def searched(_: object) -> tuple[State, Verdict]:
+        population, progress = state.population, state.extras["phases"]
+        key, count = keys_at(state.key, xp.int32(1)), population.num_chains
+        ends, evaluations = _climbed(key, model, reference, population.particles, count)
+        excess = _log_importance(model, reference, ends) - verdict.log_evidence
+        # A mode that is narrow enough to be lost has no mass unless it is high.
+        found = (excess > NOISE) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
+        excess, chosen = top_k(xp.where(found, excess, -xp.inf), -(-count // _CHAINS_PER_FIND))
+        search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
+        new = replace(state, other_evaluations=state.other_evaluations + evaluations)
+        doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
+        return new.with_extras(phases=replace(progress, search=search)), doubted
+
+    return when(model.dimension <= _MOST_DIMENSIONS and due, searched, (state, verdict))
+
+
+def _climbed(
+    key: Array, model: FlatModel, reference: Reference, particles: Particles, count: int
+) -> tuple[Particles, Array]:
+    """Scatter as many draws as there are particles, and climb from the most isolated."""
+    assert reference.count is not None
+    (draw_key, climb_key), whole = split(key), model.shards.whole
+    modes = xp.arange(reference.log_weights.size) < reference.count - 1  # the last is broad
+    frame = reference.pooled(xp.where(modes, reference.log_weights, -xp.inf))
+    centres = frame.whitened(reference.components.centre[..., 0].T)
+    places = whole(scattered(draw_key, centres, modes, particles.log_prior.size))
+    everywhere, origins = Box.around(places, False), particles.without_gradients()
+    met, _, cost = place_at(
+        model.without_gradient(), reference.chart, everywhere, frame.coloured(places), origins
+    )
+    drawn = whole(met.particles)
+    spots = Spots(places, heights_of(drawn))
+    promise = spots.promise(spots.isolation(), xp.max(heights_of(particles)))
+    position = drawn.position[:, top_k(promise, count)[1]]
+    units = xp.mean(abs(finite(position - position[:, :1])), axis=1, keepdims=True) / 2
+    origins = whole(jax.tree.map(lambda x: x[..., :count], replace(particles, memory=None)))
+    ends, more = climb(climb_key, model, origins, position, xp.broadcast_to(units, position.shape))
+    ends = replace(ends, memory=xp.zeros_like(ends.log_prior))
+    return whole(ends), cost.evaluations + more.evaluations
+
+
+def _log_importance(model: FlatModel, reference: Reference, points: Particles) -> Array:
+    coordinates, log_volume = reference.chart.maps(model).straighten(points.position)
+    return heights_of(points) + log_volume - logsumexp(reference.log_terms(coordinates), axis=0)
