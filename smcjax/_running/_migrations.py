@@ -88,10 +88,21 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
         for name in [x for x in arrays if x.endswith(".probits.turns")]:
             shape = *arrays[name].shape[:-2], len(arrays["points.position"]), 1
             arrays[name.removesuffix("turns") + "coarse"] = np.zeros(shape, bool)
+        if "extras.importance.moving" in arrays:
+            arrays = arrays | _blank_search(arrays)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1
             indices = (x for x in arrays if re.search(r"\.(tails\.axis|curves\.order)$", x))
             arrays = arrays | {name: 0 * arrays[name] for name in indices}
     return meta, arrays
+
+
+def _blank_search(arrays: Json) -> Json:
+    """The search for modes on the host, with room for the ends of 32 climbs."""
+    new: Json = {"num_stages": np.int32(0), "num_quiet": np.int32(0)}
+    new |= {"ends.tops": np.zeros(32, bool), "ends.are_alike": False}
+    for name in ("position", "log_prior", "log_likelihood"):
+        new[f"ends.points.{name}"] = arrays[f"extras.importance.sample.points.{name}"][0, ..., :32]
+    return {f"extras.importance.search.{name}": np.asarray(x) for name, x in new.items()}
 
 
 def _with_one_funnel(arrays: Json) -> Json:

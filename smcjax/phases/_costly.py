@@ -33,7 +33,7 @@ from ._importance_sample import ImportanceSample, Weights
 from ._path import GuidedTarget
 from ._powers import next_power, tempered
 from ._rounds import Rounds
-from ._search import searched
+from ._search import ModeSearch
 from ._thinning import thin
 
 T = TypeVar("T")
@@ -54,6 +54,7 @@ class ImportanceState:
     """The state of `TemperedImportance`."""
 
     sample: ImportanceSample
+    search: ModeSearch
     efficiency: Array  # of the latest batches
     # A batch that raises the variance has found mass which the proposals missed, and there may be
     # more. That rise stays in the standard error until many quiet batches have followed.
@@ -75,7 +76,8 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         sample = ImportanceSample.empty(
             plan.model, state.population.particles, capacity, WarpedSpaces
         )
-        own = ImportanceState(sample, zero + 1, zero, zero + xp.nan, zero, xp.array(False))
+        search = ModeSearch.blank(sample)
+        own = ImportanceState(sample, search, zero + 1, zero, zero + xp.nan, zero, xp.array(False))
         return state.with_extras(importance=own)
 
     def sample_in(self, state: State) -> ImportanceSample:
@@ -93,14 +95,16 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
     def extended(
         self, keys: list[Array], plan: Plan, state: State, sample: ImportanceSample, now: Weights
     ) -> Batch:
-        search = partial(searched, keys[0], plan.model, now.log_evidence, 2 * self.fit_size)
-        sample, spent = when(_has_just_arrived(state), search, (sample, Counts.zero()))
+        old = state.extras[self.name].search
+        inputs = keys[0], plan.model, sample, now.log_evidence, 2 * self.fit_size
+        due, idle = (state.target.power >= 1) & ~old.is_done, (old, sample, Counts.zero())
+        search, sample, spent = when(due, lambda _: old.advanced(*inputs), idle)
         position = xp.hstack(sample.draw(keys[1], plan.model, self.fit_size))
         usual = xp.max(sample.particles.log_prior, where=sample.filled, initial=-xp.inf)
         new, cost = plan.model.evaluate(position, Particles(position, usual, usual))
         heights = xp.where(new.log_likelihood > _FLOOR, new.log_likelihood, -xp.inf)
         new = sample.in_halves(replace(new, position=finite(position), log_likelihood=heights))
-        return Batch(sample.extended(new, xp.full(2, self.fit_size, float)), cost, spent)
+        return Batch(sample.extended(new, xp.full(2, self.fit_size, float)), cost, spent, search)
 
     def advanced(self, plan: Plan, state: State, batch: Batch, before: Weights) -> State:
         """It also notes what the batch did for the target that it was drawn for."""
@@ -111,6 +115,7 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         power = next_power(sample, power, self.fit_size)
         return self._with(
             replace(state, target=replace(state.target, power=power, weighing=xp.array(True))),
+            search=batch.search,
             efficiency=xp.where(
                 sample.from_prior, 1, _MEMORY * own.efficiency + (1 - _MEMORY) * gain
             ),
@@ -148,7 +153,7 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         se = xp.where(self.goals.se < xp.inf, self.goals.se, _USUAL_SE)
         enough = effective_sample_size(after.population.weights) >= self.goals.ess
         enough = enough & (now.ess >= self.fit_size) & (after.errors.log_evidence_se <= se)
-        return [((before.target.power >= 1) & enough & ~heavy, Status.SUCCESS)]
+        return [(after.extras[self.name].search.is_done & enough & ~heavy, Status.SUCCESS)]
 
     def has_failed(self, state: State) -> Array:
         """Whether independent draws have stopped paying."""
@@ -239,8 +244,3 @@ class DrawsThenChains(Algorithm):
     def _finding(self, plan: Plan, state: State, power: Array) -> State:
         scouts = state.population.particles.take(np.arange(plan.num_chains))
         return self.chains.finding(plan, state, power, scouts)
-
-
-def _has_just_arrived(state: State) -> Array:
-    earlier = state.history.temperature[xp.maximum(state.num_stages - 2, 0)]
-    return (state.target.power >= 1) & ((state.num_stages == 1) | (earlier < 1))

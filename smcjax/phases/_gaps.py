@@ -1,23 +1,26 @@
 """Look among the modes of a reference for a narrow one that every scout and chain has passed by."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 from jax import Array
 
-from .._backend import finite, keys_at, logsumexp, split, top_k, when, xp
+from .._backend import finite, keys_at, logsumexp, map_in_turn, split, top_k, when, xp
 from .._core import Flag, Particles, flags_of
 from .._models import FlatModel
 from .._reference import Reference
 from .._sampler import State
 from ._check import Verdict
 from ._climbing import heights_of
-from ._hills import NOISE, Spots, scattered
+from ._hills import Spots, scattered
 from ._places import Box, place_at
 from ._scouts import climb
 
 _MOST_DIMENSIONS = 16  # in more, a draw has no chance of falling on a narrow mode's slopes
 _MOST_EFFORT = 4  # so only the first rounds look, and a top that no fit keeps cannot prolong a run
+_WAVES = 3
+_MISSED = 7.0  # the log of a weight so high that no independent proposal would have landed there
 _CHAINS_PER_FIND = 8
 
 
@@ -29,14 +32,16 @@ def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tupl
 
     def searched(_: object) -> tuple[State, Verdict]:
         population, progress = state.population, state.extras["phases"]
-        key, count = keys_at(state.key, xp.int32(1)), population.num_chains
-        ends, evaluations = _climbed(key, model, reference, population.particles, count)
+        keys, count = split(keys_at(state.key, xp.int32(1)), _WAVES), population.num_chains
+        wave = partial(_climbed, model, reference, population.particles, count)
+        ends, evaluations = map_in_turn(wave, keys)
+        ends = jax.tree.map(xp.hstack, ends)
         excess = _log_importance(model, reference, ends) - verdict.log_evidence
         # A mode that is narrow enough to be lost has no mass unless it is high.
-        found = (excess > NOISE) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
+        found = (excess > _MISSED) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
         excess, chosen = top_k(xp.where(found, excess, -xp.inf), -(-count // _CHAINS_PER_FIND))
         search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
-        new = replace(state, other_evaluations=state.other_evaluations + evaluations)
+        new = replace(state, other_evaluations=state.other_evaluations + xp.sum(evaluations))
         doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
         return new.with_extras(phases=replace(progress, search=search)), doubted
 
@@ -44,7 +49,7 @@ def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tupl
 
 
 def _climbed(
-    key: Array, model: FlatModel, reference: Reference, particles: Particles, count: int
+    model: FlatModel, reference: Reference, particles: Particles, count: int, key: Array
 ) -> tuple[Particles, Array]:
     """Scatter as many draws as there are particles, and climb from the most isolated."""
     assert reference.count is not None

@@ -3,7 +3,7 @@
 Reference: Preuss, "Niching the CMA-ES via nearest-better clustering".
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -39,7 +39,7 @@ class Spots(NamedTuple):
         falls = xp.maximum(highest - self.heights, 0) + NOISE
         return xp.where(self.heights > -xp.inf, isolation / falls, -xp.inf)
 
-    def isolation_from(self, others: Self) -> Array:
+    def isolation_from(self, others: "Spots") -> Array:
         """The squared distance of each to the nearest of the others that is higher."""
         own = _shy_norms(self.places)
         return xp.maximum(own + xp.min(self._squares_beyond(others), axis=1), 0)
@@ -54,7 +54,7 @@ class Spots(NamedTuple):
         ranked = jax.tree.map(lambda x: x[..., order], self)
         block, window = min(_BLOCK, size), min(_WINDOW, size)
 
-        def part(end: Array, count: int) -> Self:
+        def part(end: Array, count: int) -> Spots:
             begin = xp.maximum(end - count, 0)
             return jax.tree.map(lambda x: read_slice(x, begin, count, x.ndim - 1), ranked)
 
@@ -66,7 +66,7 @@ class Spots(NamedTuple):
         blocks = (xp.sum(self.heights > -xp.inf, dtype=xp.int32) + block - 1) // block
         return at(xp.zeros(size))[order].set(fori_loop(0, blocks, include, xp.zeros(size)))
 
-    def _squares_beyond(self, others: Self) -> Array:
+    def _squares_beyond(self, others: "Spots") -> Array:
         """A row for each: the squared distances to higher points, less its own squared norm."""
         squares = _shy_norms(others.places) + product(-2 * self.places.T, others.places)
         return xp.where(others.heights > self.heights[:, None], squares, xp.inf)

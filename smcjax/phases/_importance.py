@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
-from .._backend import pytree, split, xp
+from .._backend import PyTree, pytree, split, xp
 from .._core import Particles, Point, Status, first_status
 from .._models import Counts, Explicit, FlatModel
 from .._sampler import Algorithm, Earlier, Plan, Start, State, likelihood_faults, recorded
@@ -22,6 +22,7 @@ class Batch(NamedTuple):
     sample: ImportanceSample  # with them in it
     cost: Counts
     other_cost: Counts  # of any search that came before them
+    search: PyTree = None  # and its state
 
 
 @pytree

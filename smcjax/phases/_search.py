@@ -6,15 +6,18 @@ one, and a short climb from it reaches the top.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 from jax import Array
 
 from .._backend import (
     at,
+    cond,
     finite,
     keys_at,
+    pytree,
     split,
     top_k,
     while_loop,
@@ -38,54 +41,65 @@ _ALIKE = 1.0  # in log-likelihood
 _QUIET_WAVES, _MAX_WAVES, _BATCHES = 5, 12, 2
 
 
-def searched(
-    key: Array,
-    model: FlatModel,
-    log_evidence: Array,
-    batch_size: int,
-    so_far: tuple[ImportanceSample, Counts],
-) -> tuple[ImportanceSample, Counts]:
-    """The sample with proposals that cover any further mode that is found, and the new counts.
-
-    The first climbs begin at the run's own draws. If there are several modes, more begin at waves
-    of new draws among them, until several in a row find nothing. Modes of one height, as a symmetry
-    makes, are lost or kept alike, and get one wave.
-    """
-    sample, counts = so_far
-    heights = xp.where(sample.filled.ravel(), sample.joined.log_likelihood, -xp.inf)
-    draws = replace(sample.joined, log_likelihood=heights)
-    plain = jax.tree.map(lambda x: x[0], sample.proposal).plain
-    frame = plain.pooled(plain.log_weights)
-    terrain = _Terrain(plain, frame, xp.max(heights_of(draws)), log_evidence)
-    Carry = tuple[Array, Array, _Ends, Counts]  # first the waves so far, and those since a find
-
-    def goes_on(carry: Carry) -> Array:
-        index, quiet, ends, _ = carry
-        wanted = (index == 0) | (~ends.are_alike & (quiet < _QUIET_WAVES))
-        return wanted & (ends.tops.sum() > 1) & (index < _MAX_WAVES)
-
-    def wave(carry: Carry) -> Carry:
-        index, quiet, old, spent = carry
-        climb_key, *draw_keys = split(keys_at(key, index + 1), 1 + _BATCHES)
-        pool, origin = old.points, old.points.take(xp.zeros(batch_size, xp.int32))
-        for own in draw_keys:
-            new, cost = model.evaluate(terrain.scattered(own, old, batch_size), origin)
-            pool, spent = jax.tree.map(lambda *x: xp.hstack(x), pool, new), spent + cost
-        ends, cost = _climbed(climb_key, model, terrain, pool)
-        found = terrain.num_finds(ends) > terrain.num_finds(old)
-        return index + 1, xp.where(found, 0, quiet + 1), ends, spent + cost
-
-    ends, cost = _climbed(keys_at(key, 0), model, terrain, draws)
-    *_, ends, counts = while_loop(goes_on, wave, (xp.int32(0), xp.int32(0), ends, counts + cost))
-    return sample.covering(ends.points, log_evidence), counts
-
-
-class _Ends(NamedTuple):
+class Ends(NamedTuple):
     """Where climbs have ended."""
 
     points: Particles
     tops: Array  # which of them are the highest of their modes
     are_alike: Array  # whether the modes that have been climbed to the top have one height
+
+
+@pytree
+class ModeSearch:
+    """It makes one set of climbs in a stage, so that budgets and checkpoints work throughout.
+
+    The first begin at the run's own draws. If there are several modes, more begin at waves of new
+    draws among them, until several in a row find nothing. Modes of one height, as a symmetry makes,
+    are lost or kept alike, and get one wave.
+    """
+
+    ends: Ends
+    num_stages: Array
+    num_quiet: Array  # since the last find
+
+    @classmethod
+    def blank(cls, sample: ImportanceSample) -> Self:
+        """Before any climb."""
+        points = sample.joined.take(xp.zeros(_AT_ONCE, xp.int32))
+        ends = Ends(points, xp.zeros(_AT_ONCE, bool), xp.array(False))
+        return cls(ends, xp.int32(0), xp.int32(0))
+
+    @property
+    def is_done(self) -> Array:
+        count, ends = self.num_stages, self.ends
+        enough = ends.are_alike | (self.num_quiet >= _QUIET_WAVES) | (count > _MAX_WAVES)
+        return (count > 0) & ((ends.tops.sum() < 2) | (count > 1) & enough)
+
+    def advanced(
+        self, key: Array, model: FlatModel, sample: ImportanceSample, log_evidence: Array, size: int
+    ) -> tuple[Self, ImportanceSample, Counts]:
+        """Also the sample with proposals that cover what is found. A batch has this size."""
+        heights = xp.where(sample.filled.ravel(), sample.joined.log_likelihood, -xp.inf)
+        draws, old = replace(sample.joined, log_likelihood=heights), self.ends
+        plain = jax.tree.map(lambda x: x[0], sample.proposal).plain
+        frame = plain.pooled(plain.log_weights)
+        terrain = _Terrain(plain, frame, xp.max(heights_of(draws)), log_evidence)
+        climb_key, *draw_keys = split(key, 1 + _BATCHES)
+
+        def from_wave() -> tuple[Ends, Counts]:
+            pool, origin = old.points, old.points.take(xp.zeros(size, xp.int32))
+            spent = Counts.zero()
+            for own in draw_keys:
+                new, cost = model.evaluate(terrain.scattered(own, old, size), origin)
+                pool, spent = jax.tree.map(lambda *x: xp.hstack(x), pool, new), spent + cost
+            ends, cost = _climbed(climb_key, model, terrain, pool)
+            return ends, spent + cost
+
+        first = self.num_stages == 0
+        ends, cost = cond(first, partial(_climbed, climb_key, model, terrain, draws), from_wave)
+        found = first | (terrain.num_finds(ends) > terrain.num_finds(old))
+        new = type(self)(ends, self.num_stages + 1, xp.where(found, 0, self.num_quiet + 1))
+        return new, sample.covering(ends.points, log_evidence), cost
 
 
 class _Terrain(NamedTuple):
@@ -106,19 +120,19 @@ class _Terrain(NamedTuple):
     def misses(self, points: Particles) -> Array:
         return self.plain.misses(points.position, heights_of(points) - self.log_evidence)
 
-    def num_finds(self, ends: _Ends) -> Array:
+    def num_finds(self, ends: Ends) -> Array:
         """A lost mode is narrow, so it matters only if it is about as high as any other."""
         high = self.fall(ends.points) < NOISE
         return xp.sum(ends.tops & high & self.misses(ends.points))
 
-    def scattered(self, key: Array, ends: _Ends, count: int) -> Array:
+    def scattered(self, key: Array, ends: Ends, count: int) -> Array:
         places = scattered(key, self.spots(ends.points).places, ends.tops, count)
         return self.plain.position(self.frame.coloured(places))
 
 
 def _climbed(
     key: Array, model: FlatModel, terrain: _Terrain, pool: Particles
-) -> tuple[_Ends, Counts]:
+) -> tuple[Ends, Counts]:
     """The most isolated ends of random climbs from the most promising of these points.
 
     A climb toward a known mode soon nears higher points, and its calls then pass to others.
@@ -158,11 +172,11 @@ def _climbed(
     first = xp.int32(0), xp.int32(steps), start, Counts.zero()
     *_, (end, isolation), cost = while_loop(lambda carry: carry[0] < carry[1], advance, first)
     kept = _first(end.height, promise(end.best, isolation), _AT_ONCE)
-    points, arrived = end.best.take(kept), end.sizes[kept] < 2 * _RESTING_STEP
+    points, arrived = end.best.take(kept), end.sizes[kept] < _RESTING_STEP
     parted, more = _parted(model, terrain, points)
     tops, peaks = parted & (terrain.fall(points) < _LOWEST_TOP + dimension), points.log_likelihood
     alike = xp.all((peaks > xp.max(peaks) - _ALIKE) | ~(tops & arrived))
-    return _Ends(points, tops, alike), cost + more
+    return Ends(points, tops, alike), cost + more
 
 
 def _parted(model: FlatModel, terrain: _Terrain, points: Particles) -> tuple[Array, Counts]:

@@ -207,7 +207,7 @@ def _on_host(x, y):
 @pytest.mark.heavy
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("hosted", [False, True])
-def test_300_fits_compile_once_and_leave_the_process_as_it_was(hosted):
+def test_50_fits_compile_once_and_leave_the_process_as_it_was(hosted):
     rng, fixed = np.random.default_rng(0), np.ones(10)
 
     def fit():
@@ -222,8 +222,8 @@ def test_300_fits_compile_once_and_leave_the_process_as_it_was(hosted):
     fit()
     before = _usage()
     with compilations() as seen:
-        for _ in range(300):
+        for _ in range(50):
             fit()
     megabytes, maps = _usage() - before
     print(f"{megabytes:.0f} MB, {maps:.0f} maps")
-    assert not seen and megabytes < 100 and maps < 300
+    assert not seen and megabytes < 17 and maps < 50

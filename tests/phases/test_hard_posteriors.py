@@ -114,7 +114,8 @@ def test_a_mode_whose_basin_holds_a_hundredth_of_the_prior():
     assert np.abs(evidence_scores(runs_of(problem.model, 10), problem)).max() < 4
 
 
-def test_a_narrow_mode_among_wide_ones():
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=slow) for x in (1, 2))])
+def test_a_narrow_mode_among_wide_ones(seed):
     """Its basin holds about a ten-thousandth of the prior, so it is found from among the others."""
     centres = np.array([[3, 3, 0, 0, 0, 0], [-3, 0, 3, 0, 0, 0], [0, -3, -1, 3, 0, 0.0]])
     widths = np.array([[0.7], [0.6], [0.22]])
@@ -123,9 +124,9 @@ def test_a_narrow_mode_among_wide_ones():
         return jax.nn.logsumexp(normal_terms(x, centres, widths).sum(axis=1), b=1 / 3)
 
     model = smcjax.Model(dist.Uniform(np.full(6, -20.0), 20.0), modes)
-    for result in runs_of(model, 2):
-        assert result.trusted
-        assert_evidence(result, -6 * np.log(40))
+    result = smcjax.sample(jax.random.key(seed), model)
+    assert result.trusted
+    assert_evidence(result, -6 * np.log(40))
 
 
 @slow
