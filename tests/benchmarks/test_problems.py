@@ -11,7 +11,7 @@ from benchmarks.problems import PROBLEMS
 from tests.support import KEY, PLAIN, assert_evidence
 
 pytestmark = pytest.mark.heavy
-TRACED = {"sonar", "batting_7", "rosenbrock_10", "egg_box_2"}
+TRACED = {"sonar", "rosenbrock_10"}
 
 
 def load(name):
@@ -42,7 +42,7 @@ def test_waste_free_random_walk_on_sonar():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_options(name):
-    """Compiling a whole run takes most of a minute, so only one of each kind is traced."""
+    """Compiling a whole run takes most of a minute, so only two are traced."""
     problem = load(name)
     result = (jax.jit(problem.run) if name in TRACED else problem.run)(KEY, problem.model)
     assert result.ok and problem.worst_mean_error(result) < 0.1

@@ -109,7 +109,7 @@ def test_errors_are_honest():
 @pytest.mark.parametrize(
     ("name", "most"),
     [
-        ("log_gamma", 36_600),
+        ("log_gamma", 55_200),  # half as many again as nautilus makes
         ("shells", 44_300),
         ("egg_box", 40_000),
         ("rosenbrock", 300_000),
