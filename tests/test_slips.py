@@ -41,8 +41,13 @@ def test_a_simulator_that_draws_from_numpy():
         abc.Model(dist.Normal(), lambda key, x: x + np.random.default_rng(0).normal(), 1.0)
     with pytest.raises(TypeError, match=r"smcjax\.on_host"):
         abc.Model(dist.Normal(), lambda key, x: rng.normal(x), 1.0)
+
+    def calling_back(key, x):  # each trace has a new local function
+        return noisy(key, jax.pure_callback(lambda x: 2 * x, x, x, vmap_method="expand_dims"))
+
     with warnings.catch_warnings(action="error"):
-        abc.Model(dist.Normal(), noisy, 1.0)
+        for simulate in (noisy, calling_back):
+            abc.Model(dist.Normal(), simulate, 1.0)
 
 
 def test_a_number_of_particles_in_place_of_the_tolerance():

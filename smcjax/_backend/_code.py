@@ -48,6 +48,12 @@ class Block(NamedTuple):
     steps: tuple[Equation, ...]
     outputs: tuple[Operand, ...]
 
+    @property
+    def wiring(self) -> Hashable:
+        """All but the operations, which differ between two traces if they hold local functions."""
+        steps = ((x.inputs, tuple(body.wiring for body in x.bodies)) for x in self.steps)
+        return tuple(steps), self.outputs
+
 
 class Code:
     """Equal programs share one instance, which JAX's caches then compare by identity."""
@@ -58,6 +64,10 @@ class Code:
     def run(self, data: Sequence[Any], inputs: Sequence[Any], outputs: slice) -> list[Array]:
         """Some of the outputs, by only the steps that they need."""
         return _run(_pruned(self._block, outputs), data, *inputs)
+
+    def is_wired_as(self, other: "Code") -> bool:
+        """Whether their steps take the same variables, data and literals."""
+        return self._block.wiring == other._block.wiring
 
     def reads(self, index: int) -> bool:
         """Whether any step takes this input."""

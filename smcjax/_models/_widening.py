@@ -18,6 +18,7 @@ from .._backend import (
     key_of,
     on_numpy,
     primitives_in,
+    to_numpy,
 )
 from .._core import Point
 from ._joint import Joint, free_shapes, layout_of, widest_batch, workload_of
@@ -35,12 +36,13 @@ class WideDensity:
         self._batch_size = widest_batch(model._joint)
         self._example = jax.eval_shape(layout.flatten, free_shapes(model._joint))
         with jax.enable_x64():
-            self._program = Program.of(
+            program = Program.of(
                 lambda point: sum(source.log_densities(layout.unflatten(point))),
                 Signature.split((jax.tree.map(lambda x: _zeros(x, ()), self._example),))[0],
             )
-        if not is_eager(self._program):
+        if not is_eager(program):
             raise TypeError("The model is being traced.")
+        self._program = jax.tree.map(to_numpy, program)  # its data may be on a mesh
 
     def prepare(self) -> None:
         """Let another core compile it."""
