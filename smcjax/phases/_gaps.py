@@ -41,7 +41,8 @@ def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tupl
         found = (excess > _MISSED) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
         excess, chosen = top_k(xp.where(found, excess, -xp.inf), -(-count // _CHAINS_PER_FIND))
         search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
-        new = replace(state, other_evaluations=state.other_evaluations + xp.sum(evaluations))
+        spent = state.other_evaluations + xp.sum(evaluations, dtype=xp.int32)
+        new = replace(state, other_evaluations=spent)
         doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
         return new.with_extras(phases=replace(progress, search=search)), doubted
 

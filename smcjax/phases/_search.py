@@ -182,11 +182,17 @@ def _climbed(
 def _parted(model: FlatModel, terrain: _Terrain, points: Particles) -> tuple[Array, Counts]:
     """Those that a valley parts from the nearest higher one."""
     spots, values = terrain.spots(points), terrain.plain.values(points.position)
-    toward, lowest, spent = values[:, spots.nearest_higher()] - values, spots.heights, Counts.zero()
+    toward, spent = values[:, spots.nearest_higher()] - values, Counts.zero()
+    parted = spots.heights == xp.max(spots.heights)
+
+    def level(own: Particles) -> Array:
+        """In the proposal's coordinates, where the bounds of a phase make no valley."""
+        return heights_of(own) - terrain.plain.probits.forward(own.position)[1][0]
+
     for fraction in WAYPOINTS:
         met, cost = model.evaluate(terrain.plain.position(values + fraction * toward), points)
-        lowest, spent = xp.minimum(lowest, heights_of(met)), spent + cost
-    return (lowest < spots.heights - NOISE) | (spots.heights == xp.max(spots.heights)), spent
+        parted, spent = parted | (level(met) < level(points) - NOISE), spent + cost
+    return parted, spent
 
 
 def _first(heights: Array, promise: Array, count: int) -> Array:

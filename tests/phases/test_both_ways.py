@@ -70,6 +70,8 @@ def test_eager_stages_have_the_types_of_traced_ones_and_make_up_the_run(make, wi
     with jax.enable_x64(wide):
         sampler = smcjax.Sampler(make(), 1000)
         state, traced = sampler.init(KEY), jax.eval_shape(sampler.init, KEY)
+        if wide:  # where a sum of integers widens, and a branch's two sides can differ
+            assert types(jax.eval_shape(sampler.step, traced)) == types(traced)
         while not sampler.done(state):
             assert types(state) == types(traced)
             state = sampler.step(state)

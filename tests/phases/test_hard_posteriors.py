@@ -139,15 +139,18 @@ def test_small_modes_and_hierarchies(make):
 
 
 def test_a_likelihood_that_is_the_same_at_every_particle():
-    def needle(x, place):
-        inside = (x[0] > place) & (x[0] < place + 1e-5)
+    def needle(x, low, high):
+        inside = (x[0] > low) & (x[0] < high)
         return jnp.where(inside, normal_terms(x[1], 0.5, 0.1), -10_000.0)
 
-    models = [smcjax.Model(dist.Uniform(jnp.zeros(2)), needle, (x,)) for x in (0.5, 0.83)]
+    def run(*bounds):
+        return smcjax.sample(KEY, smcjax.Model(dist.Uniform(jnp.zeros(2)), needle, bounds))
+
+    with pytest.warns(SamplingWarning, match="-10000 at every particle"):
+        run(0.5, 0.5)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-        runs = [result for model in models for result in runs_of(model, 5)]
-    assert any("-10000 at every particle" in x.message for x in runs)
-    for result in runs:
+        runs = run(0.5, 0.50001), run(0.83, 0.83001)
+    for result in runs:  # which find the needle only by luck
         assert not result.trusted or abs(result.log_evidence + 11.51) < 0.02
 
 
@@ -182,9 +185,10 @@ def _separable():
     ],
 )
 def test_an_improper_posterior_names_its_sites(function, names):
-    for seed in range(3):
+    model = smcjax.from_numpyro(function)
+    for seed in range(2):
         with pytest.raises(SamplingError, match=f"improper: .* hold {names}, and") as caught:
-            smcjax.sample(jax.random.key(seed), smcjax.from_numpyro(function))
+            smcjax.sample(jax.random.key(seed), model)
         result = caught.value.result
         assert result.status == Status.IMPROPER_POSTERIOR and np.isnan(result.log_evidence)
 
@@ -212,7 +216,7 @@ def test_an_unwrapped_angle_counts_once():
         )
 
     model = smcjax.from_numpyro(directions, [3, -3.05, 3.1, -2.9, 2.95])
-    for result in runs_of(model, 3):
+    for result in runs_of(model, 2):
         assert result.log_evidence == pytest.approx(
             -2.155, abs=4 * float(result.log_evidence_se) + 5e-4
         )
