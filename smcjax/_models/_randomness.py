@@ -23,10 +23,8 @@ def check_noise_is_traced(name: str, function: Function) -> None:
         before = _states(origin)
         again = origin.program(program.inputs)
         known = [pair for pair in zip(program.data, again.data, strict=False) if _is_known(*pair)]
-        same = again.code.is_wired_as(program.code) and all(
-            key_of(x) == key_of(y) for x, y in known
-        )
-        if not same or _states(origin) != before:
+        same = all(key_of(x) == key_of(y) for x, y in known)
+        if not (same and again.code.is_wired_as(program.code)) or _states(origin) != before:
             raise ValueError(
                 f"{name} draws random numbers from NumPy or Python. JAX traces it once, so every "
                 f"call would get the same ones. {USE_ON_HOST}"

@@ -5,15 +5,7 @@ from dataclasses import replace
 import jax
 from jax import Array
 
-from .._backend import (
-    at,
-    logsumexp,
-    pytree,
-    scan,
-    select,
-    top_k,
-    xp,
-)
+from .._backend import at, logsumexp, pytree, scan, select, top_k, xp
 from ..densities import Radial
 from ._mixture import Mixture
 from ._probits import Probits

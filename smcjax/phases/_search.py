@@ -12,17 +12,7 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
-from .._backend import (
-    at,
-    cond,
-    finite,
-    keys_at,
-    pytree,
-    split,
-    top_k,
-    while_loop,
-    xp,
-)
+from .._backend import at, cond, finite, keys_at, pytree, split, top_k, while_loop, xp
 from .._core import Particles
 from .._models import Counts, FlatModel
 from .._reference import Ellipsoid, PlainMixture
