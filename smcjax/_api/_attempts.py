@@ -188,7 +188,7 @@ class _Attempts:
         """A likelihood on the host needs none, since it computes in 64 bits already."""
         if self._origin is None or self._plan.model.joint.on_host:
             return None
-        return wide_density(self._origin.model)
+        return wide_density(self._origin.model, self._plan.model.joint)
 
     @functools.cached_property
     def _is_unchanged(self) -> bool:

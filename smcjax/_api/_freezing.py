@@ -12,6 +12,7 @@ from jax import Array
 
 from .._backend import Compiled, check, compiled, held_fixed, is_traced
 from .._core import Status, subdivide
+from .._models import layout_of, whole_of
 from .._results import Result, SamplingError
 from .._running import HostOptions, drive, last_state, read_result
 from .._sampler import (
@@ -122,10 +123,10 @@ def _check_source(plan: Plan, result: Result) -> None:
             "A run that went on from another inherits its adaptive evidence, so it cannot be "
             "frozen. Freeze a run that takes in all the data from the prior."
         )
-    if result._layout.sites != plan.model.layout.sites:
+    if result._layout.sites != (layout := layout_of(whole_of(plan.model.joint))).sites:
         raise ValueError(
             f"result has the parameters {result._layout.shapes}, but this sampler's model has "
-            f"{plan.model.layout.shapes}; freeze a run of the same model."
+            f"{layout.shapes}; freeze a run of the same model."
         )
     if result._provenance.path != plan.path.name:
         raise ValueError("result followed another kind of path; freeze a run of this sampler's.")

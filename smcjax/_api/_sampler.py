@@ -37,6 +37,7 @@ from ..phases import Phase
 from ._attempts import Origin, run, with_noise
 from ._freezing import freeze
 from ._options import Asked, Named, choose_sampler, make_plan
+from ._restoring import restored, whole_plan
 
 T = TypeVar("T")
 
@@ -47,8 +48,8 @@ class Sampler:
 
     By default it finds the posterior, fits a reference density to it, tempers from that density,
     and checks the answer, going round again while there is doubt. A call that names `path`, `move`,
-    `kernel`, `start` or `recycle` makes one pass with those parts. So does a model with integers
-    or an estimated likelihood.
+    `kernel`, `start` or `recycle` makes one pass with those parts. So does a model with an
+    estimated likelihood.
 
     Args:
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
@@ -150,13 +151,15 @@ class Sampler:
     def result(self, state: SMCState) -> Result:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
         plan, own = held_fixed((self._plan, _check_state(state)))
-        return with_gradient(self._plan, with_noise(plan, as_jax_arrays(read_result(plan, own))))
+        result = with_noise(plan, as_jax_arrays(read_result(plan, own)))
+        return with_gradient(whole_plan(self._plan), restored(plan.model, result))
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
         origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
-        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
-        return with_gradient(self._plan, reported(result))
+        plan = held_fixed(self._plan)
+        result = restored(plan.model, run(plan, check.key(key), self._host, origin))
+        return with_gradient(whole_plan(self._plan), reported(result))
 
     def frozen(
         self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None

@@ -216,6 +216,13 @@ def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def inverse_factor(factor: NDArray) -> NDArray:
+    if factor.ndim > 2 and len(factor) > 4 * factor.shape[-1]:  # one row of all at a time
+        inverse = np.zeros_like(factor)
+        for row in range(factor.shape[-1]):
+            inverse[:, row, :row] = -(factor[:, row, None, :row] @ inverse[:, :row, :row])[:, 0]
+            inverse[:, row, row] = 1
+            inverse[:, row, : row + 1] /= factor[:, row, row, None]
+        return inverse
     if factor.ndim > 2:
         return np.stack([*map(inverse_factor, factor)])
     inverse, failure = linalg.get_lapack_funcs("trtri", (factor,))(np.tril(factor), lower=True)

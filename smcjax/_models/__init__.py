@@ -18,6 +18,7 @@ from ._hierarchy import (
     scaled_coordinates,
 )
 from ._host import USE_ON_HOST, OnHost, bind_on_host, call_on_host, on_host, users_errors
+from ._integers import Ranges, ranges_of
 from ._joint import (
     Joint,
     Layout,
@@ -35,6 +36,8 @@ from ._model import Explicit, Model, model_of
 from ._numpyro_bridge import from_numpyro
 from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced
+from ._reduced import Reduced, whole_of
+from ._reducing import has_tied_integers, reduced
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights

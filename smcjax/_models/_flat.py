@@ -267,9 +267,10 @@ class FlatModel:
         self, position: Array, origin: Particles
     ) -> tuple[Particles, Counts, Array]:
         """`evaluate`, and which of the points that the prior allows had a NaN likelihood."""
-        raw = self._raw(Point(position), None)
+        points = Point(position, origin.discrete)
+        raw = self._raw(points, None)
         nans = xp.isfinite(raw.log_prior) & xp.isnan(raw.log_likelihood)
-        return *self._screened(raw, Point(position), origin), nans
+        return *self._screened(raw, points, origin), nans
 
     def heights(self, points: Point) -> Array:
         """The log of prior x likelihood, which may be NaN or +inf."""

@@ -19,7 +19,7 @@ from .._backend import PyTree, cached_by_shape, pytree, xp
 from .._core import Point
 from . import _sites as sites
 from ._flat import FlatModel, View
-from ._joint import Joint, layout_of
+from ._joint import Joint, free_shapes, layout_of
 
 _LOCATED = dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic, dist.Gumbel
 _ROUNDINGS = 8  # that a scale must span
@@ -101,7 +101,7 @@ def frame_of(distribution: dist.Distribution) -> Frame | None:
 
 
 def dependent_sites(joint: Joint) -> tuple[str, ...]:
-    """The names of those whose frame depends on the parameters."""
+    """The names of those whose frame depends on the real parameters."""
     return tuple(_dependence(joint))
 
 
@@ -112,14 +112,15 @@ def _dependence(joint: Joint) -> dict[str, bool]:
         return {}
     layout, found = layout_of(joint), {}
 
-    def look(joint: Any, position: Array) -> None:
+    def look(joint: Any, position: Array, integers: Array | None) -> None:
         # Under `vmap`, just what depends on the position is a tracer of its kind.
-        for name, frame in joint.frames(layout.unflatten(Point(position))).items():
+        for name, frame in joint.frames(layout.unflatten(Point(position, integers))).items():
             if any(isinstance(part, type(position)) for part in frame):
                 found[name] = isinstance(frame.scale, type(position))
 
     positions = jax.ShapeDtypeStruct((1, layout.dimension), jnp.result_type(float))
-    jax.eval_shape(jax.vmap(look, (None, 0)), joint, positions)
+    integers = jax.eval_shape(layout.flatten, free_shapes(joint)).discrete
+    jax.eval_shape(jax.vmap(look, (None, 0, None)), joint, positions, integers)
     return found
 
 
@@ -130,16 +131,16 @@ def scaled_coordinates(joint: Joint) -> np.ndarray:
 
 
 @jax.jit  # traced once for all its uses
-def prior_frame(joint: Any, position: Array, observation: Observation | None = None) -> Frame:
-    """The flat frame of the dependent sites at one position, and (0, 1) for the other sites.
+def prior_frame(joint: Any, point: Point, observation: Observation | None = None) -> Frame:
+    """The flat frame of the dependent sites at one point, and (0, 1) for the other sites.
 
     With an observation, the position's dependent sites are read as `Standardised`.
     """
     layout, names = layout_of(joint), dependent_sites(joint)
-    free = layout.unflatten(Point(position))
+    free = layout.unflatten(point)
     given = dict(free)
     if observation is not None:
-        parts = [layout.unflatten(Point(part)) for part in observation]
+        parts = [layout.unflatten(Point(part, point.discrete)) for part in observation]
         given |= {x: Standardised(free[x], Observation(*(p[x] for p in parts))) for x in names}
     found = joint.frames(given)
 
@@ -166,6 +167,6 @@ class ResolvedModel(FlatModel):
         log_prior, log_likelihood = super().log_densities(point)
         if not (scaled := scaled_coordinates(self.joint)).any():
             return log_prior, log_likelihood
-        prior = prior_frame(self.joint, jax.lax.stop_gradient(point.position))
+        prior = prior_frame(self.joint, jax.lax.stop_gradient(point))
         in_tip = jnp.any(scaled & (prior.scale < prior.finest))
         return log_prior, jnp.where(in_tip, -jnp.inf, log_likelihood)

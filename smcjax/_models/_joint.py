@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,10 @@ class Joint(Protocol):
     """A prior and a likelihood over `free`, a pytree of unconstrained or integer arrays."""
 
     keeps_steps: ClassVar[bool]  # whether a gradient may have to store every step of its loops
-    on_host: ClassVar[bool]  # whether its likelihood or its simulator is Python on the host
+
+    @property
+    def on_host(self) -> bool:
+        """Whether its likelihood or its simulator is Python on the host."""
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -59,6 +62,21 @@ class Joint(Protocol):
         """The inverse of `latent`."""
 
 
+class Term(NamedTuple):
+    """A part of a log density, which has an entry for each of a site's."""
+
+    site: str
+    kind: Literal["prior", "jacobian", "scaling", "likelihood"]
+
+    @property
+    def in_prior(self) -> bool:
+        """Whether it belongs to the density from which particles are drawn."""
+        return self.kind in ("prior", "jacobian")
+
+
+Terms = dict[Term, Array]
+
+
 class Site(NamedTuple):
     """One array of `free`."""
 
@@ -72,6 +90,14 @@ class Site(NamedTuple):
     def size(self) -> int:
         """The number of its coordinates."""
         return math.prod(self.shape)
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The least and the greatest value that the type of an integer can hold."""
+        if self.integer_type == np.bool_:
+            return 0, 1
+        own, widest = jnp.iinfo(self.integer_type), jnp.iinfo(jnp.result_type(int))
+        return max(own.min, widest.min), min(own.max, widest.max)
 
 
 class Layout(NamedTuple):
@@ -116,17 +142,21 @@ class Layout(NamedTuple):
         """Those that are the logit of a parameter with two bounds."""
         return tuple(index for index, site in enumerate(self.real_coordinates) if site.bounded)
 
+    @property
+    def integer_type(self) -> np.dtype:
+        """The narrowest that holds every site's."""
+        dtype = jnp.result_type(jnp.int8, *(site.integer_type for site in self.discrete_sites))
+        return dtype if jnp.issubdtype(dtype, jnp.integer) else jnp.result_type(int)
+
     def flatten(self, free: PyTree) -> Point:
-        """Join the arrays. Integers take the narrowest type that holds every site's."""
+        """Join the arrays."""
         pairs = list(zip(self.sites, map(jnp.ravel, jax.tree.leaves(free)), strict=True))
         reals = [leaf for site, leaf in pairs if site.integer_type is None]
         position = jnp.concatenate(reals or [jnp.zeros(0)], dtype=float)
         if not self.discrete_sites:
             return Point(position)
         integers = [leaf for site, leaf in pairs if site.integer_type is not None]
-        dtype = jnp.result_type(jnp.int8, *(site.integer_type for site in self.discrete_sites))
-        dtype = dtype if jnp.issubdtype(dtype, jnp.integer) else jnp.result_type(int)
-        return Point(position, jnp.concatenate([leaf.astype(dtype) for leaf in integers]))
+        return Point(position, jnp.concatenate([x.astype(self.integer_type) for x in integers]))
 
     def unflatten(self, point: Point) -> PyTree:
         """The inverse of `flatten`."""
@@ -143,7 +173,7 @@ class Layout(NamedTuple):
 @cached_by_shape
 def layout_of(joint: Joint) -> Layout:
     """Trace the model without running it, which also brings out mistakes in its definition."""
-    free, traits = free_shapes(joint), _traits(joint)
+    free, traits = free_shapes(joint), traits_of(joint)
     leaves, structure = jax.tree.flatten(free)
     sites = tuple(
         Site(name, leaf.shape, _integer_type(leaf.dtype), own.bounded, own.proper)
@@ -155,7 +185,7 @@ def layout_of(joint: Joint) -> Layout:
 
 def periodic_coordinates(joint: Joint) -> tuple[int, ...]:
     """Those of a position that are the logit of a parameter whose two bounds are the same point."""
-    pairs = zip(layout_of(joint).sites, _traits(joint), strict=True)
+    pairs = zip(layout_of(joint).sites, traits_of(joint), strict=True)
     marks = [np.resize(own.periodic, site.size) for site, own in pairs if site.integer_type is None]
     return tuple(np.flatnonzero(np.concatenate(marks)).tolist())
 
@@ -163,12 +193,13 @@ def periodic_coordinates(joint: Joint) -> tuple[int, ...]:
 @cached_by_shape
 def reach_of(joint: Joint) -> np.ndarray | None:
     """The least and the most of each coordinate that the prior can map, if any has a limit."""
-    pairs = zip(layout_of(joint).sites, _traits(joint), strict=True)
+    pairs = zip(layout_of(joint).sites, traits_of(joint), strict=True)
     own = [x.reach for site, x in pairs if site.integer_type is None for _ in range(site.size)]
     return np.array([x or (-np.inf, np.inf) for x in own]).T if any(own) else None
 
 
-def _traits(joint: Joint) -> list[Traits]:
+def traits_of(joint: Joint) -> list[Traits]:
+    """Those of each site."""
     return jax.tree.leaves(_draw_shapes(joint)[1], lambda node: isinstance(node, Traits))
 
 

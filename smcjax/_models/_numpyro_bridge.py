@@ -17,7 +17,7 @@ from . import _sites as sites
 from ._arguments import as_jax
 from ._bound import Bound, Function
 from ._hierarchy import Frame, Observation, Standardised, dependent_sites, frame_of, prior_frame
-from ._joint import Joint, check_sites, free_shapes, latent_shapes, layout_of
+from ._joint import Joint, Term, Terms, check_sites, free_shapes, latent_shapes, layout_of
 from ._likelihood import Axes, Likelihood, Named, Reading
 from ._model import Model, model_of
 from ._numpyro_runs import Message, Trace, is_latent, is_observed
@@ -73,10 +73,9 @@ class _NumPyroJoint:
         free = self.draw(jax.random.key(0))[0]
         check_sites(free)
         self.unconstrain(self.latent(free)[0])
-        layout = layout_of(self)
-        if not layout.discrete_sites and dependent_sites(self):
-            zeros = jnp.zeros(layout.dimension)
-            prior_frame(self, zeros, Observation(zeros, zeros, zeros))
+        if dependent_sites(self):
+            point = layout_of(self).flatten(free)
+            prior_frame(self, point, Observation(*[point.position] * 3))
 
     def workload(self, free: Arrays) -> tuple[Array, Array]:
         return self.log_densities(free)
@@ -102,6 +101,10 @@ class _NumPyroJoint:
         if self.flat:
             terms = terms.at[(0,) * terms.ndim].add(-self._unwanted(free))
         return log_prior, terms
+
+    def site_terms(self, free: Arrays) -> Terms:
+        terms = self.function.apply(_at_point, free, part="site_terms")
+        return terms | {Term("", "likelihood"): -self._unwanted(free)} if self.flat else terms
 
     def frames(self, free: dict[str, Any]) -> dict[str, Frame]:
         if any(isinstance(point, Standardised) for point in free.values()):
@@ -167,7 +170,7 @@ def _draw(model: Callable[[], object], key: Array) -> dict[str, object]:
             f"The model has no observed site: {', '.join(map(repr, latent)) or 'none'} would "
             "all be sampled. Pass the data to from_numpyro, and on to obs= in numpyro.sample."
         )
-    traits = {name: sites.traits(site["fn"]) for name, site in latent.items()}
+    traits = {name: sites.traits(site["fn"], runs.in_scan(site)) for name, site in latent.items()}
     doubts = [
         f"The model substitutes a value for {name!r}. As under NUTS, that is ignored and the site "
         "is sampled; to fix it, use numpyro.handlers.condition."
@@ -185,16 +188,22 @@ def _draw(model: Callable[[], object], key: Array) -> dict[str, object]:
 
 def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
     trace = runs.at(model, free, sites.constrain)
-    jacobians = (sites.log_jacobian(trace[name]["fn"], free[name]) for name in free)
-    log_jacobian = sum(jacobians, start=jnp.zeros(()))
-    log_prior, observed, others = _log_parts(trace)
-    log_prior += log_jacobian
+    terms = _terms(trace, free)
+
+    def total(kind: str) -> Array:
+        return sum((jnp.sum(x) for key, x in terms.items() if key.kind == kind), jnp.zeros(()))
+
+    log_jacobian, others = total("jacobian"), total("scaling")
+    log_prior = total("prior") + log_jacobian
+    observed = [(x, trace[key.site]) for key, x in terms.items() if key.kind == "likelihood"]
+    has_integers = any(sites.is_discrete(trace[name]["fn"]) for name in free)
     shown = [x for x, site in trace.items() if x in free or site["type"] == "deterministic"]
     return {
         "latent": ({name: trace[name]["value"] for name in free}, log_jacobian),
         "constrained": {name: jax.tree.map(as_jax, trace[name]["value"]) for name in shown},
         "log_densities": (log_prior, sum((jnp.sum(x) for x, _ in observed), start=others)),
         "log_terms": (log_prior, _by_observation(observed, others)),
+        "site_terms": terms if has_integers else {},
         "frames": _frames(trace),
         "masked": masks.masked_terms(trace),
     }
@@ -234,20 +243,22 @@ def _unconstrained(trace: Trace) -> Arrays:
     return {site["name"]: sites.unconstrain(site["fn"], site["value"]) for site in latent}
 
 
-def _log_parts(trace: Trace) -> tuple[Array, list[tuple[Array, Message]], Array]:
-    """The log prior, each observed site with its terms, and the rest of the log-likelihood."""
-    log_prior, observed, others = jnp.zeros(()), [], jnp.zeros(())
+def _terms(trace: Trace, free: Arrays) -> Terms:
+    terms = {}
     for name, site in trace.items():
-        if is_latent(site):
-            log_prior += sites.log_density(site["fn"], site["value"])
-            if _is_unwrapped_angle(name, trace):
-                log_prior += sites.log_one_turn(site["value"])
+        if is_observed(site):
+            terms[Term(name, "likelihood")] = _log_prob(site, _scale(site))
+        elif is_latent(site):
+            terms[Term(name, "jacobian")] = sites.log_jacobians(site["fn"], free[name])
+            terms[Term(name, "prior")] = (
+                sites.log_one_turn(site["value"])
+                if _is_unwrapped_angle(name, trace)
+                else sites.log_terms(site["fn"], site["value"])
+            )
             if site["scale"] is not None:
                 # Draws come from the plain prior, so the path must bring in the scaling.
-                others += jnp.sum(_log_prob(site, site["scale"] - 1))
-        elif is_observed(site):
-            observed.append((_log_prob(site, _scale(site)), site))
-    return log_prior, observed, others
+                terms[Term(name, "scaling")] = _log_prob(site, site["scale"] - 1)
+    return terms
 
 
 def _by_observation(observed: list[tuple[Array, Message]], others: Array) -> Array:

@@ -55,6 +55,11 @@ def is_observed(site: Message) -> bool:
     return site["type"] == "sample" and site["is_observed"]
 
 
+def in_scan(site: Message) -> bool:
+    """Whether its value has a row for each step of a scan."""
+    return "_scan_current_index" in site["infer"]
+
+
 def _run(model: Callable[[], Any], value_of: Callable[[Message, Array | None], Array]) -> Trace:
     scans = _Scans(model)
 

@@ -97,7 +97,7 @@ class _Site(NamedTuple):
     def at(self, free: Array) -> tuple[PyTree, Array, Array, PyTree]:
         """The value, the log Jacobian, the log density of `free`, and the value for the host."""
         value = sites.constrain(self.distribution, free)
-        log_jacobian = sites.log_jacobian(self.distribution, free)
+        log_jacobian = jnp.sum(sites.log_jacobians(self.distribution, free))
         return (
             value,
             log_jacobian,

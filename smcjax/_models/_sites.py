@@ -3,14 +3,16 @@
 import contextlib
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from .._backend import pytree, static
+from .._backend import is_traced, pytree, static
 
 _EDGE = 4.0  # the steepness of the window over an angle
 _WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
@@ -24,6 +26,10 @@ class Traits:
     proper: bool = static()  # and can be drawn from
     periodic: tuple[bool, ...] = static(default=(False,))  # for each entry, or one for all
     reach: tuple[float, float] | None = static(default=None)  # beyond which its value is lost
+    # The least and the greatest value of an integer. None if its entries may be tied to each other.
+    bounds: tuple[float, float] | None = static(default=None)
+    in_scan: bool = static(default=False)  # whether its first axis is that of the steps
+    entries: tuple[int, ...] | None = static(default=None)  # of which it is always a permutation
 
 
 def check_site(name: str, distribution: dist.Distribution) -> None:
@@ -34,9 +40,10 @@ def check_site(name: str, distribution: dist.Distribution) -> None:
             "with numpyro.deterministic."
         )
     if is_discrete(distribution):
-        if is_improper(distribution):
+        core, bounds = unwrapped(distribution), _bounds(distribution)
+        if is_improper(core) or (is_improper(distribution) and not _are_finite(bounds)):
             raise ValueError(f"The discrete prior of {name!r} is improper; give it a proper one.")
-        if not is_drawable(distribution):
+        if not is_drawable(core):
             raise ValueError(f"The discrete prior of {name!r} has no sample method; give it one.")
         return
     try:
@@ -100,16 +107,19 @@ def is_transformed(distribution: dist.Distribution) -> bool:
     return not is_discrete(distribution) and _support(distribution) is not dist.constraints.real
 
 
-def traits(distribution: dist.Distribution) -> Traits:
+def traits(distribution: dist.Distribution, in_scan: bool = False) -> Traits:
     """Those of a site with this distribution."""
     bounded = isinstance(_support(distribution), dist.constraints.interval)
     circular = _support(distribution) is dist.constraints.circular
-    return Traits(bounded, is_drawable(distribution), (circular,))
+    plain = Traits(bounded, is_drawable(distribution), (circular,))
+    if not is_discrete(distribution):
+        return plain
+    return replace(plain, bounds=_bounds(distribution), in_scan=in_scan)
 
 
 def sample(distribution: dist.Distribution, key: Array, shape: tuple[int, ...] = ()) -> Array:
     """A draw. A prior that has none gives only a point from which to search for a mode."""
-    if not is_improper(distribution):
+    if is_discrete(distribution) or not is_improper(distribution):
         with contextlib.suppress(NotImplementedError):
             return distribution.sample(key, shape)
     free_shape = dist.biject_to(distribution.support).inverse_shape(distribution.shape(shape))
@@ -131,12 +141,18 @@ def unconstrain(distribution: dist.Distribution, value: Array) -> Array:
 
 def log_density(distribution: dist.Distribution, value: Array) -> Array:
     """The log density from which the site is drawn, which no array mask changes."""
-    if is_improper(distribution):
-        return jnp.zeros(())
-    core = unwrapped(distribution)
-    total = jnp.sum(core.log_prob(value))
+    return jnp.sum(log_terms(distribution, value))
+
+
+def log_terms(distribution: dist.Distribution, value: Array) -> Array:
+    """The same for each of its independent entries."""
+    core, flat = unwrapped(distribution), is_improper(distribution)
+    if not is_discrete(core):
+        return jnp.zeros(()) if flat else jnp.asarray(core.log_prob(value))
     # No transform keeps integers in the support, and outside it `log_prob` may return anything.
-    return jnp.where(_can_draw(core, value), total, -jnp.inf) if is_discrete(core) else total
+    if flat:
+        return jnp.where(core.support(value), 0.0, -jnp.inf)
+    return jnp.where(_can_draw(core, value), core.log_prob(value), -jnp.inf)
 
 
 def log_one_turn(angle: Array) -> Array:
@@ -147,12 +163,12 @@ def log_one_turn(angle: Array) -> Array:
     return jnp.sum(edges + math.log1p(-math.exp(-2 * math.pi * _EDGE)))
 
 
-def log_jacobian(distribution: dist.Distribution, free: Array) -> Array:
-    """The change of volume in `constrain`."""
+def log_jacobians(distribution: dist.Distribution, free: Array) -> Array:
+    """The change of volume in `constrain`, for each of its independent entries."""
     if is_discrete(distribution):
         return jnp.zeros(())
     transform = dist.biject_to(distribution.support)
-    return jnp.sum(transform.log_abs_det_jacobian(free, transform(free)))
+    return transform.log_abs_det_jacobian(free, transform(free))
 
 
 def unwrapped(distribution: dist.Distribution) -> dist.Distribution:
@@ -165,7 +181,26 @@ def _can_draw(discrete: dist.Distribution, value: Array) -> Array:
     if isinstance(discrete, dist.BernoulliProbs | dist.BinomialProbs):
         # NumPyro moves probabilities off 0 and 1, which leaves impossible values some mass.
         possible &= ((discrete.probs > 0) & (discrete.probs < 1)) | (value == discrete.mean)
-    return jnp.all(possible)
+    return possible
+
+
+def _bounds(discrete: dist.Distribution) -> tuple[float, float] | None:
+    """Over all its entries. One that is computed as the model runs is infinite."""
+    support, kinds = _support(discrete), dist.constraints
+    if support is kinds.boolean:
+        return 0, 1
+    ranges = kinds.integer_interval | kinds.integer_greater_than
+    if unwrapped(discrete).event_dim or not isinstance(support, ranges):
+        return None
+    low, high = support.lower_bound, getattr(support, "upper_bound", math.inf)
+    return (
+        -math.inf if is_traced(low) or not np.size(low) else float(np.min(low)),
+        math.inf if is_traced(high) or not np.size(high) else float(np.max(high)),
+    )
+
+
+def _are_finite(bounds: tuple[float, float] | None) -> bool:
+    return bounds is not None and math.isfinite(bounds[1] - bounds[0])
 
 
 def _support(distribution: dist.Distribution) -> Any:

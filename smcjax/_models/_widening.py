@@ -2,6 +2,7 @@
 
 import functools
 import weakref
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from .._backend import (
 from .._core import Point
 from ._joint import Joint, free_shapes, layout_of, widest_batch, workload_of
 from ._model import Explicit, Model
+from ._reduced import Reduced, whole_of
 from ._tracing import traced
 
 NUM_POINTS = 32  # in a call
@@ -31,10 +33,11 @@ NUM_POINTS = 32  # in a call
 class WideDensity:
     """It traces the user's functions once more, so it may not be the model that was built."""
 
-    def __init__(self, model: Model) -> None:
-        layout, source = layout_of(model._joint), model._source
-        self._batch_size = widest_batch(model._joint)
-        self._example = jax.eval_shape(layout.flatten, free_shapes(model._joint))
+    def __init__(self, model: Model, joint: Joint) -> None:
+        layout, source = layout_of(joint), model._source
+        source = replace(joint, whole=source) if isinstance(joint, Reduced) else source
+        self._batch_size = widest_batch(joint)
+        self._example = jax.eval_shape(layout.flatten, free_shapes(joint))
         with jax.enable_x64():
             program = Program.of(
                 lambda point: sum(source.log_densities(layout.unflatten(point))),
@@ -59,24 +62,29 @@ class WideDensity:
         return compiled_call(chunked_map, self._program, points, chunk_size=self._batch_size)
 
 
-_known: weakref.WeakKeyDictionary[Model, WideDensity | None] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Model, dict[type, WideDensity | None]]
+_known = weakref.WeakKeyDictionary()
 
 
-def wide_density(model: Model) -> WideDensity | None:
-    """None if 64 bits would change its fixed random numbers, repeat its effects, or break it."""
-    if model not in _known:
-        joint = model._joint
+def wide_density(model: Model, joint: Joint) -> WideDensity | None:
+    """That of the model's own joint, or of a reduced one.
+
+    None if 64 bits would change its fixed random numbers, repeat its effects, or break it.
+    """
+    known, kind = _known.setdefault(model, {}), type(joint)
+    if kind not in known:
         usable = can_repeat_calls(joint) and "random_bits" not in primitives_in(workload_of(joint))
         try:
-            _known[model] = WideDensity(model) if usable else None
+            known[kind] = WideDensity(model, joint) if usable else None
         except Exception:  # whatever the user's function raises, as for a type that it has fixed
-            _known[model] = None
-    return _known[model]
+            known[kind] = None
+    return known[kind]
 
 
 @cached_by_shape
 def can_repeat_calls(joint: Joint) -> bool:
     """Whether it has no effect and no callback, other than those of a prior on the host."""
+    joint = whole_of(joint)
     workload = workload_of(joint)
     if not (count := primitives_in(workload)["pure_callback"]) or not isinstance(joint, Explicit):
         return not count and not workload.effects

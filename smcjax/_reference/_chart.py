@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._backend import PyTree, finite, fori_loop, in_chunks, in_slices, over_columns, pytree, xp
-from .._core import average, weighted_mean
+from .._core import Point, average, weighted_mean
 from .._models import (
     FlatModel,
     Frame,
@@ -22,8 +22,9 @@ from .._models import (
     widest_batch,
 )
 from ._funnel import Funnel
-from ._maps import Bent, Chain
+from ._maps import Bent, Chain, Map
 from ._margins import MarginWarp
+from ._switches import Switches
 
 T = TypeVar("T")
 _ITERATIONS = 6
@@ -31,61 +32,73 @@ _ITERATIONS = 6
 
 @pytree
 class Chart:
-    """A smooth bijection between positions and coordinates, in up to three layers."""
+    """A smooth bijection between positions and coordinates, for each value of any integers."""
 
     observation: Observation | None = None  # follows the model's own hierarchy, if it has one
     funnel: Funnel | None = None
     margins: MarginWarp | None = None  # their fit needs gradients
+    switches: Switches | None = None  # which come first
 
     @classmethod
-    def plain(cls, model: FlatModel, recentres: bool) -> Self:
-        """One that has seen no particle yet."""
+    def plain(cls, model: FlatModel, recentres: bool, switches: Switches | None = None) -> Self:
+        """One whose other layers have seen no particle yet."""
         size = model.dimension
         recentres = recentres and bool(dependent_sites(model.joint))
         return cls(
             Observation(*xp.zeros((3, size))) if recentres else None,
             Funnel.none(size) if size > 1 else None,
             MarginWarp.none(size) if model.with_gradient else None,
+            switches,
         )
 
-    def maps(self, model: FlatModel) -> Chain:
-        """They straighten positions into coordinates."""
-        hierarchy = self.observation and _Recentring(model, self)
-        return Chain([hierarchy, self.funnel, self.margins])
+    def maps(self, model: FlatModel, integers: Array | None = None) -> Chain:
+        """They straighten the positions of columns with these integers into coordinates."""
+        switches, integers = self._switched(integers)
+        hierarchy = self.observation and _Recentring(model, self, integers)
+        return Chain([switches, hierarchy, self.funnel, self.margins])
 
     def recentred(
-        self, model: FlatModel, position: Array, weights: Array
+        self, model: FlatModel, points: Point, weights: Array
     ) -> tuple[Self, Array, Array]:
         """With only the hierarchy refitted, and the sample's coordinates and log volumes."""
-        chart = self.plain(model, self.observation is not None)
+        chart = self.plain(model, self.observation is not None, self.switches)
+        switches, integers = self._switched(points.discrete)
+        position, log_volume = Chain([switches]).straighten(points.position)
         if self.observation is None:
-            return chart, position, xp.zeros(weights.size)
-        prior = _prior_frames(model, position)
+            return chart, position, log_volume
+        prior = _prior_frames(model, Point(position, integers))
         chart = replace(chart, observation=_observed(model, prior, position, weights))
-        values, log_volume = _in_frames(chart, prior, position)
-        return chart, finite(values), log_volume
+        values, own = _in_frames(chart, prior, position)
+        return chart, finite(values), log_volume + own
 
     def refit(
         self,
         model: FlatModel,
-        position: Array,
+        points: Point,
         heights: Array,
         gradient: Array | None,
         weights: Array,
     ) -> tuple[Self, Array, Array, Array | None]:
         """The chart for a weighted sample, and the sample's coordinates, log volumes and scores."""
-        chart, values, log_volume = self.recentred(model, position, weights)
+        chart, values, log_volume = self.recentred(model, points, weights)
         if self.funnel is not None:
             funnel = Funnel.of_chains(values, heights + log_volume, weights)
             values, own = funnel.straighten(values)
             chart, log_volume = replace(chart, funnel=funnel), log_volume + own
         if gradient is None:
             return chart, values, log_volume, None
-        scores = chart.maps(model).bend(values).scores(gradient)
+        scores = chart.maps(model, points.discrete).bend(values).scores(gradient)
         margins = MarginWarp.fitted(values, scores, weights)
         values, own = margins.straighten(values)
         scores = margins.bend(values).scores(scores)
         return replace(chart, margins=margins), values, log_volume + own, scores
+
+    def _switched(self, integers: Array | None) -> tuple[Map | None, Array | None]:
+        """The first map, and the integers under which the others see what it gives."""
+        if self.switches is None or integers is None:
+            return None, integers
+        fixed = xp.broadcast_to(self.switches.integers, integers.shape)
+        return self.switches.given(integers), fixed
 
 
 class _Recentring(NamedTuple):
@@ -93,20 +106,24 @@ class _Recentring(NamedTuple):
 
     model: FlatModel
     chart: Chart  # whose arrays go to the device once
+    integers: Array | None
 
     def straighten(self, values: Array) -> tuple[Array, Array]:
-        return _in_frames(self.chart, _prior_frames(self.model, values), values)
+        prior = _prior_frames(self.model, Point(values, self.integers))
+        return _in_frames(self.chart, prior, values)
 
     def bend(self, values: Array) -> Bent:
+        points = Point(values, self.integers)
+
         def pull_back(gradient: Array, power: ArrayLike) -> Array:
-            batch = values, gradient, xp.full(values.shape[1], power, float)
+            batch = points, gradient, xp.full(values.shape[1], power, float)
             return _by_slices(self.model, _pulled_back, batch, self.chart)
 
-        return Bent(*_by_slices(self.model, _placed, values, self.chart), pull_back)
+        return Bent(*_by_slices(self.model, _placed, points, self.chart), pull_back)
 
 
-def _prior_frames(model: FlatModel, position: Array) -> Frame:
-    return _by_slices(model, _frames, position, None)
+def _prior_frames(model: FlatModel, points: Point) -> Frame:
+    return _by_slices(model, _frames, points, None)
 
 
 def _in_frames(chart: Chart, prior: Frame, position: Array) -> tuple[Array, Array]:
@@ -120,19 +137,23 @@ def _by_slices(model: FlatModel, function: Callable[..., tuple[T, None]], *input
     return in_slices(function, inputs[0], model.joint, *inputs[1:], **sizes)[0]
 
 
-def _frames(joint: Joint, observation: Observation | None, points: Array) -> tuple[Frame, None]:
+def _frames(joint: Joint, observation: Observation | None, points: Point) -> tuple[Frame, None]:
     frames = over_columns(lambda x: prior_frame(joint, x, observation))
     return in_chunks(frames, points, widest_batch(joint)), None
 
 
-def _placed(joint: Joint, chart: Chart, values: Array) -> tuple[tuple[Array, Array], None]:
-    frame = _updated(chart, _frames(joint, chart.observation, values)[0])
-    return (frame.location + frame.scale * values, _log_volume(frame)), None
+def _placed(joint: Joint, chart: Chart, points: Point) -> tuple[tuple[Array, Array], None]:
+    frame = _updated(chart, _frames(joint, chart.observation, points)[0])
+    return (frame.location + frame.scale * points.position, _log_volume(frame)), None
 
 
-def _pulled_back(joint: Joint, chart: Chart, batch: tuple[Array, ...]) -> tuple[Array, None]:
-    """The batch has the values, and the slopes in their positions and in their log volumes."""
-    return jax.vjp(lambda x: _placed(joint, chart, x)[0], batch[0])[1](batch[1:])[0], None
+def _pulled_back(
+    joint: Joint, chart: Chart, batch: tuple[Point, Array, Array]
+) -> tuple[Array, None]:
+    """The batch has the points, and the slopes in their positions and in their log volumes."""
+    values, integers = batch[0]
+    pull_back = jax.vjp(lambda x: _placed(joint, chart, Point(x, integers))[0], values)[1]
+    return pull_back(batch[1:])[0], None
 
 
 def _updated(chart: Chart, prior: Frame) -> Frame:
@@ -171,9 +192,9 @@ def _observed(model: FlatModel, prior: Frame, position: Array, weights: Array) -
     return Observation(*(xp.where(wanted & xp.isfinite(sum(found)), x, 0) for x in found))
 
 
-def near_tips(model: FlatModel, position: Array, margin: float) -> Array:
+def near_tips(model: FlatModel, points: Point, margin: float) -> Array:
     """The coordinates whose scale has shrunk to within this factor of being lost in rounding."""
     if not (scaled := scaled_coordinates(model.joint)).any():
-        return xp.zeros(position.shape, bool)
-    prior = _prior_frames(model, position)
+        return xp.zeros(points.position.shape, bool)
+    prior = _prior_frames(model, points)
     return scaled[:, None] & (prior.scale < margin * prior.finest)

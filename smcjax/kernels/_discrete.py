@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend import keys_at, pytree, random_uniforms
+from .._backend import keys_at, pytree, random_uniforms, xp
 from .._core import Point, Population, mean_deviation
 from .._models import FlatModel, Layout, Site
 from ..paths import Target
@@ -94,50 +94,43 @@ def propose_integers(
     values: Array, uniforms: Array, tuning: Frequencies, layout: Layout
 ) -> tuple[Array, Array, Array]:
     """New integers from five uniforms a chain, whether they are a change, and its kind."""
-    kind = jnp.sum(uniforms[0] > jnp.cumsum(tuning.probabilities)[:-1, None], axis=0)
+    kind = xp.sum(uniforms[0] > xp.cumsum(tuning.probabilities)[:-1, None], axis=0)
     uniforms = uniforms[1:]
     sites, sizes = layout.discrete_sites, [site.size for site in layout.discrete_sites]
     first = _pick(uniforms[0], len(values))
     offset, size, lowest, highest = _by_coordinate(
-        sites, np.column_stack([np.cumsum(sizes) - sizes, sizes, list(map(_limits, sites))])
+        sites, np.column_stack([np.cumsum(sizes) - sizes, sizes, [x.limits for x in sites]])
     )[first].T
     second = offset + (first - offset + 1 + _pick(uniforms[1], size - 1)) % size
-    old, other = (jnp.take_along_axis(values, i[None], 0)[0].astype(int) for i in (first, second))
+    old, other = (xp.take_along_axis(values, i[None], 0)[0].astype(int) for i in (first, second))
 
     low, high = tuning.low[first], tuning.high[first]
     redrawn = low + _pick(uniforms[2], high - low)
-    redrawn = jnp.where(
+    redrawn = xp.where(
         (low <= old) & (old <= high) & (low < high), redrawn + (redrawn >= old), old
     )
-    jump = jnp.where(uniforms[3] < 0.5, 1, -1) * (tuning.reach[first] ** uniforms[2]).astype(int)
-    new = jnp.where(kind == _REDRAW, redrawn, jnp.where(kind == _SWAP, other, old + jump))
+    jump = xp.where(uniforms[3] < 0.5, 1, -1) * (tuning.reach[first] ** uniforms[2]).astype(int)
+    new = xp.where(kind == _REDRAW, redrawn, xp.where(kind == _SWAP, other, old + jump))
     paired = (kind >= _SWAP) & (size > 1)
-    new_other = jnp.where(paired, other + old - new, other)
-    valid = (new != old) & (lowest <= jnp.minimum(new, new_other))
-    valid &= jnp.maximum(new, new_other) <= highest
+    new_other = xp.where(paired, other + old - new, other)
+    valid = (new != old) & (lowest <= xp.minimum(new, new_other))
+    valid &= xp.maximum(new, new_other) <= highest
 
-    rows = jnp.arange(len(values))[:, None]
-    changed = jnp.where(rows == first, new, jnp.where(rows == second, new_other, values))
-    return jnp.where(valid, changed.astype(values.dtype), values), valid, kind
+    rows = xp.arange(len(values))[:, None]
+    changed = xp.where(rows == first, new, xp.where(rows == second, new_other, values))
+    return xp.where(valid, changed.astype(values.dtype), values), valid, kind
 
 
 def integer_limits(layout: Layout) -> Array:
     """The least and the greatest value that the type of each integer coordinate can hold."""
     sites = layout.discrete_sites
-    return _by_coordinate(sites, [_limits(site) for site in sites]).T
+    return _by_coordinate(sites, [site.limits for site in sites]).T
 
 
 def _pick(uniforms: Array, count: Array | int) -> Array:
     """Integers from 0 to count - 1."""
-    return jnp.clip((uniforms * count).astype(int), 0, jnp.maximum(count - 1, 0))
-
-
-def _limits(site: Site) -> tuple[int, int]:
-    if site.integer_type == np.bool_:
-        return 0, 1
-    own, widest = jnp.iinfo(site.integer_type), jnp.iinfo(jnp.result_type(int))
-    return max(own.min, widest.min), min(own.max, widest.max)
+    return xp.clip((uniforms * count).astype(int), 0, xp.maximum(count - 1, 0))
 
 
 def _by_coordinate(sites: list[Site], rows: np.ndarray | list[tuple[int, int]]) -> Array:
-    return jnp.array(np.repeat(rows, [site.size for site in sites], axis=0), int)
+    return xp.array(np.repeat(rows, [site.size for site in sites], axis=0), int)

@@ -44,7 +44,9 @@ class Mixing(NamedTuple):
     def of(cls, population: Population) -> Self:
         """Read chains of equal weight."""
         particles, count = population.particles, population.num_chains
-        values = xp.vstack([particles.position, particles.log_prior + particles.log_likelihood])
+        integers = [] if particles.discrete is None else [xp.asarray(particles.discrete, float)]
+        heights = particles.log_prior + particles.log_likelihood
+        values = xp.vstack([particles.position, *integers, heights])
         values = values - population.shards.whole(population.thin(values, 1)[:, :1])
         values = values - xp.mean(values, axis=1, keepdims=True)
         scale = xp.mean(xp.abs(values), axis=1, keepdims=True)
@@ -127,6 +129,6 @@ class Check:
             ess=count * draws,
             shortfall=needed / draws,
             flags=flags,
-            suspects=(slow | mixing.drifts)[:-1],
+            suspects=(slow | mixing.drifts)[: len(population.particles.position)],
         )
         return verdict, bridge

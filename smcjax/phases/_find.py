@@ -4,10 +4,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._backend import check, collapse, leaf_names, pytree, random_uniforms, split, static, xp
+from .._backend import check, collapse, keys_at, leaf_names, pytree, random_uniforms, split, static, xp
 from .._core import Particles, average, tally
 from .._models import Counts, FlatModel
 from .._reference import Reference
+from ._configurations import spread_evenly
 from ._sample import Sample
 from ._scouts import climb, most_promising
 
@@ -61,6 +62,7 @@ class Find:
         near = (xp.arange(number) % _NEAR_ORIGIN == 0) | (possible[-1] == 0)
         position = 4 * random_uniforms(start_key, origins.position.shape) - 2
         position, own = xp.where(near, position, origins.position), xp.where(near, 1, units)
+        origins = spread_evenly(keys_at(start_key, xp.int32(0)), model, origins)
         scouts, cost = climb(climb_key, model, origins, position, own)
         return most_promising(model.shards.whole(scouts), units, count), cost
 
@@ -144,6 +146,5 @@ def unbounded(
 
     values = model.on_one_device().constrain(ends.point)
     named = dict(zip(leaf_names(values), jax.tree.leaves(values), strict=True))
-    found = {name: extreme(named[name]) for name in model.layout.names}
-    runaway = [xp.full(site.size, found[site.name]) for site in model.layout.sites]
+    runaway = [xp.full(x.size, extreme(named[x.name])) for x in dict.fromkeys(sites)]
     return improper & (endless | xp.concatenate(runaway) | spreading)

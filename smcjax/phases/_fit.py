@@ -24,9 +24,10 @@ from .._backend import (
     while_loop,
     xp,
 )
-from .._core import Particles
-from .._models import Counts, FlatModel
-from .._reference import Chart, Reference, refitted
+from .._core import Particles, Point
+from .._models import Counts, FlatModel, ranges_of
+from .._reference import Chart, Reference, Switches, refitted
+from ._configurations import are_alike, crossed, handicaps
 from ._find import level_with_most, may_matter, moving, rough_masses
 from ._hills import WAYPOINTS
 from ._path import GuidedTarget
@@ -83,37 +84,49 @@ class Fit:
     max_components: int | None = static()
     recentre: bool = static()
 
-    def unfitted(self, model: FlatModel, num_chains: int) -> Reference:
+    def unfitted(self, model: FlatModel, chains: Particles, num_chains: int) -> Reference:
         """A reference that has seen no chain yet."""
         affordable = max(_COMPONENTS_TIMES_DIMENSION // model.dimension, _FEWEST_COMPONENTS)
         usual = min(affordable, _MOST_COMPONENTS, max(num_chains // _CHAINS_PER_COMPONENT, 1))
-        chart = Chart.plain(model, self.recentre)
-        return Reference.unfitted(chart, model.dimension, (self.max_components or usual) + 1)
+        chart = Chart.plain(model, self.recentre, Switches.none(model, chains.discrete))
+        return Reference.unfitted(chart, model, (self.max_components or usual) + 1)
 
-    def metric(self, model: FlatModel, old: Reference, sample: Sample) -> Reference:
-        """One component, in a chart that only follows the model's hierarchy."""
-        position = finite(collapse(sample.particles.position))
+    def metric(
+        self, model: FlatModel, target: GuidedTarget, sample: Sample
+    ) -> tuple[Reference, Counts]:
+        """One component, in a chart that only follows the model's hierarchy and its indicators."""
+        old, states = target.reference, sample.points
         weights = xp.asarray(collapse(sample.heights > -xp.inf), float)
-        chart, points, log_volume = old.chart.recentred(model, position, weights)
+        chart, cost = _switched(model, target, sample)
+        chart, points, log_volume = chart.recentred(model, states, weights)
         scores, weights = None, xp.where(xp.isfinite(log_volume), weights, 0)
         if sample.gradient is not None:
-            scores = chart.maps(model).bend(points).scores(collapse(sample.gradient))
+            maps = chart.maps(model, states.discrete)
+            scores = maps.bend(points).scores(collapse(sample.gradient))
         only = refitted(old.component(0), points, scores, weights)
         components = jax.tree.map(lambda x, new: at(x)[0].set(new), old.components, only)
-        return replace(old, chart=chart, components=components)
+        histograms = old.histograms and old.histograms.spanning(states.discrete, weights)
+        return replace(old, chart=chart, components=components, histograms=histograms), cost
 
-    def refit(self, model: FlatModel, target: GuidedTarget, sample: Sample) -> Fitted:
-        """Sift chains that run on the posterior, split them into groups, and fit each."""
+    def refit(
+        self, model: FlatModel, target: GuidedTarget, sample: Sample, shelters: Array
+    ) -> Fitted:
+        """Sift chains that run on the posterior, split them into groups, and fit each.
+
+        While it `shelters` them, all listed configurations count as equally heavy.
+        """
         old, possible, mobile = target.reference, sample.heights > -xp.inf, moving(sample)
         weights = xp.asarray(collapse(possible & level_with_most(sample, mobile)), float)
-        position = finite(collapse(sample.particles.position))
+        states, (chart, probing) = sample.points, _switched(model, target, sample)
         gradient = None if sample.gradient is None else collapse(sample.gradient)
-        chart, points, log_volume, scores = old.chart.refit(
-            model, position, collapse(sample.heights), gradient, weights
+        chart, points, log_volume, scores = chart.refit(
+            model, states, collapse(sample.heights), gradient, weights
         )
         heights = sample.heights + log_volume.reshape(possible.shape)
         merits = rough_masses(points.reshape(-1, *possible.shape), heights)
         merits = xp.where(mobile, merits, -xp.inf)
+        lifts = xp.where(shelters, handicaps(model, sample.ends, merits), 0)
+        merits = merits + lifts
         alive = mobile & may_matter(merits, sample.rises, model.dimension)
         merits = xp.where(alive, merits, -xp.inf)
         weights = xp.asarray(collapse(xp.isfinite(heights) & (merits > -xp.inf)), float)
@@ -126,12 +139,16 @@ class Fit:
         tolerance = tolerance + _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
         ends = sample.ends, points[:, last], heights[last], merits
         dips, labels, seeds, count, cost = _group(model, chart, *ends, tolerance, capacity)
-        nearest = xp.argmax(old.log_terms(points[:, last]), axis=0)[seeds]
-        begun = Reference(old.component(nearest), old.log_weights, count, chart)
+        nearest = xp.argmax(old.log_terms_at(points[:, last], sample.ends.discrete), axis=0)[seeds]
+        histograms = old.histograms and old.histograms.spanning(states.discrete, weights)
+        begun = Reference(old.component(nearest), old.log_weights, count, chart, histograms)
         owners = xp.tile(labels, len(sample.heights))
-        reference, shares, log_terms = _mixture(begun, points, scores, weights, owners)
+        reference, shares, log_terms = _mixture(
+            model, begun, Point(points, states.discrete), scores, weights, owners
+        )
 
         log_density = logsumexp(log_terms, axis=0)
+        heights = heights + xp.tile(lifts, len(sample.heights))
         sizes, excess = xp.sum(shares, axis=1), finite(heights - log_density)
         offset = excess[xp.argmax(weights)]
         levels = product(shares, excess - offset) / sizes
@@ -148,8 +165,17 @@ class Fit:
         stranded = xp.mean(rivals & (dips > tolerance + _GULF), where=alive, dtype=float)
         reference = _broad_if((count > 1) & (stranded > _MANY_LEFT_OVER), reference)
         return Fitted(
-            reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost
+            reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost + probing
         )
+
+
+def _switched(model: FlatModel, target: GuidedTarget, sample: Sample) -> tuple[Chart, Counts]:
+    """The chart with any switches fitted again."""
+    chart = target.reference.chart
+    if chart.switches is None:
+        return chart, Counts.zero()
+    switches, cost = Switches.fitted(model, sample.ends, target.power)
+    return replace(chart, switches=switches), cost
 
 
 class _Groups(NamedTuple):
@@ -187,10 +213,18 @@ def _group(
     def add(old: _Groups) -> _Groups:
         seed = xp.argmax(unplaced(old)).astype(xp.int32)
         between = points[:, None] + fractions * (points[:, seed, None] - points)[:, None]
-        place, _, cost = place_at(model, chart, everywhere, whole(collapse(between)), origins)
+        integers = ends.discrete
+        children = None if integers is None else whole(crossed(integers, integers[:, seed, None]))
+        maps, parents = chart.maps(model, children), replace(origins, discrete=children)
+        place, _, cost = place_at(model, maps, everywhere, whole(collapse(between)), parents)
         met, _, log_volume, _ = whole(place)
         found = (met.log_prior + met.log_likelihood + log_volume).reshape(len(fractions), -1)
-        dips = xp.max(heights + fractions * (heights[seed] - heights) - found, axis=0)
+        both = heights + fractions * (heights[seed] - heights) - found
+        dips = xp.max(both, axis=0)
+        if integers is not None:  # the odds of two configurations cancel in the mean
+            own = integers[:, seed, None]
+            dips = xp.where(xp.all(integers == own, axis=0), dips, xp.mean(both, axis=0))
+            dips = xp.where(are_alike(model, integers, own), dips, xp.inf)
         dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))
         labels = xp.where((old.dips > tolerance) & (dips < old.dips), old.size, old.labels)
         seeds = at(old.seeds)[old.size].set(seed)
@@ -245,10 +279,16 @@ def _broad_if(crowded: Array, reference: Reference) -> Reference:
 
 
 def _mixture(
-    reference: Reference, points: Array, scores: Array | None, weights: Array, owners: Array
+    model: FlatModel,
+    reference: Reference,
+    states: Point,
+    scores: Array | None,
+    weights: Array,
+    owners: Array,
 ) -> tuple[Reference, Array, Array]:
     """EM from these owners, and a broad component after the others. Also each point's shares."""
     count, rows = reference.count, xp.arange(reference.log_weights.size)[:, None]
+    (points, integers), ranges = states, ranges_of(model.joint)
     assert count is not None
 
     def improve(
@@ -265,7 +305,10 @@ def _mixture(
         components = fori_loop(xp.int32(0), number, refit, old.components)
         sizes = xp.sum(shares, axis=1)
         new = replace(old, components=components, log_weights=xp.log(sizes / xp.sum(sizes)))
-        log_terms = new.log_terms(points)
+        if old.histograms is not None and integers is not None:
+            fitted = xp.where(rows == count, weights, shares)
+            new = replace(new, histograms=old.histograms.refitted(ranges, integers, fitted, number))
+        log_terms = new.log_terms_at(points, integers)
         return new, weights * finite(softmax(log_terms, axis=0)), log_terms
 
     shares = weights * (rows == owners)

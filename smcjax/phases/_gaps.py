@@ -6,7 +6,7 @@ from functools import partial
 import jax
 from jax import Array
 
-from .._backend import finite, keys_at, logsumexp, map_in_turn, split, top_k, when, xp
+from .._backend import finite, keys_at, map_in_turn, split, top_k, when, xp
 from .._core import Flag, Particles, flags_of
 from .._models import FlatModel
 from .._reference import Reference
@@ -36,7 +36,7 @@ def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tupl
         wave = partial(_climbed, model, reference, population.particles, count)
         ends, evaluations = map_in_turn(wave, keys)
         ends = jax.tree.map(xp.hstack, ends)
-        excess = _log_importance(model, reference, ends) - verdict.log_evidence
+        excess = heights_of(ends) - reference.log_probs(ends.point, model) - verdict.log_evidence
         # A mode that is narrow enough to be lost has no mass unless it is high.
         found = (excess > _MISSED) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
         excess, chosen = top_k(xp.where(found, excess, -xp.inf), -(-count // _CHAINS_PER_FIND))
@@ -60,20 +60,16 @@ def _climbed(
     centres = frame.whitened(reference.components.centre[..., 0].T)
     places = whole(scattered(draw_key, centres, modes, particles.log_prior.size))
     everywhere, origins = Box.around(places, False), particles.without_gradients()
-    met, _, cost = place_at(
-        model.without_gradient(), reference.chart, everywhere, frame.coloured(places), origins
-    )
+    plain, maps = model.without_gradient(), reference.chart.maps(model, origins.discrete)
+    met, _, cost = place_at(plain, maps, everywhere, frame.coloured(places), origins)
     drawn = whole(met.particles)
     spots = Spots(places, heights_of(drawn))
     promise = spots.promise(spots.isolation(), xp.max(heights_of(particles)))
-    position = drawn.position[:, top_k(promise, count)[1]]
+    position, integers = drawn.take(top_k(promise, count)[1]).point
     units = xp.mean(abs(finite(position - position[:, :1])), axis=1, keepdims=True) / 2
     origins = whole(jax.tree.map(lambda x: x[..., :count], replace(particles, memory=None)))
+    if integers is not None:
+        origins = replace(origins, discrete=integers, log_likelihood=origins.log_prior - xp.inf)
     ends, more = climb(climb_key, model, origins, position, xp.broadcast_to(units, position.shape))
     ends = replace(ends, memory=xp.zeros_like(ends.log_prior))
     return whole(ends), cost.evaluations + more.evaluations
-
-
-def _log_importance(model: FlatModel, reference: Reference, points: Particles) -> Array:
-    coordinates, log_volume = reference.chart.maps(model).straighten(points.position)
-    return heights_of(points) + log_volume - logsumexp(reference.log_terms(coordinates), axis=0)

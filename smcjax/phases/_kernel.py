@@ -47,7 +47,7 @@ _MAX_LENGTH_FINDING, _MAX_LENGTH = 24, 128
 
 
 @pytree
-class _GuidedChains(Chains):
+class GuidedChains(Chains):
     """They keep what the reference sees of them, which the next step would compute again."""
 
     coordinates: Array
@@ -88,26 +88,26 @@ class GuidedKernel(Kernel[GuidedTarget]):
 
     def begin(self, particles: Particles, tuning: Array, stage: Stage[GuidedTarget]) -> Chains:
         model, target, cost, scores = stage.model, stage.target, Counts.zero(), None
-        maps = target.reference.chart.maps(model)
+        maps = target.reference.chart.maps(model, particles.discrete)
         coordinates, log_volume = maps.straighten(particles.position)
         if self.needs_gradient:
             particles, cost = when(target.stale, partial(_with_gradients, model), (particles, cost))
             scores = maps.bend(coordinates).scores(target.gradient(particles), target.exponents[0])
         place = Place(particles, coordinates, log_volume, scores)
-        place, log_shares = _in_reference(place, target.reference)
+        place, log_shares = in_reference(place, target.reference)
         return replace(
-            _GuidedChains.start(place.particles, tuning, *place[1:], log_shares), counts=cost
+            GuidedChains.start(place.particles, tuning, *place[1:], log_shares), counts=cost
         )
 
-    def step(self, key: Array, chains: _GuidedChains, stage: Stage[GuidedTarget]) -> Chains:
+    def step(self, key: Array, chains: GuidedChains, stage: Stage[GuidedTarget]) -> Chains:
         """One Hamiltonian trajectory and then, while weighing, one independent proposal."""
         trajectory_key, jump_key = split(key)
         chains = self._hamiltonian(trajectory_key, stage, chains)
         return when(stage.target.weighing, partial(_independent, jump_key, stage), chains)
 
     def _hamiltonian(
-        self, key: Array, stage: Stage[GuidedTarget], chains: _GuidedChains
-    ) -> _GuidedChains:
+        self, key: Array, stage: Stage[GuidedTarget], chains: GuidedChains
+    ) -> GuidedChains:
         target, (dimension, count) = stage.target, chains.coordinates.shape
         uniforms = random_uniforms(key, (3 + dimension, count))
         labels, momentum = choose(chains.log_shares, uniforms[0]), normal_quantile(uniforms[3:])
@@ -116,7 +116,7 @@ class GuidedKernel(Kernel[GuidedTarget]):
         length = self._length(stage.shared_uniform(key, skip=uniforms.size), chains.tuning, target)
         end, cost = leapfrog(stage, chains.place, labels, momentum, step_sizes, length)
 
-        new, log_shares = _in_reference(end.place, target.reference)
+        new, log_shares = in_reference(end.place, target.reference)
         own = xp.arange(len(log_shares))[:, None] == labels
         log_ratio = (
             (target.log_density(new.particles) - target.log_density(chains.particles))
@@ -160,20 +160,21 @@ class GuidedKernel(Kernel[GuidedTarget]):
         return xp.clip(chains.tuning + change, -30, xp.log(_MAX_STEP_SIZE))
 
 
-def _independent(key: Array, stage: Stage[GuidedTarget], chains: _GuidedChains) -> _GuidedChains:
+def _independent(key: Array, stage: Stage[GuidedTarget], chains: GuidedChains) -> GuidedChains:
     """Propose a draw from q, and accept it with probability min(1, p(x') q(x) / (p(x) q(x')))."""
     target, reference = stage.target, stage.target.reference
-    uniforms = random_uniforms(key, (1 + reference.noise_size, chains.log_volume.size))
-    drawn, cost = evaluated(stage, reference.draw_coordinates(uniforms[1:]), chains.particles)
-    new, log_shares = _in_reference(drawn, reference)
+    uniforms = random_uniforms(key, (1 + reference.point_noise_size, chains.log_volume.size))
+    coordinates, integers = reference.draw_points(uniforms[1:], stage.model.layout)
+    drawn, cost = evaluated(stage, coordinates, replace(chains.particles, discrete=integers))
+    new, log_shares = in_reference(drawn, reference)
     gain = target.log_density(new.particles) - target.log_density(chains.particles)
     log_ratio = gain - (new.particles.memory - chains.particles.memory)
     return chains.moved_to(new, log_shares, xp.log(uniforms[0]) < log_ratio, cost)
 
 
-def _in_reference(place: Place, reference: Reference) -> tuple[Place, Array]:
+def in_reference(place: Place, reference: Reference) -> tuple[Place, Array]:
     """The place with log q as its particles' memory, and log r."""
-    log_terms = reference.log_terms(place.coordinates)
+    log_terms = reference.log_terms_at(place.coordinates, place.particles.discrete)
     log_density = logsumexp(log_terms, axis=0)
     particles = replace(place.particles, memory=log_density - place.log_volume)
     return place._replace(particles=particles), log_terms - log_density

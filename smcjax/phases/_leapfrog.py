@@ -35,6 +35,7 @@ class _Launch(NamedTuple):
 
     labels: Array
     coordinates: Array
+    integers: Array | None
     log_prior: Array
     energy: Array
     offset: Array  # from the component's centre
@@ -59,25 +60,25 @@ def leapfrog(
     drift, kick = xp.sin(step_sizes) * strides, xp.tan(step_sizes / 2) * strides
     force, potential = _pull(target, local, start, offset)
     energy, halfway = potential + squared_norms(momentum) / 2, momentum + kick * force
-    origin = start.coordinates, start.particles.log_prior
+    origin = start.coordinates, start.particles.discrete, start.particles.log_prior
     return _launched(stage, _Launch(labels, *origin, energy, offset, halfway, drift, kick), length)
 
 
 def evaluated(
     stage: Stage[GuidedTarget], coordinates: Array, origin: Particles
 ) -> tuple[Place, Counts]:
-    """The places at these coordinates."""
+    """The places at these coordinates, with the origin's integers."""
     model, target = stage.model, stage.target
 
     def directly() -> tuple[Place, Counts]:
-        return place_at(
-            model, target.reference.chart, target.box, coordinates, origin, target.exponents
-        )[::2]
+        maps = target.reference.chart.maps(model, origin.discrete)
+        return place_at(model, maps, target.box, coordinates, origin, target.exponents)[::2]
 
     def by_a_step_of_size_zero() -> tuple[Place, Counts]:
         zeros = xp.zeros_like(coordinates)
         labels, energy = zeros[0].astype(xp.int32), zeros[0]
-        launch = _Launch(labels, coordinates, origin.log_prior, energy, zeros, zeros, zeros, zeros)
+        start = coordinates, origin.discrete, origin.log_prior
+        launch = _Launch(labels, *start, energy, zeros, zeros, zeros, zeros)
         end, cost = _launched(stage, launch, xp.int32(1))
         return end.place, cost
 
@@ -149,16 +150,15 @@ def _steps(
     zero = xp.zeros_like(launch.energy)
     local = reference.local(launch.labels, present)
     gradient = zeros if model.with_gradient else None
-    origin = Particles(zeros, launch.log_prior, zero, gradient, gradient)
+    origin = Particles(zeros, launch.log_prior, zero, gradient, gradient, launch.integers)
+    maps = reference.chart.maps(model, launch.integers)
     Carry = tuple[Trajectory, Array, Array, Counts]  # with the displacement and the next momentum
 
     def leap(index: Array, carry: Carry) -> Carry:
         old, displacement, halfway, spent = carry
         displacement = displacement + launch.drift * halfway
         coordinates = launch.coordinates + local.colour(displacement)
-        place, _, cost = place_at(
-            model, reference.chart, target.box, coordinates, origin, target.exponents
-        )
+        place, _, cost = place_at(model, maps, target.box, coordinates, origin, target.exponents)
         force, potential = _pull(target, local, place, launch.offset + displacement)
         momentum = halfway + launch.kick * force
         error = potential + squared_norms(momentum) / 2 - launch.energy

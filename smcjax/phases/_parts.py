@@ -17,6 +17,7 @@ from ._costly import DrawsThenChains, TemperedImportance
 from ._find import Find, find
 from ._fit import Fit, fit
 from ._goals import Goals
+from ._integer_kernel import IntegerKernel
 from ._kernel import GuidedKernel
 from ._move import ThinnedWasteFree
 from ._path import GuidedTempering
@@ -46,6 +47,7 @@ def fewest_particles(model: FlatModel) -> int:
 def suits_importance(model: FlatModel) -> bool:
     """Whether calls are dear, and a proposal can be fitted to draws from the prior on."""
     small = model.shards.mesh is None and model.dimension <= _MAX_FITTED_DIMENSION
+    small = small and not model.layout.discrete_sites
     return small and model.joint.on_host and all(x.proper for x in model.layout.sites)
 
 
@@ -77,11 +79,12 @@ def default_parts(
         algorithm = DrawsThenChains(TemperedImportance(goals, fit_size), rounds)
     if num_particles and num_particles != size:
         algorithm = Trimmed(algorithm, num_particles)
+    kernel = IntegerKernel if model.layout.discrete_sites else GuidedKernel
     return Parts(
         model=_sliced(ResolvedModel(**vars(replace(model, with_gradient=smooth))), num_chains),
         start=Start(),
         path=GuidedTempering(rounds.find.ess_fraction, rounds.weigh.ess_fraction),
-        kernel=GuidedKernel(smooth, num_chains // model.shards.count),
+        kernel=kernel(smooth, num_chains // model.shards.count),
         move=_move(model.dimension, smooth, length, num_chains),
         algorithm=algorithm,
         num_particles=size,

@@ -33,6 +33,11 @@ class GuidedTarget(Target):
         return xp.where(self.weighing, self.power, 0)
 
     @property
+    def is_settling(self) -> Array:
+        """Whether chains that are still finding have reached the posterior."""
+        return ~self.weighing & (self.power >= 1)
+
+    @property
     def exponents(self) -> tuple[Array, Array]:
         """The powers of the prior and the likelihood. What the first lacks of 1 is that of q."""
         return xp.where(self.weighing, self.power, 1), self.power

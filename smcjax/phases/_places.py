@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .._backend import shortcut, xp
 from .._core import Particles
 from .._models import Counts, FlatModel
-from .._reference import Chart
+from .._reference import Chain
 
 _MARGIN = 1.0  # on each side of a box, in units of the range of the chains
 
@@ -58,7 +58,7 @@ class Place(NamedTuple):
 
 def place_at(
     model: FlatModel,
-    chart: Chart,
+    maps: Chain,
     box: Box,
     coordinates: Array,
     origin: Particles,
@@ -66,9 +66,10 @@ def place_at(
 ) -> tuple[Place, Array, Counts]:
     """The places at coordinates that were proposed from `origin`, which gave NaN, and the cost.
 
-    The scores are those of prior^a x likelihood^b for these exponents, if the model has gradients.
+    They keep its integers, for which the maps must be. The scores are those of prior^a x likelihood^b
+    for these exponents, if the model has gradients.
     """
-    bent = chart.maps(model).bend(coordinates)
+    bent = maps.bend(coordinates)
     position = bent.values
     inside = ((box.low <= position) & (position <= box.high)).all(axis=0)
     held = shortcut(inside.all(), lambda: position, lambda: xp.clip(position, *box))

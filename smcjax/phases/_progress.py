@@ -14,6 +14,7 @@ from .._models import FlatModel
 from .._sampler import Plan, State
 from ..estimators import Errors, Refinement, pareto_k
 from ._check import Verdict
+from ._configurations import num_sheltered
 from ._find import log_spreads, may_matter, unbounded
 from ._fit import Fit, Fitted
 from ._path import GuidedTarget
@@ -41,7 +42,9 @@ class Search:
     ) -> tuple[Self, Fitted, Population, Array]:
         """Refit the reference, and choose the chains that go on. Also says whether to weigh now."""
         sample = Sample.of(population, target)
-        fitted = fit.refit(model, target, sample)
+        # Later rounds go on from chains that have been weighed.
+        shelters = (self.age <= min(num_sheltered(model), limit - 1)) & (target.effort == 1)
+        fitted = fit.refit(model, target, sample, shelters)
         alive = fitted.alive
 
         members = alive & (fitted.labels == xp.arange(fitted.log_masses.size)[:, None])
@@ -53,7 +56,7 @@ class Search:
         spreads = log_spreads(sample, shares)
         spreading = spreads - self.log_spreads > _MAX_SPREADING
         alive = alive & kept[fitted.labels]
-        calm = ~rising & ~spreading.any() & (self.age >= _MIN_STAGES)
+        calm = ~rising & ~spreading.any() & (self.age >= _MIN_STAGES) & ~shelters
         found = calm | (self.age >= limit)
 
         endless = unbounded(

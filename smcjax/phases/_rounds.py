@@ -10,7 +10,7 @@ from jax import Array
 from .._backend import compile_ahead, cond, keys_at, pytree, select, when, xp
 from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status, first_status, flags_of
 from .._models import Counts
-from .._reference import Chart, Reference, near_tips
+from .._reference import Chart, Reference, Switches, near_tips
 from .._results import Result
 from .._sampler import Earlier, Plan, State, Wrapper, likelihood_faults, restarted, with_refinement
 from ..estimators import diagnostics
@@ -93,7 +93,7 @@ class Rounds(Wrapper):
         target = GuidedTarget(
             power=power,
             weighing=xp.array(False),
-            reference=self.fit.unfitted(plan.model, plan.num_chains),
+            reference=self.fit.unfitted(plan.model, scouts, plan.num_chains),
             steps_left=xp.int32(_limit(plan, self.find.max_steps)),
             effort=xp.ones(()),
             stale=xp.array(False),
@@ -153,10 +153,11 @@ class Rounds(Wrapper):
 
     def _call_the_model(self, plan: Plan, key: Array) -> None:
         """Once in each way that a run does, and in the same order."""
-        model, chart = plan.model, Chart.plain(plan.model, self.fit.recentre)
+        model = plan.model
         points = model.draw(key, 2 * model.slice_size)
+        chart = Chart.plain(model, self.fit.recentre, Switches.none(model, points.discrete))
         model.evaluate(points)
-        maps = chart.maps(model)
+        maps = chart.maps(model, points.discrete)
         maps.bend(maps.straighten(points.position)[0]).scores(points.position)
         model.without_gradient().evaluate(points)
         model.constrain(points)
@@ -188,20 +189,18 @@ class Rounds(Wrapper):
         """On the way to the posterior the chains need only a metric. The scouts join them there."""
         progress, target, population = state.extras["phases"], state.target, state.population
 
-        def refit(old: Reference) -> Reference:
-            return self.fit.metric(
-                plan.model, old, Sample.of(population, target, _STATES_FOR_METRIC)
-            )
+        def refit(_: object) -> tuple[Reference, Counts]:
+            sample = Sample.of(population, target, _STATES_FOR_METRIC)
+            return self.fit.metric(plan.model, target, sample)
 
         # Chains that have just been weighed jumped between modes, so their reference stays.
-        reference = when(~progress.answer.exists, refit, target.reference)
+        reference, cost = when(~progress.answer.exists, refit, (target.reference, Counts.zero()))
         box = Box.around(population.particles.position[:, :1], False)
         arrived = target.power >= 1
         population = when(arrived, progress.search.joined, population)
         search = replace(progress.search, age=xp.int32(arrived))
-        state = replace(
-            state, population=population, target=replace(target, reference=reference, box=box)
-        )
+        target = replace(target, reference=reference, box=box)
+        state = replace(state, population=population, target=target, counts=state.counts + cost)
         return state.with_extras(phases=replace(progress, search=search))
 
     def _regrouped(self, plan: Plan, state: State) -> State:
@@ -261,8 +260,8 @@ class Rounds(Wrapper):
 
 def _rounded(plan: Plan, population: Population) -> Array:
     """The coordinates that rounding blurs, or whose mass goes on into a tip that is ruled out."""
-    position = population.thin(population.particles.position, SAMPLE_SIZE)
-    near = near_tips(plan.model.on_one_device(), position, _NEAR_TIP)
+    points = jax.tree.map(lambda x: population.thin(x, SAMPLE_SIZE), population.particles.point)
+    near = near_tips(plan.model.on_one_device(), points, _NEAR_TIP)
     return diagnostics.rounded_coordinates(population) | (xp.mean(near, axis=1) > _HARMLESS_TIP)
 
 

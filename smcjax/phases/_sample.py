@@ -5,8 +5,8 @@ from typing import Self
 import jax
 from jax import Array
 
-from .._backend import pytree, xp
-from .._core import Particles, Population
+from .._backend import collapse, finite, pytree, xp
+from .._core import Particles, Point, Population
 from ._path import GuidedTarget
 
 FEW_DIMENSIONS = 32  # in more, the states are too few for a mixture to follow a shape closely
@@ -36,6 +36,12 @@ class Sample:
         gradient = None if particles.prior_gradient is None else target.gradient(particles)
         heights = particles.log_prior + target.power * particles.log_likelihood
         return cls(particles, xp.where(xp.isnan(heights), -xp.inf, heights), gradient)
+
+    @property
+    def points(self) -> Point:
+        """Those of all states, as columns."""
+        position, integers = jax.tree.map(collapse, self.particles.point)
+        return Point(finite(position), integers)
 
     @property
     def ends(self) -> Particles:

@@ -41,6 +41,9 @@ def most_promising(scouts: Particles, units: Array, count: int) -> Particles:
     heights = heights_of(scouts)
     top = xp.argmax(heights)
     places = xp.tanh(xp.nan_to_num((scouts.position - scouts.position[:, top, None]) / units))
+    if scouts.discrete is not None:
+        offsets = xp.asarray(scouts.discrete, float) - scouts.discrete[:, top, None]
+        places = xp.vstack([places, xp.sign(offsets) * xp.log1p(abs(offsets))])
     squares = xp.sum(places**2, axis=0)
     distances = xp.maximum(squares + squares[:, None] - 2 * product(places.T, places), 1e-6)
     order = xp.arange(heights.size)

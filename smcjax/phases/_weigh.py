@@ -116,11 +116,13 @@ class Weigh:
             reference, origin = target.reference, jax.tree.map(lambda x: x[..., :1], own)
 
             def weigh(batch: Array, uniforms: Array, old: _Drawn) -> tuple[Array, _Drawn]:
-                coordinates = reference.draw_coordinates(uniforms)
+                coordinates, integers = reference.draw_points(uniforms, model.layout)
+                maps = reference.chart.maps(model, integers)
                 place, nans, cost = place_at(
-                    model, reference.chart, target.box, coordinates, origin
+                    model, maps, target.box, coordinates, replace(origin, discrete=integers)
                 )
-                log_density = logsumexp(reference.log_terms(coordinates), axis=0) - place.log_volume
+                log_terms = reference.log_terms_at(coordinates, integers)
+                log_density = logsumexp(log_terms, axis=0) - place.log_volume
                 drawn = replace(place.particles, memory=xp.nan_to_num(log_density))
                 num_nans = xp.sum(shards.gather(tally(nans & (log_density > bridge.floor))))
                 store = partial(
@@ -131,7 +133,7 @@ class Weigh:
                 return log_importance_of(drawn) - bridge.level, new
 
             first = _Drawn(jax.tree.map(xp.array, own), bridge.num_nans, Counts.zero())
-            setting = (reference.noise_size, width), _log_caps(), limits, filling, shards
+            setting = (reference.point_noise_size, width), _log_caps(), limits, filling, shards
             draws, last = bridge.draws.extended(shards.own_key(key), weigh, first, *setting)
             return last.particles, (replace(bridge, draws=draws, num_nans=last.num_nans), last.cost)
 

@@ -1,0 +1,62 @@
+"""What is known of each integer coordinate before a run."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import cached_by_shape
+from ._joint import Joint, layout_of, traits_of
+
+_MOST_LISTED = 16  # configurations, each of which then gets eight chains
+
+
+class Ranges(NamedTuple):
+    """The values that each can take, from `low` to `high`, as far as they are known."""
+
+    low: np.ndarray
+    high: np.ndarray
+    # For each site that is a permutation: its first coordinate, and how often each value occurs.
+    permutations: tuple[tuple[int, tuple[int, ...]], ...]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The numbers of values."""
+        return self.high.astype(float) - self.low + 1
+
+    @property
+    def are_permuted(self) -> np.ndarray:
+        """Those that belong to a permutation."""
+        marks = np.zeros(self.low.size, bool)
+        for begin, counts in self.permutations:
+            marks[begin : begin + sum(counts)] = True
+        return marks
+
+    @property
+    def listed(self) -> np.ndarray:
+        """Those of few values, if they have so few configurations that each can be searched."""
+        few = (self.sizes <= _MOST_LISTED) & ~self.are_permuted
+        return few & (np.log(self.sizes[few]).sum() < np.log(_MOST_LISTED + 0.5))
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """Those of two values, if they are too many to list."""
+        return (self.sizes == 2) & ~self.listed
+
+
+@cached_by_shape
+def ranges_of(joint: Joint) -> Ranges:
+    """They stop at half of what the type can hold, so that no difference overflows."""
+    bounds: list[np.ndarray] = []
+    permutations, integers = [], np.dtype(jnp.result_type(int))
+    most = np.iinfo(integers).max // 2 - 2**10
+    for site, traits in zip(layout_of(joint).sites, traits_of(joint), strict=True):
+        if site.integer_type is None:
+            continue
+        if traits.entries is not None:
+            counts = np.bincount(np.array(traits.entries) - min(traits.entries))
+            permutations.append((len(bounds), tuple(counts.tolist())))
+        own = np.clip(np.clip(traits.bounds or site.limits, *site.limits), -most, most)
+        bounds += [own] * site.size
+    low, high = np.array(bounds, integers).reshape(-1, 2).T
+    return Ranges(low, high, tuple(permutations))
