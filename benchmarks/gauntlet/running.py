@@ -1,12 +1,11 @@
 """Make the problems of a seed, fit each, and judge the answers."""
 
-import functools
 import itertools
 import multiprocessing
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -15,18 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from benchmarks.gauntlet import counts, families, mixtures, regressions
+from benchmarks.gauntlet import counts, families, integers, mixtures, regressions
 from benchmarks.gauntlet.forms import FORMS, Problem, Truth
 from benchmarks.gauntlet.quadrature import Unresolved
 from benchmarks.harness import Row
 
-KINDS = {
+KINDS: dict[str, Callable[[np.random.Generator, str], Problem | integers.Written]] = {
     "regression": regressions.regression,
     "counts": counts.counts,
     "families": families.families,
     "mixture": mixtures.mixture,
+    "indicators": integers.indicators,
+    "change_points": integers.change_points,
+    "labels": integers.labels,
+    "hidden_chain": integers.hidden_chain,
 }
 _ERRORS, _MATERIAL = 4.0, 0.05  # a wrong answer is off by both
+_LEAST_SPREAD = 0.1  # about that of an event with the probability 0.02, once squashed
 _SECONDS = 300.0  # after which a run counts as flagged. The limit changes no draw
 _SCRIPT = """
 # {verdict}: {kind}, as {form}. {description}
@@ -34,17 +38,19 @@ _SCRIPT = """
 import jax, smcjax
 from benchmarks.gauntlet import problem
 
-own = problem({seed}, {index})
+own = problem("{kind}", {seed}, {index})
 print(smcjax.sample(jax.random.key({index}), own.model()), own.truth.log_evidence)
 """
 
 
 def gauntlet(seed: int = 0, count: int = 400, kinds: Sequence[str] = tuple(KINDS)) -> list[Row]:
     """Fit fresh problems with exact answers, and print a script for each that is not right."""
-    indices = [index for index in range(count) if _kind(index) in kinds]
+    turns = range(-(-count // len(kinds)))
+    places = {kind: list(KINDS).index(kind) % len(FORMS) for kind in kinds}
+    tasks = [(x, seed, turn * len(FORMS) + places[x]) for turn in turns for x in kinds][:count]
     runs = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for run in pool.map(functools.partial(judged, seed), indices):
+        for run in pool.map(judged, *zip(*tasks, strict=True)):
             runs.append(run)
             print(
                 "{index} {kind}: {verdict}, {seconds:.0f} s, {detail}".format(**run),
@@ -56,21 +62,21 @@ def gauntlet(seed: int = 0, count: int = 400, kinds: Sequence[str] = tuple(KINDS
     return [{"kind": kind} | _tally(own) for kind, own in groups.items() if own]
 
 
-def problem(seed: int, index: int) -> Problem:
+def problem(kind: str, seed: int, index: int) -> Problem | integers.Written:
     """One whose quadrature does not settle gives way to the next of its kind and form."""
     for attempt in itertools.count():
         try:
-            make, form = KINDS[_kind(index)], FORMS[index // len(KINDS) % len(FORMS)]
+            make, form = KINDS[kind], FORMS[index // len(FORMS) % len(FORMS)]
             return make(np.random.default_rng([seed, index, attempt]), form)
         except Unresolved:
             continue
     raise AssertionError
 
 
-def judged(seed: int, index: int) -> Row:
+def judged(kind: str, seed: int, index: int) -> Row:
     """Its verdict is "right", "wrong" although trusted, "flagged" or "refused"."""
-    own, began = problem(seed, index), time.perf_counter()
-    run = {"index": index, "kind": _kind(index), "form": own.form, "description": own.description}
+    own, began = problem(kind, seed, index), time.perf_counter()
+    run = {"index": index, "kind": kind, "form": own.form, "description": own.description}
     try:
         with warnings.catch_warnings(action="ignore"):
             result = smcjax.sample(jax.random.key(index), own.model(), max_seconds=_SECONDS)
@@ -104,17 +110,15 @@ def _misses_of_means(result: smcjax.Result, draws: dict[str, np.ndarray]) -> tup
     """With their errors, in standard deviations. Tails are squashed, since a mean may not exist."""
     exact = np.column_stack(list(draws.values()))
     low, middle, high = np.quantile(exact, [0.05, 0.5, 0.95], axis=0)
+    high = np.where(high > low, high, low + 1)  # for an integer that is all but certain
 
     def squashed(x: dict[str, Any]) -> jax.Array:
         return jnp.tanh((jnp.hstack([x[name] for name in draws]) - middle) / (high - low))
 
     exact = np.tanh((exact - middle) / (high - low))
-    misses = (result.mean(squashed) - exact.mean(axis=0)) / exact.std(axis=0)
-    return misses, np.hypot(result.mean_se(squashed) / exact.std(axis=0), len(exact) ** -0.5)
-
-
-def _kind(index: int) -> str:
-    return list(KINDS)[index % len(KINDS)]
+    spread = np.maximum(exact.std(axis=0), _LEAST_SPREAD)
+    misses = (result.mean(squashed) - exact.mean(axis=0)) / spread
+    return misses, np.hypot(result.mean_se(squashed) / spread, len(exact) ** -0.5)
 
 
 def _tally(runs: list[Row]) -> Row:

@@ -201,18 +201,86 @@ def hidden_chain(num_times: int = 200) -> Known:
     stay, first, second = np.meshgrid(
         (np.arange(50) + 0.5) / 100 + 0.5, *[np.linspace(-2, 2, 51)] * 2, sparse=True
     )
-    prior = stats.beta.logpdf(stay, 4, 1) + stats.norm.logpdf(first, -1) + stats.norm.logpdf(second, 1)
+    prior = (
+        stats.beta.logpdf(stay, 4, 1) + stats.norm.logpdf(first, -1) + stats.norm.logpdf(second, 1)
+    )
     totals, middle = [], num_times // 2
     for state in (0, 1):  # in the middle of the series
         one, terms = np.zeros(()), prior + np.log(0.01 * 0.08**2)
         for time, reading in enumerate(y):
             one = one * stay + (1 - one) * (1 - stay)
-            masses = [x * np.exp(-((reading - m) ** 2) / 2) for x, m in ((1 - one, first), (one, second))]
+            masses = [
+                x * np.exp(-((reading - m) ** 2) / 2) for x, m in ((1 - one, first), (one, second))
+            ]
             masses[1 - state] = masses[1 - state] * (time != middle)
             one, terms = masses[1] / sum(masses), terms + np.log(sum(masses) / np.sqrt(2 * np.pi))
         totals.append(special.logsumexp(terms))
     chance = special.softmax(totals)[1]
-    return Known(function, {"y": y}, special.logsumexp(totals), lambda x: x["state"][middle], chance)
+    return Known(
+        function, {"y": y}, special.logsumexp(totals), lambda x: x["state"][middle], chance
+    )
+
+
+def exchangeable(count: int = 5, labelled: bool = False) -> Known:
+    """Normals of unit width, so far apart that each row's cluster is certain."""
+
+    def function(data: Data) -> None:
+        shares = sample("shares", dist.Dirichlet(jnp.full(count, 2.0)))
+        means = sample("means", dist.Normal(0, 30).expand([count]))
+        with plate("rows", len(data["y"])):
+            if labelled:
+                law = dist.Normal(means[sample("label", dist.Categorical(shares))])
+            else:
+                law = dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(means))
+            sample("y", law, obs=data["y"])
+
+    rng = np.random.default_rng(0)
+    clusters = [rng.normal(12 * k - 6 * count, size=rng.integers(15, 40)) for k in range(count)]
+    sizes = np.array([x.size for x in clusters])
+    total = sum(log_marginal(np.ones((x.size, 1)), x, 30, 1) for x in clusters)
+    total += special.gammaln(2 + sizes).sum() - special.gammaln(2 * count + sizes.sum())
+    total += special.gammaln(2 * count) + special.gammaln(count + 1)
+
+    def places(x: Data) -> jax.Array:
+        return jnp.argmin(x["means"]) == jnp.arange(count)
+
+    return Known(
+        function, {"y": np.concatenate(clusters)}, total, places, np.full(count, 1 / count)
+    )
+
+
+def signs(count: int = 8) -> Known:
+    """Only the squares of the parameters are observed."""
+
+    def function(data: Data) -> None:
+        sample(
+            "y",
+            dist.Normal(sample("x", dist.Normal(0, 2).expand([count])) ** 2, 0.2),
+            obs=data["y"],
+        )
+
+    y, grid = np.linspace(1, 4, count), np.linspace(-5, 5, 4001)[:, None]
+    terms = stats.norm.logpdf(grid, 0, 2) + stats.norm.logpdf(y, grid**2, 0.2) + np.log(10 / 4000)
+    total = special.logsumexp(terms, axis=0).sum()
+    return Known(function, {"y": y}, total, lambda x: x["x"] > 0, np.full(count, 0.5))
+
+
+def random_walk(num_times: int = 200) -> Known:
+    """It is centred, and has no discrete site."""
+
+    def function(data: Data) -> None:
+        drift, noise = (sample(name, dist.HalfCauchy(1.0)) for name in ("drift", "noise"))
+        walk = sample("walk", dist.GaussianRandomWalk(drift, num_times))
+        sample("y", dist.Normal(walk, noise), obs=data["y"])
+
+    rng, times = np.random.default_rng(0), np.arange(1, num_times + 1)
+    y = np.cumsum(rng.normal(0, 0.3, num_times)) + rng.normal(0, 1, num_times)
+    variances, axes = np.linalg.eigh(np.minimum.outer(times, times))
+    scales = np.exp(np.linspace(-4, 1, 201))
+    prior = stats.halfcauchy.logpdf(scales) + np.log(scales / 40)
+    spreads = np.hypot(scales[:, None, None] * variances**0.5, scales[:, None])
+    terms = stats.norm.logpdf(axes.T @ y, 0, spreads).sum(axis=2) + prior + prior[:, None]
+    return Known(function, {"y": y}, special.logsumexp(terms))
 
 
 _MAKERS: dict[str, Callable[[], Known]] = {
@@ -225,6 +293,10 @@ _MAKERS: dict[str, Callable[[], Known]] = {
     "captures": captures,
     "nile": nile,
     "hidden_chain": hidden_chain,
+    "exchangeable": exchangeable,
+    "labelled": partial(exchangeable, labelled=True),
+    "signs": signs,
+    "random_walk": random_walk,
 }
 DISCRETE = tuple(_MAKERS)
 

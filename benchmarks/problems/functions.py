@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from benchmarks.problems import applied, real
+from benchmarks.problems import applied, discrete, real
 
-MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar")
+MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar", "captures", "hidden_chain")
 
 
 def function_and_data(name: str) -> tuple[Callable[..., None], Any]:
@@ -18,7 +18,7 @@ def function_and_data(name: str) -> tuple[Callable[..., None], Any]:
         return lambda data: real.schools(*data), real.eight_schools_data()
     if name in ("pima", "sonar"):
         return _logistic, real.Logistic.load(name)
-    problem = applied.applied(name)
+    problem = discrete.discrete(name) if name in discrete.DISCRETE else applied.applied(name)
     return problem.function, problem.data
 
 

@@ -1,4 +1,4 @@
-"""Make a run again where JAX's 32 bits have spoilt it: past an overflow, or in 64 bits."""
+"""Make a run again where that does better: past an overflow, in 64 bits, or without a symmetry."""
 
 import functools
 import time
@@ -12,19 +12,31 @@ from jax import Array
 
 from .._backend import hosts, is_eager, on_mesh, platform
 from .._core import Flag, Status
-from .._models import NUM_POINTS, Model, WideDensity, can_repeat_calls, is_unchanged, wide_density
+from .._models import (
+    NUM_POINTS,
+    Folded,
+    Model,
+    Symmetry,
+    WideDensity,
+    can_repeat_calls,
+    is_unchanged,
+    wide_density,
+)
 from .._results import Result, evenly_spaced, narrowed
 from .._running import HostOptions, discard, drive, read_result, sole_writer, stored_options
 from .._sampler import Plan, State
 from ..phases import Rounds
 from . import _rounding as rounding
 from ._faults import Faults
+from ._restoring import restored
+from ._symmetries import Search, folded
 
 _TOLERATED = 0.025  # an error of the log density. Below it, the standard error takes in the bias
 _SHARE_OF_GOAL = 1 / 3  # of `target_se`, that such a bias may take
 _UNNOTICED = 0.1  # of a standard error
 _COARSE_STAGES = 3
 _MIN_SECONDS = 1e-9
+_CROWDED = 6  # components of a reference
 
 
 class Origin(NamedTuple):
@@ -37,11 +49,11 @@ class Origin(NamedTuple):
 def run(plan: Plan, key: Array, host: HostOptions, origin: Origin | None) -> Result:
     """Run a plan. Only an eager call, of a plan whose origin is known, can make it again."""
     if not is_eager((plan, key)):
-        return with_noise(plan, drive(plan, key, host, read_result))
+        return restored(plan.model, with_noise(plan, drive(plan, key, host, read_result)))
     with sole_writer(host.checkpoint, plan.shards):
         if plan.model.estimated or plan.path.scores or plan.model.many_runs:
-            return drive(plan, key, host, read_result)
-        return _Attempts(plan, key, host, origin).best()
+            return restored(plan.model, drive(plan, key, host, read_result))
+        return _Attempts(plan, key, host, origin).result()
 
 
 def with_noise(plan: Plan, result: Result) -> Result:
@@ -65,14 +77,30 @@ class _Attempts:
             possible = not jax.enable_x64.value and platform() != "tpu"
         self._plan, self._key, self._host = plan, key, host
         self._origin = origin if possible else None
-        self._began, self._spent, self._stages_coarse = time.monotonic(), 0, 0
+        self._began, self._spent, self._searched, self._stages_coarse = time.monotonic(), 0, 0, 0
         self._has_stopped = self._is_overflowing = False
+        self._may_fold = bool(plan.wrapper(Rounds)) and can_repeat_calls(plan.model.joint)
+        self._symmetry: Symmetry | None = None
 
-    def best(self) -> Result:
-        """The first result, unless 64 bits do better."""
+    def result(self) -> Result:
+        """The best, in the terms of the user's model."""
+        if stored := stored_options(self._host.checkpoint).get("symmetry"):
+            self._fold(Symmetry.of(stored))
+        best = self._best()
+        if self._searched:
+            best = _having_spent(best, self._searched)
+        return restored(self._plan.model, best)
+
+    def _best(self) -> Result:
+        """The first result, unless folding or 64 bits do better."""
         if stored_options(self._host.checkpoint).get("widened") and self._wide_plan:
             return self._in_64_bits(self._wide_plan)
         result = self._past_overflow(self._plan, self._host, self._is_futile)
+        if self._symmetry and not isinstance(self._plan.model.joint, Folded):
+            self._spent += int(result.num_evaluations)
+            self._discard_checkpoint()
+            self._fold(self._symmetry)
+            return self._best()
         gaps = self._gaps(result)
         blurred = self._has_stopped or self._is_blurred(result, gaps)
         if (blurred or self._may_be_spoilt(result)) and self._wide_plan:
@@ -125,7 +153,7 @@ class _Attempts:
             plan = replace(plan, max_evaluations=plan.max_evaluations - self._spent)
         result = drive(plan, self._key, host, read_result, *watch)
         spent, self._spent = self._spent, 0
-        return replace(result, _other_evaluations=result._other_evaluations.at[0].add(spent))
+        return _having_spent(result, spent)
 
     def _discard_checkpoint(self) -> None:
         if self._host.checkpoint is not None and hosts.leads(self._plan.shards):
@@ -135,6 +163,8 @@ class _Attempts:
     def _is_futile(self, state: State) -> bool:
         """A run on NumPy can be looked at between its stages, and given up early."""
         population = state.population
+        if self._finds_symmetry(state):
+            return True
         if self._origin is None or not isinstance(population.log_weights, np.ndarray):
             return False
         if state.num_stages < 2:  # by when it has compiled
@@ -150,6 +180,22 @@ class _Attempts:
         spoilt = error > 2 * _TOLERATED or self._stages_coarse >= _COARSE_STAGES
         self._has_stopped = spoilt and rounding.is_settled(some, error) and bool(self._wide_plan)
         return self._has_stopped
+
+    def _finds_symmetry(self, state: State) -> bool:
+        """It looks once, when the chains first fall into many groups."""
+        if not self._may_fold or self._plan.shards.mesh or state.target.reference.count < _CROWDED:
+            return False
+        search = Search(self._plan.model, jax.device_get(state.population))
+        self._may_fold, self._symmetry = False, search.symmetry()
+        self._searched = search.num_evaluations
+        return self._symmetry is not None
+
+    def _fold(self, symmetry: Symmetry) -> None:
+        self._plan, self._may_fold = folded(self._plan, symmetry), False
+        if (old := self._origin) is not None:
+            self._origin = Origin(old.model, lambda: folded(old.make_plan(), symmetry))
+        for name in ("_density", "_wide_plan"):
+            vars(self).pop(name, None)
 
     def _gaps(self, result: Result) -> np.ndarray | None:
         """Those of the last particles' log densities, if they can be had."""
@@ -204,6 +250,10 @@ class _Attempts:
                 return self._origin.make_plan()
         except Exception:  # a part of the user's has a fixed type, or the run would not fit
             return None
+
+
+def _having_spent(result: Result, evaluations: int) -> Result:
+    return replace(result, _other_evaluations=result._other_evaluations.at[0].add(evaluations))
 
 
 def _bias(gaps: np.ndarray) -> float:

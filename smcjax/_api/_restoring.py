@@ -1,4 +1,4 @@
-"""Put the result of a run on a reduced model in the terms of the whole model."""
+"""Put the result of a run on a reduced or folded model in the terms of the whole model."""
 
 from dataclasses import replace
 
@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import PyTree, compiled, leaf_names
+from .._backend import compiled, leaf_names
 from .._core import Flag, Particles, Point
-from .._models import FlatModel, Reduced
+from .._models import FlatModel, Folded, whole_of
 from .._results import Result
 from .._sampler import Plan
 
@@ -19,14 +19,15 @@ def whole_plan(plan: Plan) -> Plan:
 
 
 def restored(model: FlatModel, result: Result) -> Result:
-    """Files, pools, exports and later runs then need not know what was summed out."""
-    if not isinstance(model.joint, Reduced):
+    """Files, pools, exports and later runs then need not know what was sampled."""
+    if (whole := _whole(model)) is model:
         return result
-    whole, final = _whole(model), result._final
-    layout, suspects = whole.layout, result._suspects
+    layout, suspects, final = whole.layout, result._suspects, result._final
     named = dict(zip(leaf_names(result.particles), jax.tree.leaves(result.particles), strict=True))
-    integers = [named[site.name] for site in layout.discrete_sites]
-    particles, count, flags = _completed(whole, final.particles.position, integers, result.flags)
+    is_folded = isinstance(model.joint, Folded)
+    values = [named[site.name] for site in (layout.sites if is_folded else layout.discrete_sites)]
+    position = None if is_folded else final.particles.position
+    particles, count, flags = _completed(whole, values, position, result.flags)
     return replace(
         result,
         flags=flags,
@@ -37,21 +38,26 @@ def restored(model: FlatModel, result: Result) -> Result:
 
 
 def _whole(model: FlatModel) -> FlatModel:
-    if not isinstance(model.joint, Reduced):
-        return model
-    return FlatModel.of(model.joint.whole, model.chunk_size, model.shards)
+    whole = whole_of(model.joint)
+    return model if whole is model.joint else FlatModel.of(whole, model.chunk_size, model.shards)
 
 
 @compiled()
 def _completed(
-    whole: FlatModel, position: Array, integers: list[PyTree], flags: Array
+    whole: FlatModel, values: list[Array], position: Array | None, flags: Array
 ) -> tuple[Particles, Array, Array]:
-    layout = whole.layout
-    rows = [x.reshape(len(x), -1).T.astype(layout.integer_type) for x in integers]
-    points = Point(position[: layout.dimension], jnp.vstack(rows))
+    """From a position and the integer sites, or else from all sites, as the user sees them."""
+    layout, columns = whole.layout, [jnp.moveaxis(x, 0, -1) for x in values]
+    if position is None:
+        points = whole.map(FlatModel.locate, jax.tree.unflatten(layout.structure, columns))
+    else:
+        rows = [x.reshape(-1, x.shape[-1]).astype(layout.integer_type) for x in columns]
+        points = Point(position[: layout.dimension], jnp.vstack(rows))
     found = whole.evaluate(points)[0]
     heights = found.log_prior + found.log_likelihood
-    particles = Particles(points.position, heights, jnp.zeros_like(heights), discrete=points.discrete)
+    particles = Particles(
+        points.position, heights, jnp.zeros_like(heights), discrete=points.discrete
+    )
     # With every parameter summed out, the likelihood that is left is rightly a constant.
     flags = flags if layout.dimension else flags & ~Flag.FLAT_LIKELIHOOD.value
     return particles, jnp.int32(layout.num_observations or 0), flags

@@ -157,8 +157,7 @@ class Sampler:
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
         origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
-        plan = held_fixed(self._plan)
-        result = restored(plan.model, run(plan, check.key(key), self._host, origin))
+        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
         return with_gradient(whole_plan(self._plan), reported(result))
 
     def frozen(

@@ -216,7 +216,7 @@ def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def inverse_factor(factor: NDArray) -> NDArray:
-    if factor.ndim > 2 and len(factor) > 4 * factor.shape[-1]:  # one row of all at a time
+    if factor.ndim > 2 and len(factor) > 2 * factor.shape[-1]:  # one row of all at a time
         inverse = np.zeros_like(factor)
         for row in range(factor.shape[-1]):
             inverse[:, row, :row] = -(factor[:, row, None, :row] @ inverse[:, :row, :row])[:, 0]

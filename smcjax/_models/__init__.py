@@ -9,6 +9,7 @@ from ._cube import prior_transform
 from ._digest import constants_of, digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
 from ._flat import Counts, FlatModel, StartDensity, View
+from ._folded import Folded, Symmetry
 from ._hierarchy import (
     Frame,
     Observation,
@@ -36,7 +37,7 @@ from ._model import Explicit, Model, model_of
 from ._numpyro_bridge import from_numpyro
 from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced
-from ._reduced import Reduced, whole_of
+from ._reduced import whole_of
 from ._reducing import has_tied_integers, reduced
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced

@@ -57,6 +57,12 @@ def log_prob_of_data(law: Any, data: Any) -> Array:
     return jax.lax.cond(jnp.any(sizes > _LARGE), *forms)
 
 
+def hold_zero_rates(law: Any) -> None:
+    """Where an indicator makes a Poisson rate 0, its gradient would spoil every other with NaN."""
+    if isinstance(core := _core(law), dist.Poisson) and is_traced(core.rate):
+        core.rate = jnp.where(core.rate == 0, jax.lax.stop_gradient(core.rate), core.rate)
+
+
 def _core(law: Any) -> Any:
     wrapped = type(law) in (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
     return _core(law.base_dist) if wrapped else law

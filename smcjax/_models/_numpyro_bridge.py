@@ -188,6 +188,9 @@ def _draw(model: Callable[[], object], key: Array) -> dict[str, object]:
 
 def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
     trace = runs.at(model, free, sites.constrain)
+    if has_integers := any(sites.is_discrete(trace[name]["fn"]) for name in free):
+        for site in trace.values():
+            counts.hold_zero_rates(site.get("fn"))
     terms = _terms(trace, free)
 
     def total(kind: str) -> Array:
@@ -196,7 +199,6 @@ def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
     log_jacobian, others = total("jacobian"), total("scaling")
     log_prior = total("prior") + log_jacobian
     observed = [(x, trace[key.site]) for key, x in terms.items() if key.kind == "likelihood"]
-    has_integers = any(sites.is_discrete(trace[name]["fn"]) for name in free)
     shown = [x for x, site in trace.items() if x in free or site["type"] == "deterministic"]
     return {
         "latent": ({name: trace[name]["value"] for name in free}, log_jacobian),

@@ -2,7 +2,7 @@
 
 import collections
 from dataclasses import field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ._likelihood import Likelihood
 from ._sites import Traits
 from ._summing import Arrays, Group
 
-# A model with no real parameter gets a standard normal one, for the reference and for `_key_of`.
+# A model with no real parameter gets a standard normal one, for the reference and for a key.
 _SPARE = "(spare)"
 
 
@@ -88,6 +88,10 @@ class Reduced:
         first = [group.values(jnp.int32(0)) for group in self.groups]
         return self.whole.frames(self.joined(dict(collections.ChainMap(free, *first))))
 
+    def around(self, whole: object) -> Self:
+        """The same of another form of the user's model."""
+        return replace(self, whole=whole)
+
     def joined(self, named: Arrays) -> PyTree:
         """The whole model's point, from all its sites by name."""
         return jax.tree.unflatten(self.layout.structure, [named[x] for x in self.layout.names])
@@ -98,6 +102,7 @@ class Reduced:
 
         return terms_at
 
+    @jax.jit  # traced once for all its uses
     def _summed_densities(self, free: Arrays) -> tuple[Array, Array]:
         terms, groups = summing.in_every_run(self._terms_at(free), self.groups), self.groups
         varied = frozenset[Any]().union(*(group.terms for group in groups))
@@ -114,7 +119,7 @@ class Reduced:
         return log_prior + own, log_likelihood + (total - own)
 
     def _completed(self, free: Arrays) -> PyTree:
-        values = summing.drawn(_key_of(free), self._terms_at(free), self.groups)
+        values = summing.drawn(key_of_digits(free), self._terms_at(free), self.groups)
         return self.joined({**free, **values})
 
     def _kept(self, leaves: Any, spare: object) -> dict[str, Any]:
@@ -124,13 +129,13 @@ class Reduced:
 
 
 def whole_of(joint: Joint) -> Joint:
-    """The model as the user gave it."""
-    return joint.whole if isinstance(joint, Reduced) else joint
+    """The model as the user gave it, from one that is reduced or folded too."""
+    return getattr(joint, "whole", joint)
 
 
-def _key_of(free: Arrays) -> Array:
-    """From the last digits of the reals, so that a particle has the same integers at every call."""
-    reals = jnp.concatenate([x.ravel() for x in free.values() if x.dtype.kind == "f"])
+def key_of_digits(free: PyTree) -> Array:
+    """From the last digits of the reals, so that a particle draws the same at every call."""
+    reals = jnp.concatenate([x.ravel() for x in jax.tree.leaves(free) if x.dtype.kind == "f"])
     digits = abs(jnp.frexp(reals)[0]) * 2.0 ** (jnp.finfo(reals.dtype).nmant + 1) % 2**24
     odd = np.random.default_rng(0).integers(2**31, size=reals.size, dtype=np.uint32) * 2 + 1
     word = jnp.sum(jnp.nan_to_num(digits).astype(jnp.uint32) * odd, dtype=jnp.uint32)

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend import PyTree, cached_by_shape, chunk_size_for, compiled, held_fixed, is_traced, on_mesh
+from .._backend import (
+    PyTree,
+    cached_by_shape,
+    chunk_size_for,
+    compiled,
+    held_fixed,
+    is_traced,
+    on_mesh,
+)
 from ._flat import FlatModel
 from ._joint import Joint, Site, Term, evaluation_bytes, free_shapes, layout_of, traits_of
 from ._reduced import Reduced

@@ -2,7 +2,8 @@
 
 import functools
 import weakref
-from dataclasses import replace
+from collections.abc import Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 
 from .._backend import (
     Program,
+    PyTree,
     Signature,
     cached_by_shape,
     chunked_map,
@@ -24,7 +26,7 @@ from .._backend import (
 from .._core import Point
 from ._joint import Joint, free_shapes, layout_of, widest_batch, workload_of
 from ._model import Explicit, Model
-from ._reduced import Reduced, whole_of
+from ._reduced import whole_of
 from ._tracing import traced
 
 NUM_POINTS = 32  # in a call
@@ -33,15 +35,18 @@ NUM_POINTS = 32  # in a call
 class WideDensity:
     """It traces the user's functions once more, so it may not be the model that was built."""
 
-    def __init__(self, model: Model, joint: Joint) -> None:
+    def __init__(self, model: Model, joint: Any) -> None:
         layout, source = layout_of(joint), model._source
-        source = replace(joint, whole=source) if isinstance(joint, Reduced) else source
         self._batch_size = widest_batch(joint)
         self._example = jax.eval_shape(layout.flatten, free_shapes(joint))
         with jax.enable_x64():
+            zeros = jax.tree.map(lambda x: _zeros(x, ()), self._example)
+            if whole_of(joint) is not joint:
+                source = joint.around(source)
+                source = traced((source, layout.unflatten(zeros)), _evaluate)[0]
             program = Program.of(
                 lambda point: sum(source.log_densities(layout.unflatten(point))),
-                Signature.split((jax.tree.map(lambda x: _zeros(x, ()), self._example),))[0],
+                Signature.split((zeros,))[0],
             )
         if not is_eager(program):
             raise TypeError("The model is being traced.")
@@ -62,16 +67,16 @@ class WideDensity:
         return compiled_call(chunked_map, self._program, points, chunk_size=self._batch_size)
 
 
-_known: weakref.WeakKeyDictionary[Model, dict[type, WideDensity | None]]
+_known: weakref.WeakKeyDictionary[Model, dict[Hashable, WideDensity | None]]
 _known = weakref.WeakKeyDictionary()
 
 
 def wide_density(model: Model, joint: Joint) -> WideDensity | None:
-    """That of the model's own joint, or of a reduced one.
+    """That of the model's own joint, or of one that is reduced or folded.
 
     None if 64 bits would change its fixed random numbers, repeat its effects, or break it.
     """
-    known, kind = _known.setdefault(model, {}), type(joint)
+    known, kind = _known.setdefault(model, {}), jax.tree.structure(joint)
     if kind not in known:
         usable = can_repeat_calls(joint) and "random_bits" not in primitives_in(workload_of(joint))
         try:
@@ -100,6 +105,10 @@ def is_unchanged(model: Model) -> bool:
         return False
     (old, before), (new, now) = map(jax.tree.flatten, trees)
     return before == now and key_of(old) == key_of(new)  # type: ignore[operator]
+
+
+def _evaluate(pair: tuple[Joint, PyTree]) -> None:
+    pair[0].log_densities(pair[1])
 
 
 def _widened(values: np.ndarray) -> np.ndarray:

@@ -29,7 +29,10 @@ class Reference(Mixture):
     def unfitted(cls, chart: Chart, model: FlatModel, capacity: int) -> Self:
         """One standard component."""
         log_weights = xp.asarray(xp.where(xp.arange(capacity) == 0, 0.0, -xp.inf), float)
-        components, ranges = repeated(capacity, Ellipsoid.unit(model.dimension)), ranges_of(model.joint)
+        components, ranges = (
+            repeated(capacity, Ellipsoid.unit(model.dimension)),
+            ranges_of(model.joint),
+        )
         histograms = Histograms.unfitted(ranges, capacity) if ranges.low.size else None
         return cls(components, log_weights, xp.int32(1), chart, histograms)
 

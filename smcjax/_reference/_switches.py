@@ -74,7 +74,9 @@ class Switches:
         curvature = product(axes * (abs(sizes) + _RIDGE), axes.T)
         likelihood = power * slope * units, curvature
         prior = finite(slopes * units), xp.clip(finite(curvatures * units**2), 1e-30, 1e30)
-        return cls(best.discrete, centre, units, *likelihood, *prior, off, governs, masked), probe.cost
+        return cls(
+            best.discrete, centre, units, *likelihood, *prior, off, governs, masked
+        ), probe.cost
 
     def given(self, integers: Array) -> "_Given":
         """The map for columns with these integers."""

@@ -52,6 +52,7 @@ class Checkpoint:
             "precision": jnp.result_type(float).name,
             "mesh": plan.shards.count,
             "widened": widened or None,
+            "symmetry": getattr(plan.model.joint, "symmetry", None),
         }
         self._call: Json = {
             "parameters": {name: list(shape) for name, shape in plan.model.layout.shapes.items()},

@@ -106,9 +106,7 @@ def propose_integers(
 
     low, high = tuning.low[first], tuning.high[first]
     redrawn = low + _pick(uniforms[2], high - low)
-    redrawn = xp.where(
-        (low <= old) & (old <= high) & (low < high), redrawn + (redrawn >= old), old
-    )
+    redrawn = xp.where((low <= old) & (old <= high) & (low < high), redrawn + (redrawn >= old), old)
     jump = xp.where(uniforms[3] < 0.5, 1, -1) * (tuning.reach[first] ** uniforms[2]).astype(int)
     new = xp.where(kind == _REDRAW, redrawn, xp.where(kind == _SWAP, other, old + jump))
     paired = (kind >= _SWAP) & (size > 1)

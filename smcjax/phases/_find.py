@@ -4,7 +4,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._backend import check, collapse, keys_at, leaf_names, pytree, random_uniforms, split, static, xp
+from .._backend import (
+    check,
+    collapse,
+    keys_at,
+    leaf_names,
+    pytree,
+    random_uniforms,
+    split,
+    static,
+    xp,
+)
 from .._core import Particles, average, tally
 from .._models import Counts, FlatModel
 from .._reference import Reference

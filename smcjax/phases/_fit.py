@@ -214,7 +214,8 @@ def _group(
         seed = xp.argmax(unplaced(old)).astype(xp.int32)
         between = points[:, None] + fractions * (points[:, seed, None] - points)[:, None]
         integers = ends.discrete
-        children = None if integers is None else whole(crossed(integers, integers[:, seed, None]))
+        own = None if integers is None else integers[:, seed, None]
+        children = None if integers is None else whole(crossed(model, integers, own))
         maps, parents = chart.maps(model, children), replace(origins, discrete=children)
         place, _, cost = place_at(model, maps, everywhere, whole(collapse(between)), parents)
         met, _, log_volume, _ = whole(place)
@@ -222,7 +223,6 @@ def _group(
         both = heights + fractions * (heights[seed] - heights) - found
         dips = xp.max(both, axis=0)
         if integers is not None:  # the odds of two configurations cancel in the mean
-            own = integers[:, seed, None]
             dips = xp.where(xp.all(integers == own, axis=0), dips, xp.mean(both, axis=0))
             dips = xp.where(are_alike(model, integers, own), dips, xp.inf)
         dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))

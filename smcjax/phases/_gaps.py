@@ -1,4 +1,4 @@
-"""Look among the modes of a reference for a narrow one that every scout and chain has passed by."""
+"""Look for a mode that every scout and chain has passed by: beside the known ones, and among them."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,8 @@ from ._check import Verdict
 from ._climbing import heights_of
 from ._hills import Spots, scattered
 from ._places import Box, place_at
+from ._ridges import summits
+from ._sample import FEW_DIMENSIONS
 from ._scouts import climb
 
 _MOST_DIMENSIONS = 16  # in more, a draw has no chance of falling on a narrow mode's slopes
@@ -26,27 +28,49 @@ _CHAINS_PER_FIND = 8
 
 def with_gaps_searched(model: FlatModel, state: State, verdict: Verdict) -> tuple[State, Verdict]:
     """What is found is a doubt, and joins the scouts of the next round."""
-    reference = state.target.reference
-    has_room = (reference.count > 1) & (reference.count < reference.log_weights.size)
-    due = has_room & (state.target.effort <= _MOST_EFFORT) & (verdict.flags == 0)
+    reference, population = state.target.reference, state.population
+    due = (reference.count < reference.log_weights.size) & (state.target.effort <= _MOST_EFFORT)
 
-    def searched(_: object) -> tuple[State, Verdict]:
-        population, progress = state.population, state.extras["phases"]
-        keys, count = split(keys_at(state.key, xp.int32(1)), _WAVES), population.num_chains
-        wave = partial(_climbed, model, reference, population.particles, count)
+    def beside(old: tuple[State, Verdict]) -> tuple[State, Verdict]:
+        inputs = model, state.target, population.particles, population.num_chains
+        ends, log_masses, evaluations = summits(*inputs)
+        # The neck of a funnel is high too, but has no mass.
+        heavy = ~(log_masses < verdict.log_evidence - _MISSED)
+        return _with_finds(model, *old, ends, heavy, evaluations)
+
+    def among(old: tuple[State, Verdict]) -> tuple[State, Verdict]:
+        keys = split(keys_at(state.key, xp.int32(1)), _WAVES)
+        wave = partial(_climbed, model, reference, population.particles, population.num_chains)
         ends, evaluations = map_in_turn(wave, keys)
-        ends = jax.tree.map(xp.hstack, ends)
-        excess = heights_of(ends) - reference.log_probs(ends.point, model) - verdict.log_evidence
-        # A mode that is narrow enough to be lost has no mass unless it is high.
-        found = (excess > _MISSED) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
-        excess, chosen = top_k(xp.where(found, excess, -xp.inf), -(-count // _CHAINS_PER_FIND))
-        search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
-        spent = state.other_evaluations + xp.sum(evaluations, dtype=xp.int32)
-        new = replace(state, other_evaluations=spent)
-        doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
-        return new.with_extras(phases=replace(progress, search=search)), doubted
+        return _with_finds(model, *old, jax.tree.map(xp.hstack, ends), True, evaluations)
 
-    return when(model.dimension <= _MOST_DIMENSIONS and due, searched, (state, verdict))
+    smooth = model.with_gradient and model.dimension <= FEW_DIMENSIONS
+    judged = when(smooth and due & (verdict.flags == 0), beside, (state, verdict))
+    due = due & (reference.count > 1) & (judged[1].flags == 0)
+    return when(model.dimension <= _MOST_DIMENSIONS and due, among, judged)
+
+
+def _with_finds(
+    model: FlatModel,
+    state: State,
+    verdict: Verdict,
+    ends: Particles,
+    heavy: Array | bool,
+    cost: Array,
+) -> tuple[State, Verdict]:
+    population, progress = state.population, state.extras["phases"]
+    excess = heights_of(ends) - state.target.reference.log_probs(ends.point, model)
+    excess = excess - verdict.log_evidence
+    # A mode that is narrow enough to be lost has no mass unless it is high.
+    found = (
+        heavy & (excess > _MISSED) & (heights_of(ends) > xp.mean(heights_of(population.particles)))
+    )
+    count = -(-population.num_chains // _CHAINS_PER_FIND)
+    excess, chosen = top_k(xp.where(found, excess, -xp.inf), count)
+    search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
+    state = replace(state, other_evaluations=state.other_evaluations + xp.sum(cost, dtype=xp.int32))
+    doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
+    return state.with_extras(phases=replace(progress, search=search)), doubted
 
 
 def _climbed(

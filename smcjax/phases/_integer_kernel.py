@@ -18,7 +18,7 @@ from ._kernel import GuidedChains, GuidedKernel, in_reference
 from ._leapfrog import evaluated
 from ._path import GuidedTarget
 
-_INTEGERS_PER_UPDATE, _FEWEST_UPDATES = 4, 2  # in a step
+_INTEGERS_PER_UPDATE, _FEWEST_UPDATES = 6, 2  # in a step
 _WHOLE_RANGE = 256  # up to so many values, a redraw can reach them all
 
 
@@ -64,5 +64,8 @@ def _frequencies(ranges: Ranges, seen: Array, layout: Layout) -> Frequencies:
     free, ordered = ~ranges.are_permuted, ranges.sizes > 2
     odds = np.sum([3 * free, 3 * (free & ordered), in_array, in_array & free & ordered], axis=1)
     low, high = xp.where(ranges.sizes <= _WHOLE_RANGE, np.array([ranges.low, ranges.high]), seen)
-    shares, reach = xp.asarray(odds / odds.sum(), float), 2 + 2 * xp.asarray(seen[1] - seen[0], float)
+    shares, reach = (
+        xp.asarray(odds / odds.sum(), float),
+        2 + 2 * xp.asarray(seen[1] - seen[0], float),
+    )
     return Frequencies(low, high, reach, shares, shares, shares)

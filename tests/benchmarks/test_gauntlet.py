@@ -14,14 +14,24 @@ SEED = 0
 
 # Each kind and each form once, among those that take seconds.
 @pytest.mark.heavy
-@pytest.mark.parametrize("index", [8, 13, 2, 7])
-def test_a_problem_is_answered(index):
-    run = judged(SEED, index)
+@pytest.mark.parametrize(
+    ("kind", "index"), [("regression", 8), ("counts", 13), ("families", 2), ("mixture", 7)]
+)
+def test_a_problem_is_answered(kind, index):
+    run = judged(kind, SEED, index)
+    assert run["verdict"] == "right", run
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.parametrize("kind", ["indicators", "change_points", "labels", "hidden_chain"])
+def test_a_problem_with_integers_is_answered(kind):
+    run = judged(kind, SEED, 0)
     assert run["verdict"] == "right", run
 
 
 def test_a_wrong_evidence_or_mean_is_seen():
-    own = problem(SEED, 6)
+    own = problem("families", SEED, 6)
     result, truth = smcjax.sample(jax.random.key(0), own.model()), own.truth
     shifted = {name: x + 0.2 * x.std() for name, x in truth.draws.items()}
     others = truth._replace(log_evidence=truth.log_evidence + 0.1), truth._replace(draws=shifted)

@@ -54,11 +54,15 @@ def test_a_probability_of_one_pins_its_value():
 
 @pytest.mark.slow
 def test_a_state_that_only_the_kernel_finds_is_flagged_and_a_schedule_cures_it():
-    model = switches([1e-7, 0.5], [30.0, 1.0])
+    model, truth = (
+        switches([1e-7, 0.5], [30.0, 1.0]),
+        np.log(1 + 1e-7 * np.exp(30)) + np.log((1 + np.e) / 2),
+    )
     with pytest.warns(smcjax.SamplingWarning, match="weights had missed"):
-        assert smcjax.sample(KEY, model).flags & smcjax.Flag.DRIFT
+        assert smcjax.sample(KEY, model, path=smcjax.paths.tempering()).flags & smcjax.Flag.DRIFT
     result = smcjax.sample(KEY, model, path=smcjax.paths.tempering(schedule=np.linspace(0, 1, 31)))
-    assert_evidence(result, np.log(1 + 1e-7 * np.exp(30)) + np.log((1 + np.e) / 2))
+    assert_evidence(result, truth)
+    assert_evidence(smcjax.sample(KEY, model), truth)
 
 
 def test_counts_with_a_fixed_sum():

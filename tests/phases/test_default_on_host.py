@@ -127,7 +127,9 @@ def test_problems_of_nested_samplers(name, most):
 @pytest.mark.heavy
 @pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2, 3))])
 def test_a_narrow_mode_that_tempering_loses(seed):
-    own = problem(1, 63)  # a fifth of the mass, in a hundredth of the widest mode's volume
+    own = problem(
+        "mixture", 1, 63
+    )  # a fifth of the mass, in a hundredth of the widest mode's volume
     result = smcjax.sample(jax.random.key(seed), own.model())
     assert verdict(result, own.truth)["verdict"] == "right"
 
