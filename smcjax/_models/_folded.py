@@ -39,7 +39,7 @@ class Symmetry(NamedTuple):
         )
 
     def changed(self, values: PyTree, order: Array, signs: Array) -> PyTree:
-        """The user's values with each label's sign multiplied, and then with labels in this order."""
+        """The user's values with these signs for the labels, and then with those in this order."""
 
         def change(name: str, value: Array) -> Array:
             for axis in (axis for site, axis in self.flipped if site == name):

@@ -152,7 +152,7 @@ def drawn(key: Array, terms_at: TermsAt, groups: Sequence[Group]) -> Arrays:
 
 
 def _without_nans(table: Array) -> Array:
-    """As a particle's would, a state's NaN counts as zero, unless all the entry's states have one."""
+    """A state's NaN counts as zero, as a particle's would, unless the entry has only those."""
     return jnp.where(jnp.isnan(table) & ~jnp.isnan(table).all(axis=0), -jnp.inf, table)
 
 

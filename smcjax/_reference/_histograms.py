@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._backend import at, fori_loop, product, pytree, repeated, static, xp
+from .._backend import at, fori_loop, product, pytree, repeated, shortcut, static, write_slice, xp
 from .._core import effective_sample_size
 from .._models import Ranges
 
@@ -57,19 +57,22 @@ class Histograms:
         return replace(self, edges=edges, masses=masses)
 
     def log_probs(self, integers: Array, count: Array | int) -> Array:
-        """A row for each component, of which only the first so many are filled."""
+        """A row for each component, of which only the first so many need be right."""
 
-        def include(index: Array, rows: Array) -> Array:
-            edges, masses = self.edges[index], self.masses[index]
+        def rows(edges: Array, masses: Array) -> Array:
             bins = _bins_of(edges, integers)
             logs = xp.log(masses / xp.maximum(xp.diff(edges), 1).astype(masses.dtype))
-            row = xp.sum(xp.take_along_axis(logs, bins, axis=1), axis=0)
+            totals = xp.sum(xp.take_along_axis(logs, bins, axis=2), axis=1)
             for begin, counts in self.permutations:
                 own = slice(begin, begin + sum(counts))
-                row = row + _log_factor(masses[own, : len(counts)], bins[own], counts)
-            return at(rows)[index].set(row)
+                totals = totals + _log_factors(masses[:, own, : len(counts)], bins[0, own], counts)
+            return totals
 
-        return fori_loop(0, count, include, xp.zeros((len(self.edges), integers.shape[1])))
+        def those_in_use() -> Array:
+            blank = xp.zeros((len(self.edges), integers.shape[1]))
+            return write_slice(blank, rows(self.edges[:count], self.masses[:count]), 0, 0)
+
+        return shortcut(True, those_in_use, lambda: rows(self.edges, self.masses))
 
     def drawn(self, labels: Array, uniforms: Array) -> Array:
         """From the components with these indices, by a row of uniforms for each coordinate."""
@@ -121,8 +124,8 @@ def _around_quantiles(ranges: Ranges, integers: Array, order: Array, weights: Ar
 
 def _bins_of(edges: Array, integers: Array) -> Array:
     """A value beyond the edges counts as in the outermost bin, where its weight shows the gap."""
-    held = xp.clip(integers, edges[:, :1], edges[:, -1:] - 1)
-    return xp.sum(held[:, None] >= edges[:, 1:-1, None], axis=1)
+    held = xp.clip(integers, edges[..., :1], edges[..., -1:] - 1)
+    return xp.sum(held[..., None, :] >= edges[..., 1:-1, None], axis=-2, dtype=xp.int16)
 
 
 def _chosen(masses: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -147,10 +150,10 @@ def _in_turn(masses: Array, uniforms: Array, counts: tuple[int, ...]) -> Array:
     return fori_loop(0, sum(counts), draw, first)[0]
 
 
-def _log_factor(masses: Array, bins: Array, counts: tuple[int, ...]) -> Array:
-    """By which drawing in turn changes the probability of independent entries."""
+def _log_factors(masses: Array, bins: Array, counts: tuple[int, ...]) -> Array:
+    """By which drawing in turn changes each component's probability of independent entries."""
     copies = xp.array(counts, float)[:, None]
     taken = xp.asarray(bins[:, None] == xp.arange(copies.size)[:, None], float)
     left = xp.maximum(copies - xp.cumsum(taken, axis=0) + taken, 0) / xp.maximum(copies, 1)
-    own, total = (xp.sum(x * left, axis=1) for x in (taken, masses[..., None]))
-    return xp.sum(xp.log(xp.where(own > 0, own / total, 0)), axis=0)
+    own, totals = xp.sum(taken * left, axis=1)[:, None], product(xp.swapaxes(masses, 0, 1), left)
+    return xp.sum(xp.log(xp.where(own > 0, own / totals, 0)), axis=0)

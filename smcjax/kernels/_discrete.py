@@ -13,7 +13,7 @@ from .._models import FlatModel, Layout, Site
 from ..paths import Target
 from ._protocol import Chains, Kernel, Stage
 
-_REDRAW, _WALK, _SWAP, _TRANSFER = range(4)
+_REDRAW, _WALK, _SWAP, _TRANSFER, _SHIFT = range(5)
 _EVEN_SHARE = 0.3  # of the proposals are shared evenly among those kinds
 _MIN_UPDATES = 4  # in a step
 _REACH = 4.0  # of the longest jump, in mean deviations
@@ -93,7 +93,10 @@ def _update(key: Array, chains: Chains, model: FlatModel, target: Target) -> Cha
 def propose_integers(
     values: Array, uniforms: Array, tuning: Frequencies, layout: Layout
 ) -> tuple[Array, Array, Array]:
-    """New integers from five uniforms a chain, whether they are a change, and its kind."""
+    """New integers from five uniforms a chain, whether they are a change, and its kind.
+
+    A fifth kind, if the tuning has one, adds the same jump to any two coordinates.
+    """
     kind = xp.sum(uniforms[0] > xp.cumsum(tuning.probabilities)[:-1, None], axis=0)
     uniforms = uniforms[1:]
     sites, sizes = layout.discrete_sites, [site.size for site in layout.discrete_sites]
@@ -101,6 +104,7 @@ def propose_integers(
     offset, size, lowest, highest = _by_coordinate(
         sites, np.column_stack([np.cumsum(sizes) - sizes, sizes, [x.limits for x in sites]])
     )[first].T
+    offset, size = xp.where(kind == _SHIFT, 0, offset), xp.where(kind == _SHIFT, len(values), size)
     second = offset + (first - offset + 1 + _pick(uniforms[1], size - 1)) % size
     old, other = (xp.take_along_axis(values, i[None], 0)[0].astype(int) for i in (first, second))
 
@@ -110,7 +114,7 @@ def propose_integers(
     jump = xp.where(uniforms[3] < 0.5, 1, -1) * (tuning.reach[first] ** uniforms[2]).astype(int)
     new = xp.where(kind == _REDRAW, redrawn, xp.where(kind == _SWAP, other, old + jump))
     paired = (kind >= _SWAP) & (size > 1)
-    new_other = xp.where(paired, other + old - new, other)
+    new_other = xp.where(paired, other + xp.where(kind == _SHIFT, new - old, old - new), other)
     valid = (new != old) & (lowest <= xp.minimum(new, new_other))
     valid &= xp.maximum(new, new_other) <= highest
 

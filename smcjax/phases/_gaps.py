@@ -1,4 +1,4 @@
-"""Look for a mode that every scout and chain has passed by: beside the known ones, and among them."""
+"""Look for a mode that every scout and chain has passed by, beside known ones or among them."""
 
 from dataclasses import replace
 from functools import partial

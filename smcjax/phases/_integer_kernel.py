@@ -59,10 +59,12 @@ def _updated(key: Array, stage: Stage[GuidedTarget], chains: GuidedChains) -> Gu
 
 
 def _frequencies(ranges: Ranges, seen: Array, layout: Layout) -> Frequencies:
-    """Redraws, jumps, swaps and transfers, as often as there are coordinates that they suit."""
+    """Redraws, jumps, swaps, transfers and shifts, as often as there are coordinates they suit."""
     in_array = np.concatenate([[site.size > 1] * site.size for site in layout.discrete_sites])
-    free, ordered = ~ranges.are_permuted, ranges.sizes > 2
-    odds = np.sum([3 * free, 3 * (free & ordered), in_array, in_array & free & ordered], axis=1)
+    free = ~ranges.are_permuted
+    ordered = free & (ranges.sizes > 2)
+    pairs = in_array, in_array & ordered, 2 * ordered * (ordered.sum() > 1)
+    odds = np.sum([3 * free, 3 * ordered, *pairs], axis=1)
     low, high = xp.where(ranges.sizes <= _WHOLE_RANGE, np.array([ranges.low, ranges.high]), seen)
     shares, reach = (
         xp.asarray(odds / odds.sum(), float),

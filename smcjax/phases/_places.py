@@ -66,8 +66,8 @@ def place_at(
 ) -> tuple[Place, Array, Counts]:
     """The places at coordinates that were proposed from `origin`, which gave NaN, and the cost.
 
-    They keep its integers, for which the maps must be. The scores are those of prior^a x likelihood^b
-    for these exponents, if the model has gradients.
+    They keep its integers, for which the maps must be. If the model has gradients, the scores are
+    those of prior^a x likelihood^b for these exponents.
     """
     bent = maps.bend(coordinates)
     position = bent.values

@@ -36,7 +36,7 @@ class _Climb(NamedTuple):
 def summits(
     model: FlatModel, target: GuidedTarget, particles: Particles, count: int
 ) -> tuple[Particles, Array, Array]:
-    """The tops above the draws of greatest weight, a guess at the log mass of each, and the cost."""
+    """The tops above the heaviest draws, a guess at the log mass of each, and the cost."""
     reference, whole, dimension = target.reference, model.shards.whole, model.dimension
     starts = whole(particles.take(top_k(whole(log_importance_of(particles)), count)[1]))
     starts, maps = replace(starts, memory=None), reference.chart.maps(model, starts.discrete)
@@ -76,7 +76,7 @@ def summits(
 
 
 def _updated(inverse: Array, step: Array, fall: Array, usable: Array) -> Array:
-    """By the formula of Broyden, Fletcher, Goldfarb and Shanno, if the slope fell along the step."""
+    """By the BFGS formula, if the slope fell along the step."""
     overlap, image = xp.sum(step * fall, axis=0), xp.sum(inverse * fall, axis=1)
     scaled = step / overlap
     new = inverse - scaled[:, None] * image - image[:, None] * scaled
