@@ -34,6 +34,7 @@ SOURCES = {
         "in the form docs/benchmarks.md gives"
     ),
     "applied.json": "github.com/stan-dev/posteriordb, in the form docs/benchmarks.md gives",
+    "further.json": "posteriordb, scikit-learn and statsmodels, as docs/benchmarks.md says",
     "posteriordb.json": "github.com/stan-dev/posteriordb, in the form docs/benchmarks.md gives",
 }
 

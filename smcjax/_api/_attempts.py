@@ -23,7 +23,15 @@ from .._models import (
     wide_density,
 )
 from .._results import Result, evenly_spaced, narrowed
-from .._running import HostOptions, discard, drive, read_result, sole_writer, stored_options
+from .._running import (
+    HostOptions,
+    Interrupted,
+    discard,
+    drive,
+    read_result,
+    sole_writer,
+    stored_options,
+)
 from .._sampler import Plan, State
 from ..phases import Rounds
 from . import _rounding as rounding
@@ -86,7 +94,10 @@ class _Attempts:
         """The best, in the terms of the user's model."""
         if stored := stored_options(self._host.checkpoint).get("symmetry"):
             self._fold(Symmetry.of(stored))
-        best = self._best()
+        try:
+            best = self._best()
+        except Interrupted as stop:
+            raise Interrupted(restored(self._plan.model, stop.result)) from None
         if self._searched:
             best = _having_spent(best, self._searched)
         return restored(self._plan.model, best)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -93,7 +94,7 @@ class Search:
         each = [jax.tree.map(lambda x, i=i: x[i], values) for i in range(_NUM_TRIALS)]
         each = [on_numpy(symmetry.changed, *x) for x in zip(each, orders, signs, strict=True)]
         after, position = self._read(jax.tree.map(lambda *x: np.stack(x), *each))
-        line = self._points.position[np.array(symmetry.line)].T
+        line = np.take(self._points.position, symmetry.line, axis=0).T
         line = np.take_along_axis(line, orders, 1) if symmetry.permuted else line * signs
         follows = np.allclose(position[:, symmetry.line], line, _TOLERANCE, _TOLERANCE)
         allowed = _TOLERANCE + _ROUNDINGS * precision() * abs(before)
@@ -123,6 +124,6 @@ def _densities(model: FlatModel, values: PyTree) -> tuple[Array, Array]:
     def read(value: PyTree) -> tuple[Array, Array]:
         point = model.locate(value)
         log_prior, log_likelihood = model.joint.log_densities(model.layout.unflatten(point))
-        return jax.numpy.stack([log_prior - model.latent(point)[1], log_likelihood]), point.position
+        return jnp.stack([log_prior - model.latent(point)[1], log_likelihood]), point.position
 
     return jax.lax.map(read, values)

@@ -147,9 +147,9 @@ def _dependents(joint: Any, name: str) -> frozenset[Term]:
     return frozenset(found)
 
 
-def _merged(first: Group, second: Group) -> Group:
-    sites, lows, sizes = (x + y for x, y in zip(first[:3], second[:3], strict=True))  # type: ignore[operator]
-    return Group(sites, lows, sizes, first.chained or second.chained, first.terms | second.terms)
+def _merged(one: Group, other: Group) -> Group:
+    values = one.sites + other.sites, one.lows + other.lows, one.sizes + other.sizes
+    return Group(*values, one.chained or other.chained, one.terms | other.terms)
 
 
 def _are_switches(group: Group, sites: Sequence[Site]) -> bool:

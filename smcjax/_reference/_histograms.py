@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._backend import at, fori_loop, product, pytree, repeated, shortcut, static, write_slice, xp
-from .._core import effective_sample_size
+from .._core import Point, effective_sample_size
 from .._models import Ranges
 
 _FEW_VALUES = 32  # up to which each has a bin
@@ -38,8 +38,10 @@ class Histograms:
         bins = repeated(capacity, _fitted(ranges, low, xp.zeros_like(low), xp.ones(1)))
         return cls(*bins, xp.hstack([low, low]).T, ranges.permutations)
 
-    def spanning(self, integers: Array, weights: Array) -> Self:
-        """With the range of these weighted columns."""
+    def spanning(self, points: Point, weights: Array) -> Self:
+        """With the range of these weighted points."""
+        integers = points.discrete
+        assert integers is not None
         held = xp.where(weights > 0, integers, integers[:, xp.argmax(weights), None])
         seen = xp.stack([xp.min(held, axis=1), xp.max(held, axis=1)])
         return replace(self, seen=seen.astype(self.seen.dtype))

@@ -52,7 +52,7 @@ class Reference(Mixture):
         parts = jax.tree.map(lambda x: x[:count], (self.components, self.log_weights))
         own = self.histograms
         own = own and replace(own, edges=own.edges[:count], masses=own.masses[:count])
-        return type(self)(*parts, None, self.chart, own)
+        return type(self)(parts[0], parts[1], None, self.chart, own)
 
     def draw_points(self, uniforms: Array, layout: Layout) -> Point:
         """Coordinates and integers, for each column of uniforms."""

@@ -46,11 +46,13 @@ def handicaps(model: FlatModel, ends: Particles, merits: Array) -> Array:
     return xp.where(best > -xp.inf, xp.max(merits) - best, 0)
 
 
-def crossed(model: FlatModel, integers: Array, seed: Array) -> Array:
-    """Two children of each column and the seed, side by side, which share out their differences.
+def crossed(model: FlatModel, integers: Array, index: Array) -> Array:
+    """Two children of each column and the one with this index, side by side.
 
-    If the integers are independent, the children are together as probable as their parents.
+    They share out the differences, so if the integers are independent they are together as probable
+    as their parents.
     """
+    seed = integers[:, index, None]
     whole = ranges_of(model.joint).are_permuted[:, None]  # or a child would be no permutation
     odd = whole | (xp.cumsum((integers != seed) & ~whole, axis=0) % 2 == 1)
     return xp.hstack([xp.where(odd, seed, integers), xp.where(odd, integers, seed)])

@@ -21,17 +21,15 @@ from .._backend import (
     pytree,
     softmax,
     static,
-    while_loop,
     xp,
 )
 from .._core import Particles, Point
 from .._models import Counts, FlatModel, ranges_of
 from .._reference import Chart, Reference, Switches, refitted
-from ._configurations import are_alike, crossed, handicaps
+from ._configurations import handicaps
 from ._find import level_with_most, may_matter, moving, rough_masses
-from ._hills import WAYPOINTS
+from ._groups import grouped
 from ._path import GuidedTarget
-from ._places import Box, place_at
 from ._sample import FEW_DIMENSIONS, Sample
 
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 32, 4
@@ -105,7 +103,7 @@ class Fit:
             scores = maps.bend(points).scores(collapse(sample.gradient))
         only = refitted(old.component(0), points, scores, weights)
         components = jax.tree.map(lambda x, new: at(x)[0].set(new), old.components, only)
-        histograms = old.histograms and old.histograms.spanning(states.discrete, weights)
+        histograms = old.histograms and old.histograms.spanning(states, weights)
         return replace(old, chart=chart, components=components, histograms=histograms), cost
 
     def refit(
@@ -138,9 +136,9 @@ class Fit:
         tolerance = xp.where(finer, 0, _MAX_DIP)
         tolerance = tolerance + _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
         ends = sample.ends, points[:, last], heights[last], merits
-        dips, labels, seeds, count, cost = _group(model, chart, *ends, tolerance, capacity)
+        dips, labels, seeds, count, cost = grouped(model, chart, *ends, tolerance, capacity)
         nearest = xp.argmax(old.log_terms_at(points[:, last], sample.ends.discrete), axis=0)[seeds]
-        histograms = old.histograms and old.histograms.spanning(states.discrete, weights)
+        histograms = old.histograms and old.histograms.spanning(states, weights)
         begun = Reference(old.component(nearest), old.log_weights, count, chart, histograms)
         owners = xp.tile(labels, len(sample.heights))
         reference, shares, log_terms = _mixture(
@@ -176,68 +174,6 @@ def _switched(model: FlatModel, target: GuidedTarget, sample: Sample) -> tuple[C
         return chart, Counts.zero()
     switches, cost = Switches.fitted(model, sample.ends, target.power)
     return replace(chart, switches=switches), cost
-
-
-class _Groups(NamedTuple):
-    dips: Array  # each chain's shallowest, on the way to a seed
-    labels: Array
-    seeds: Array  # the first chain of each group
-    size: Array
-    cost: Counts
-
-
-def _group(
-    model: FlatModel,
-    chart: Chart,
-    ends: Particles,
-    points: Array,
-    heights: Array,
-    merits: Array,
-    tolerance: Array,
-    capacity: int,
-) -> _Groups:
-    """Give the best chain that is left a group, with all that it can reach without a dip.
-
-    Chains that are left when the room runs out join the group with the shallowest dip.
-    """
-    # Else XLA would split the whole fit among devices, as it does the model's points. They could
-    # then round their sums differently, and take different branches.
-    whole = model.shards.whole
-    origins = whole(jax.tree.map(lambda x: xp.tile(x, len(WAYPOINTS)), ends))
-    model, everywhere = model.without_gradient(), Box.around(points, False)
-    fractions = xp.array(WAYPOINTS)[:, None]
-
-    def unplaced(groups: _Groups) -> Array:
-        return xp.where(groups.dips > tolerance, merits, -xp.inf)
-
-    def add(old: _Groups) -> _Groups:
-        seed = xp.argmax(unplaced(old)).astype(xp.int32)
-        between = points[:, None] + fractions * (points[:, seed, None] - points)[:, None]
-        integers = ends.discrete
-        own = None if integers is None else integers[:, seed, None]
-        children = None if integers is None else whole(crossed(model, integers, own))
-        maps, parents = chart.maps(model, children), replace(origins, discrete=children)
-        place, _, cost = place_at(model, maps, everywhere, whole(collapse(between)), parents)
-        met, _, log_volume, _ = whole(place)
-        found = (met.log_prior + met.log_likelihood + log_volume).reshape(len(fractions), -1)
-        both = heights + fractions * (heights[seed] - heights) - found
-        dips = xp.max(both, axis=0)
-        if integers is not None:  # the odds of two configurations cancel in the mean
-            dips = xp.where(xp.all(integers == own, axis=0), dips, xp.mean(both, axis=0))
-            dips = xp.where(are_alike(model, integers, own), dips, xp.inf)
-        dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))
-        labels = xp.where((old.dips > tolerance) & (dips < old.dips), old.size, old.labels)
-        seeds = at(old.seeds)[old.size].set(seed)
-        return _Groups(xp.minimum(old.dips, dips), labels, seeds, old.size + 1, old.cost + cost)
-
-    def wanted(groups: _Groups) -> Array:
-        return (groups.size < capacity - 1) & (xp.max(unplaced(groups)) > -xp.inf)
-
-    labels = xp.zeros(merits.size, xp.int32)
-    seeds = xp.full(capacity, xp.argmax(merits), xp.int32)
-    start = _Groups(xp.full_like(merits, xp.inf), labels, seeds, xp.int32(0), Counts.zero())
-    groups = while_loop(wanted, add, start)
-    return groups._replace(size=xp.maximum(groups.size, 1))
 
 
 def _weighted(reference: Reference, log_masses: Array, left_over: Array) -> Reference:

@@ -28,7 +28,7 @@ _RESTING_STEP, _LAST_STEP = 0.25, 1e-3  # in a mode's units, on a known top and 
 _PROMISING = 6.0  # the promise of a normal mode's slope is at most 2
 _LOWEST_TOP = 7.0  # in log density below the highest, plus the dimension
 _ALIKE = 1.0  # in log-likelihood
-_QUIET_WAVES, _MAX_WAVES, _BATCHES = 5, 12, 2
+_QUIET_WAVES, _MAX_WAVES, _BATCHES = 10, 24, 2
 
 
 class Ends(NamedTuple):
