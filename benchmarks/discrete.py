@@ -39,9 +39,8 @@ def _judged(known: problems.Known, model: smcjax.Model, seed: int) -> Row:
         result = smcjax.sample(jax.random.key(seed), model)
     seconds, scores, errors = time.perf_counter() - began, [0.0], np.zeros(1)
     if known.log_evidence is not None:
-        scores.append(
-            abs(float((result.log_evidence - known.log_evidence) / result.log_evidence_se))
-        )
+        miss = float(result.log_evidence) - known.log_evidence
+        scores.append(abs(miss) / float(result.log_evidence_se))
     if known.events is not None:
         errors = np.ravel(abs(result.mean(known.events) - known.probabilities))
         # An event that no particle shows has no error of its own, so one particle stands for it.

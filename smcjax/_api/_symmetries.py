@@ -19,6 +19,7 @@ Axes = tuple[tuple[str, int], ...]
 _NUM_TRIALS = 64  # of a candidate, and so the most labels
 _APART = 3.0  # the spread of a coordinate among chains, over that within them
 _MOST_SITES, _MOST_SUBSETS = 2, 64  # whose axes are tried, and for each of these
+_FEW_COPIES = 5  # of a mode, which components can cover
 _TOLERANCE, _ROUNDINGS = 1e-3, 32
 
 
@@ -55,8 +56,8 @@ class Search:
             others = tuple(x for x in others if x[0] in reals and (x in permuted or not permuted))
             candidates = (Symmetry((), (own, *x), line) for x in _subsets(others))
             flipped = next((x.flipped for x in candidates if self._holds(x)), ())
-            if permuted or flipped:
-                return Symmetry(permuted, flipped, line)
+            if (found := Symmetry(permuted, flipped, line)).log_order > np.log(_FEW_COPIES):
+                return found
         return None
 
     def _lines(self) -> Iterator[tuple[Site, int, tuple[int, ...]]]:

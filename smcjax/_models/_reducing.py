@@ -213,4 +213,4 @@ def _is_in_runs(group: Group, states: Array, term: Array) -> Array:
     axes = group.axes_in(term.shape[1:]) or ()
     shape = [size if axis in axes else 1 for axis, size in enumerate(term.shape[1:])]
     found = jnp.take_along_axis(term[1:], group.run_of(states).reshape(1, *shape), axis=0)[0]
-    return jnp.isclose(found, term[0], 1e-6, 1e-6, equal_nan=True).all()
+    return jnp.isclose(found, term[0], 1e-5, 1e-4, equal_nan=True).all()

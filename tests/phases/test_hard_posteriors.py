@@ -91,10 +91,12 @@ def test_more_modes_than_components():
 @slow
 def test_more_modes_than_components_where_no_draw_can_hit_one():
     """Each coordinate has two. A mixture of those that were found would miss most of the mass."""
-    model = smcjax.Model(dist.Normal(jnp.zeros(12)), lambda x: normal_terms(abs(x), 1.0, 0.1))
+    prior = dist.Normal(np.linspace(0.05, 0.2, 12))  # so that no symmetry folds them
+    model = smcjax.Model(prior, lambda x: normal_terms(abs(x), 1.0, 0.1))
     with pytest.warns(SamplingWarning, match="separate modes"):
         result = smcjax.sample(KEY, model)
-    assert_evidence(result, 12 * (np.log(2) + normal_terms(0.0, 1.0, 1.01**0.5)), max_se=0.3)
+    each = [normal_terms(prior.loc, x, 1.01**0.5) for x in (-1.0, 1.0)]
+    assert_evidence(result, np.logaddexp(*each).sum(), max_se=0.3)
 
 
 @slow

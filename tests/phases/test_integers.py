@@ -14,7 +14,8 @@ from scipy import special, stats
 import smcjax
 from benchmarks.data import MissingInput
 from benchmarks.problems import discrete as problems
-from smcjax.phases import _integer_kernel
+from smcjax._reference import Switches
+from smcjax.phases import _kernel
 from tests.support import KEY, assert_evidence, assert_identical, assert_mean, mesh_of, normal_terms
 
 pytestmark = pytest.mark.heavy
@@ -95,18 +96,55 @@ def test_indicators_move_with_their_slopes():
 
 
 @slow
-def test_flips_without_the_change_of_volume_are_seen(monkeypatch):
-    evaluated = _integer_kernel.evaluated
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_flips_alone_keep_the_posterior_only_with_their_change_of_volume(is_broken, monkeypatch):
+    given = Switches.given
 
-    def broken(*args):
-        place, cost = evaluated(*args)
-        return place._replace(log_volume=0 * place.log_volume), cost
+    def broken(switches, integers):
+        return given(switches, integers)._replace(
+            log_volume=np.zeros(integers.shape[1], np.float32)
+        )
 
-    monkeypatch.setattr(_integer_kernel, "evaluated", broken)
+    monkeypatch.setattr(_kernel, "_independent", lambda key, stage, chains: chains)
+    monkeypatch.setattr(Switches, "given", broken if is_broken else given)
+    model, _, chances = selection()
     with warnings.catch_warnings(action="ignore", category=smcjax.SamplingWarning):
-        result = smcjax.sample(KEY, selection()[0], phases=smcjax.phases.check(patience=1.0))
-    with pytest.raises(AssertionError):
-        assert_mean(result, selection()[2], lambda x: x["on"])
+        result = smcjax.sample(KEY, model, phases=smcjax.phases.check(patience=1.0))
+    misses = abs(result.mean()["on"] - chances) / result.mean_se()["on"]
+    assert (misses.max() > 4) == is_broken
+
+
+@slow
+def test_a_hierarchy_beside_labels_and_an_indicator():
+    def function(y):
+        scale, on = sample("scale", dist.HalfNormal()), sample("on", dist.Bernoulli(0.5))
+        effects = sample("effects", dist.Normal(on, scale).expand([3]))
+        sample("readings", dist.Normal(effects), obs=y[:3])
+        with plate("rows", len(y)):
+            sample("y", dist.Normal(2 * sample("label", dist.Bernoulli(0.3))), obs=y)
+
+    scales = (np.arange(1200) + 0.5) / 200
+    terms = stats.norm.logpdf(READINGS[:3, None, None], [[0], [1]], np.hypot(1, scales)).sum(axis=0)
+    terms += stats.halfnorm.logpdf(scales) - np.log(400)
+    labels = np.log(stats.norm.pdf(READINGS[:, None], [0, 2]) @ [0.7, 0.3]).sum()
+    result = smcjax.sample(KEY, smcjax.from_numpyro(function, READINGS))
+    assert_evidence(result, special.logsumexp(terms) + labels, max_se=0.02)
+    assert_mean(result, special.softmax(terms)[1].sum(), lambda x: x["on"])
+
+
+@slow
+def test_summed_labels_go_to_64_bits_where_32_would_blur_a_parameter():
+    def function(y):
+        level = sample("level", dist.Normal(1e8, 2))
+        with plate("rows", len(y)):
+            sample("y", dist.Normal(level + 2 * sample("label", dist.Bernoulli(0.3))), obs=y)
+
+    levels = np.linspace(-10, 10, 2001)
+    each = stats.norm.pdf(READINGS[:, None] - [0, 2], levels[:, None, None]) @ [0.7, 0.3]
+    terms = np.log(each).sum(axis=1) + stats.norm.logpdf(levels, 0, 2) + np.log(0.01)
+    result = smcjax.sample(KEY, smcjax.from_numpyro(function, 1e8 + READINGS))
+    assert result.trusted
+    assert_evidence(result, special.logsumexp(terms), max_se=0.02)
 
 
 @slow
