@@ -9,7 +9,7 @@ import jax
 
 from .. import estimators, kernels, paths
 from .._backend import PyTree, Shards, cached_by_shape, check, check_fits
-from .._models import FlatModel, Layout, bind, gradient_obstacle, has_tied_integers, reduced, traced
+from .._models import FlatModel, Layout, bind, gradient_obstacle, reduced, traced
 from .._results import FinalPopulation, Result
 from .._running import first_state, next_state, stored_options
 from .._sampler import (
@@ -85,16 +85,13 @@ def choose_sampler(
     )
     too_few = num_particles is not None and num_particles < fewest_particles(model)
     stored = stored_options(checkpoint)  # a file keeps its chains on any kind of device
-    integers = part is None and model.layout.discrete_sites
+    resumes = model.layout.discrete_sites and stored and "phases" not in stored
+    sampled = model if part or model.estimated or too_few or resumes else reduced(model)
     obstacles = {  # to the default, and what to tell a call that asks something of it all the same
         f"which {part} replaces. Leave {part} out, or": part is not None,
         "which needs an exact likelihood. For this model,": model.estimated,
-        "which cannot draw integers that their prior ties so closely. For this model,": (
-            integers and not model.estimated and has_tied_integers(model.joint)
-        ),
-        "but the checkpoint holds a single pass. To resume that,": (
-            integers and stored and "phases" not in stored
-        ),
+        "which cannot draw integers so large or so closely tied. For this model,": sampled is None,
+        "but the checkpoint holds a single pass. To resume that,": resumes,
         "for which num_particles is too small. Leave it out, or": too_few,
     }
     if obstacle := next((text for text, holds in obstacles.items() if holds), None):
@@ -105,7 +102,7 @@ def choose_sampler(
             )
         return single_pass(model, num_particles, named, refine)
     goals = Goals.of(asked.target_se, asked.target_ess, refine)
-    model = reduced(model)
+    model = sampled or model
     by_importance = asked.phases is None and suits_importance(model)
     wide = (
         stored["num_chains"] == WIDE_CHAINS * model.shards.count

@@ -47,7 +47,7 @@ class Search:
 
     def symmetry(self) -> Symmetry | None:
         """One that moves the coordinates in which the chains differ most."""
-        for site, axis, line in self._lines():
+        for site, axis, line in self._lines() if _has_inverse(self._model) else ():
             own, others = (site.name, axis), self._axes_of_size(len(line))
             others = tuple(x for x in others if x != own)
             candidates = (Symmetry((own, *x), (), line) for x in _subsets(others))
@@ -63,7 +63,7 @@ class Search:
     def _lines(self) -> Iterator[tuple[Site, int, tuple[int, ...]]]:
         sites, shapes = self._model.layout.real_coordinates, self._shapes()
         order = [x for x in np.argsort(-self._ratios) if self._ratios[x] > _APART]
-        tops = {sites[x]: x for x in reversed(order) if shapes[sites[x].name] == sites[x].shape}
+        tops = {sites[x]: x for x in reversed(order) if shapes.get(sites[x].name) == sites[x].shape}
         for site in sorted(tops, key=lambda x: -self._ratios[tops[x]])[:_MOST_SITES]:
             places = sites.index(site) + np.arange(site.size).reshape(site.shape)
             for axis in (x for x, size in enumerate(site.shape) if 1 < size <= _NUM_TRIALS):
@@ -104,6 +104,14 @@ class Search:
     def _read(self, values: PyTree) -> tuple[np.ndarray, np.ndarray]:
         self.num_evaluations += _NUM_TRIALS
         return jax.device_get(_densities(self._model, values))
+
+
+def _has_inverse(model: FlatModel) -> bool:
+    try:
+        jax.eval_shape(model.locate, latent_shapes(model.joint))
+    except TypeError:  # as for a `prior_transform`
+        return False
+    return True
 
 
 def _subsets(axes: Axes) -> Iterator[Axes]:

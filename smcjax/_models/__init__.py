@@ -38,7 +38,7 @@ from ._numpyro_bridge import from_numpyro
 from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced
 from ._reduced import whole_of
-from ._reducing import has_tied_integers, reduced
+from ._reducing import reduced
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights

@@ -44,12 +44,17 @@ class Ranges(NamedTuple):
         return (self.sizes == 2) & ~self.listed
 
 
+def largest_integer() -> int:
+    """Half of what JAX's type can hold, so that no difference overflows."""
+    return int(np.iinfo(jnp.result_type(int)).max) // 2 - 2**10
+
+
 @cached_by_shape
 def ranges_of(joint: Joint) -> Ranges:
-    """They stop at half of what the type can hold, so that no difference overflows."""
+    """Those of a model's integers."""
     bounds: list[np.ndarray] = []
     permutations, integers = [], np.dtype(jnp.result_type(int))
-    most = np.iinfo(integers).max // 2 - 2**10
+    most = largest_integer()
     for site, traits in zip(layout_of(joint).sites, traits_of(joint), strict=True):
         if site.integer_type is None:
             continue

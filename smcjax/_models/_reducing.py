@@ -1,10 +1,11 @@
-"""Find out which integer sites can be summed out, and which are permutations or otherwise tied."""
+"""Find out which integer sites can be summed out."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,95 +17,38 @@ from .._backend import (
     cached_by_shape,
     chunk_size_for,
     compiled,
-    held_fixed,
     is_traced,
     on_mesh,
 )
 from ._flat import FlatModel
-from ._joint import Joint, Site, Term, evaluation_bytes, free_shapes, layout_of, traits_of
+from ._joint import Site, Term, evaluation_bytes, free_shapes, layout_of, traits_of
 from ._reduced import Reduced
-from ._sites import Traits
 from ._summing import Group
-
-T = TypeVar("T")
+from ._ties import at_once, learnt_traits
 
 _MOST_SITES = 8  # of arrays, each of which takes a trace to examine
 _MOST_RUNS = 1024  # of the model, in one evaluation
 _MOST_SWITCHES = 128
-_NUM_PROBES, _NUM_DRAWS = 4, 256
-_WIDEST_PERMUTATION = 256  # from its least entry to its greatest
-_LEAST_SHARE = 0.02  # of independent draws of each entry, that must be possible together
+_NUM_PROBES, _NUM_STATES = 8, 8  # points at which groups are tested, and random states at each
 
 
-def reduced(model: FlatModel) -> FlatModel:
-    """The model that the default samples."""
+def reduced(model: FlatModel) -> FlatModel | None:
+    """The model that the default samples, or None if its integers do not suit that."""
     joint, layout = model.joint, model.layout
     if not layout.discrete_sites:
         return model
-    own = Reduced(joint, layout, _learnt_traits(joint))
-    groups = _groups_of(joint)
-    if groups and is_traced(sound := _at_once(_are_sound, replace(own, groups=groups))):
+    if (traits := learnt_traits(joint)) is None:
+        return None
+    own, groups = Reduced(joint, layout, traits), _groups_of(joint)
+    if groups and is_traced(sound := at_once(_are_sound, replace(own, groups=groups))):
         own = replace(own, groups=groups, is_sound=sound.all())
     elif groups:
-        own = replace(own, groups=tuple(x for x, kept in zip(groups, sound, strict=True) if kept))
-    if layout.dimension and not own.groups and not any(x.entries for x in own.traits):
+        own = replace(own, groups=tuple(itertools.compress(groups, np.asarray(sound))))
+    if layout.dimension and not own.groups and not any(x.entries for x in traits):
         return model
     with on_mesh(model.shards.mesh):
         size = min(model.chunk_size, chunk_size_for(evaluation_bytes(own)))
     return FlatModel.of(own, size, model.shards)
-
-
-def has_tied_integers(joint: Joint) -> bool:
-    """Whether its prior allows so few combinations of values that no reference could draw one."""
-    pairs = zip(layout_of(joint).sites, _learnt_traits(joint), strict=True)
-    unknown = tuple(_may_be_tied(*pair) for pair in pairs)
-    if not any(unknown):
-        return False
-    share = _at_once(_share_possible, joint, shuffled=unknown)
-    return is_traced(share) or bool(share < _LEAST_SHARE)
-
-
-def _at_once(function: Callable[..., T], joint: Joint, **static: object) -> T:
-    """Within a trace too, unless the model's own numbers are being traced."""
-    if any(map(is_traced, jax.tree.leaves(joint))):
-        return function(held_fixed(joint), **static)
-    with jax.core.eval_context():
-        return function(joint, **static)
-
-
-def _may_be_tied(site: Site, traits: Traits) -> bool:
-    return site.integer_type is not None and site.size > 1 and traits.bounds is None
-
-
-def _learnt_traits(joint: Joint) -> tuple[Traits, ...]:
-    """A site is taken for a permutation if all of many draws have the same entries."""
-    sites, traits = layout_of(joint).sites, list(traits_of(joint))
-    for index in [i for i, site in enumerate(sites) if _may_be_tied(site, traits[i])]:
-        if is_traced(draws := _at_once(_draws, joint)[index]):
-            break
-        entries = np.sort(np.asarray(draws, int).reshape(_NUM_DRAWS, -1))
-        if (entries == entries[0]).all() and np.ptp(entries) < _WIDEST_PERMUTATION:
-            own = tuple(entries[0].tolist())
-            traits[index] = replace(traits[index], bounds=(own[0], own[-1]), entries=own)
-    return tuple(traits)
-
-
-@compiled()
-def _draws(joint: Joint) -> list[Array]:
-    keys = jax.random.split(jax.random.key(0), _NUM_DRAWS)
-    return jax.tree.leaves(jax.lax.map(lambda key: joint.draw(key)[0], keys))
-
-
-@compiled("shuffled")
-def _share_possible(joint: Joint, shuffled: tuple[bool, ...]) -> Array:
-    """Of prior draws in which each entry of these sites comes from another draw."""
-
-    def apart(x: Array) -> Array:
-        return jax.random.permutation(jax.random.key(1), x, independent=True)
-
-    draws = [apart(x) if own else x for x, own in zip(_draws(joint), shuffled, strict=True)]
-    free = jax.tree.unflatten(layout_of(joint).structure, draws)
-    return jnp.mean(jax.lax.map(lambda x: joint.log_densities(x)[0], free) > -jnp.inf)
 
 
 @cached_by_shape
@@ -185,32 +129,45 @@ def _nests(inner: Group, outer: Group, shapes: dict[Term, tuple[int, ...]]) -> b
 
 @compiled()
 def _are_sound(joint: Reduced) -> Array:
-    """For each group, whether its runs give the terms that random states have.
+    """For each group, whether its runs give the terms that random states have, and no NaN.
 
-    Shapes and plates can mislead, as when a term depends on the sum of a site's entries.
+    Shapes and plates can mislead, as when a term depends on the sum of a site's entries. And the
+    NaN of one state would spoil the sum of all.
     """
 
-    def agrees(group: Group, key: Array) -> Array:
-        keys = jax.random.split(key)
-        # Near the origin no term overflows, which would hide what it depends on.
-        free = {
-            name: jnp.sin(jnp.nan_to_num(x)) if x.dtype.kind == "f" else x
-            for name, x in joint.whole.draw(keys[0])[0].items()
-        }
-        states = jax.random.randint(keys[1], group.shape, 0, group.num_states)
-        tried = jnp.concatenate(
-            [states[None], jax.vmap(group.states_in)(jnp.arange(group.num_runs))]
-        )
+    def passes(group: Group, index: Array) -> Array:
+        point_key, state_key = jax.random.split(jax.random.fold_in(jax.random.key(0), index))
+        free = _probe(joint, point_key, is_near := index % 2 == 0)
+        states = jax.random.randint(state_key, (_NUM_STATES, *group.shape), 0, group.num_states)
+        tried = jnp.concatenate([states, jax.vmap(group.states_in)(jnp.arange(group.num_runs))])
         terms = jax.vmap(lambda x: joint.whole.site_terms(free | group.values(x)))(tried)
-        return jnp.array([_is_in_runs(group, states, terms[x]) for x in group.terms]).all()
+        return jnp.array([_agree(group, states, terms[x], is_near) for x in group.terms]).all()
 
-    keys = jax.random.split(jax.random.key(0), _NUM_PROBES)
-    return jnp.array([jax.lax.map(functools.partial(agrees, x), keys).all() for x in joint.groups])
+    probes = jnp.arange(_NUM_PROBES)
+    return jnp.array(
+        [jax.lax.map(functools.partial(passes, x), probes).all() for x in joint.groups]
+    )
 
 
-def _is_in_runs(group: Group, states: Array, term: Array) -> Array:
-    """The term's first row is at these states, and the others are in each run."""
+def _probe(joint: Reduced, key: Array, is_near: Array) -> dict[str, Array]:
+    """A prior draw, with even odds for few values. Near the origin no term overflows."""
+    keys, free = jax.random.split(key, 1 + len(joint.traits)), {}
+    drawn = joint.whole.draw(keys[0])[0]
+    for site, traits, own in zip(joint.layout.sites, joint.traits, keys[1:], strict=True):
+        free[site.name] = x = drawn[site.name]
+        if site.integer_type is None:
+            free[site.name] = jnp.where(is_near, jnp.sin(jnp.nan_to_num(x)), x)
+        elif traits.bounds and not traits.entries and np.ptp(traits.bounds) < _MOST_RUNS:
+            low, high = map(int, traits.bounds)
+            free[site.name] = jax.random.randint(own, x.shape, low, high + 1).astype(x.dtype)
+    return free
+
+
+def _agree(group: Group, states: Array, term: Array, is_near: Array) -> Array:
+    """The term's first rows are at these states, and the others are in each run."""
+    at_states, in_runs = jnp.split(term, [len(states)])
     axes = group.axes_in(term.shape[1:]) or ()
     shape = [size if axis in axes else 1 for axis, size in enumerate(term.shape[1:])]
-    found = jnp.take_along_axis(term[1:], group.run_of(states).reshape(1, *shape), axis=0)[0]
-    return jnp.isclose(found, term[0], 1e-5, 1e-4, equal_nan=True).all()
+    found = jnp.take_along_axis(in_runs, jax.vmap(group.run_of)(states).reshape(-1, *shape), axis=0)
+    spoilt = is_near & jnp.any(jnp.isnan(in_runs) & ~jnp.isnan(in_runs).all(axis=0))
+    return jnp.isclose(found, at_states, 1e-5, 1e-4, equal_nan=True).all() & ~spoilt

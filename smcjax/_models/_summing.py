@@ -61,7 +61,7 @@ class Group(NamedTuple):
         """For each entry, a run in which it has this state, and so has the step before it."""
         if not self.chained:
             return states
-        before, count = jnp.roll(states, 1, axis=0), self.num_states
+        before, count = jnp.roll(states, 1, axis=0).at[0].set(0), self.num_states
         return jnp.where(self._is_odd, before * count + states, states * count + before)
 
     def axes_in(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -136,7 +136,7 @@ def eliminated(terms: Sequence[Array], groups: Sequence[Group]) -> tuple[Array, 
     table = jnp.zeros(())
     for count, group in zip(range(len(groups), 0, -1), groups, strict=True):
         own = [group.by_entry(x, count) for x in terms if len(x) > 1]
-        table = _without_nans(functools.reduce(jnp.add, own))
+        table = functools.reduce(jnp.add, own)
         terms = [group.summed(table, count - 1), *(x[0] for x in terms if len(x) == 1)]
     return sum(map(jnp.sum, terms), start=jnp.zeros(())), table
 
@@ -149,11 +149,6 @@ def drawn(key: Array, terms_at: TermsAt, groups: Sequence[Group]) -> Arrays:
     table = eliminated(list(in_every_run(terms_at, groups).values()), groups)[1]
     given = last.values(last.drawn(own, table))
     return given | drawn(rest, lambda others: terms_at(given | others), groups[:-1])
-
-
-def _without_nans(table: Array) -> Array:
-    """A state's NaN counts as zero, as a particle's would, unless the entry has only those."""
-    return jnp.where(jnp.isnan(table) & ~jnp.isnan(table).all(axis=0), -jnp.inf, table)
 
 
 def _filtered(transitions: Array) -> Array:

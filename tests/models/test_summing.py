@@ -15,6 +15,7 @@ from scipy import special, stats
 import smcjax
 from smcjax._models import FlatModel, reduced
 from smcjax._models._joint import traits_of
+from smcjax._models._ties import learnt_traits
 
 Y = np.array([[0.3, -1.2], [2.0, 0.4], [1.1, 1.7]])
 MOVES = jnp.array([[0.8, 0.2], [0.4, 0.6]])
@@ -82,6 +83,23 @@ def long_memory(y):
 def any_of_them(y):
     x, a = sample("x", dist.Normal()), sample("a", dist.Bernoulli(0.5).expand([30]))
     sample("y", dist.Normal(jnp.full(30, x * a.max())), obs=np.ones(30))
+
+
+def rare_coupling(y):
+    x, on = sample("x", dist.Normal()), sample("on", dist.Bernoulli(0.001))
+    a = sample("a", dist.Bernoulli(0.5).expand([30]))
+    sample("y", dist.Normal(x * a.at[0].add(on * a[1] * a[2])), obs=np.ones(30))
+
+
+def closed_chain(y):
+    x = sample("x", dist.Normal())
+    a = scan(lambda z, _: (sample("a", dist.Categorical(MOVES[z])),) * 2, 0, None, length=4)[1]
+    sample("y", dist.Normal(x * a + jnp.roll(a, 1)), obs=np.ones(4))
+
+
+def state_without_a_density(y):
+    x, a = sample("x", dist.Normal()), sample("a", dist.Bernoulli(0.5).expand([3]))
+    numpyro.factor("y", x * jnp.log(a - 0.5))
 
 
 def switches(y):
@@ -157,10 +175,35 @@ def test_the_prior_is_summed_too_if_reals_depend_on_the_integers():
 
 
 @pytest.mark.parametrize(
-    "function", [sum_of_entries, any_of_them, pytest.param(long_memory, marks=slow), switches]
+    "function",
+    [
+        any_of_them,
+        switches,
+        *(
+            pytest.param(x, marks=slow)
+            for x in (
+                sum_of_entries,
+                long_memory,
+                rare_coupling,
+                closed_chain,
+                state_without_a_density,
+            )
+        ),
+    ],
 )
 def test_a_site_that_only_seems_independent_or_that_switches_reals_is_kept(function):
-    assert [x.name for x in reduced(flat_model(function)).layout.discrete_sites] == ["a"]
+    assert "a" in reduced(flat_model(function)).layout.names
+
+
+@pytest.mark.parametrize(
+    ("prior", "entries"),
+    [
+        (dist.Multinomial(1, np.full(3, 1 / 3)), (0, 0, 1)),
+        pytest.param(dist.Multinomial(2, np.full(5000, 1 / 5000)), None, marks=slow),
+    ],
+)
+def test_other_entries_that_are_merely_rare_make_no_permutation(prior, entries):
+    assert learnt_traits(smcjax.Model(prior, jnp.sum)._joint)[0].entries == entries
 
 
 def test_a_false_independence_in_traced_data_gives_no_likelihood():

@@ -238,13 +238,24 @@ def test_a_permutation_of_fourteen():
     assert_evidence(result, np.log(total) - special.gammaln(15), max_se=0.0201)
 
 
-def test_integers_that_are_closely_tied_have_no_default():
-    prior = smcjax.Prior(
-        lambda key: jnp.full(8, jax.random.randint(key, (), 0, 5)),
-        lambda x: jnp.where(jnp.all(x == x[0]) & (x[0] >= 0) & (x[0] < 5), -np.log(5), -jnp.inf),
-    )
-    with pytest.raises(ValueError, match="ties so closely"):
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.Multinomial(1, np.full((30, 3), 1 / 3)),
+        dist.DiscreteUniform(1_600_000_000, 1_700_000_000),
+    ],
+    ids=["tied", "large"],
+)
+def test_integers_that_no_reference_could_draw_have_no_default(prior):
+    with pytest.raises(ValueError, match="so large or so closely tied"):
         smcjax.Sampler(smcjax.Model(prior, jnp.sum), target_se=0.1)
+
+
+@slow
+def test_many_modes_under_a_prior_that_has_no_inverse():
+    prior = smcjax.prior_transform(lambda u: 6 * np.pi * u + np.pi, 2)
+    result = smcjax.sample(KEY, smcjax.Model(prior, lambda x: 50 * (jnp.cos(x) - 1)))
+    assert_evidence(result, 2 * np.log(special.i0e(50.0)))
 
 
 @slow
