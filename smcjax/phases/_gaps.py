@@ -68,7 +68,8 @@ def _with_finds(
     count = -(-population.num_chains // _CHAINS_PER_FIND)
     excess, chosen = top_k(xp.where(found, excess, -xp.inf), count)
     search = progress.search.with_scouts(ends.take(chosen), xp.sum(excess > -xp.inf))
-    state = replace(state, other_evaluations=state.other_evaluations + xp.sum(cost, dtype=xp.int32))
+    spent = state.history.num_evaluations[state.num_stages - 1] + xp.sum(cost, dtype=xp.int32)
+    state = state.with_history(state.num_stages - 1, num_evaluations=spent)
     doubted = replace(verdict, flags=flags_of((found.any(), Flag.DISAGREEMENT)))
     return state.with_extras(phases=replace(progress, search=search)), doubted
 
