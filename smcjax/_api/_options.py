@@ -299,9 +299,8 @@ def _start_for(model: FlatModel, path: Path, start: PyTree) -> Start:
     if improper := [site.name for site in model.layout.sites if not site.proper]:
         raise ValueError(
             f"The prior of {', '.join(map(repr, improper))} is improper or lacks sample, so no "
-            "particle can be drawn from it. Name no path, move, kernel or start, which suits a "
-            'model with real parameters; or pass start="laplace" or a distribution to start from; '
-            "or use a proper prior."
+            "particle can be drawn from it. Name no path, move, kernel or start; or pass "
+            'start="laplace" or a distribution to start from; or use a proper prior.'
         )
     return Start()
 

@@ -133,7 +133,7 @@ def test_a_custom_kernel_without_its_ratio_is_noticed():
 
 
 def test_a_missing_jacobian_is_noticed(monkeypatch):
-    monkeypatch.setattr(sites, "log_jacobian", lambda *args: 0.0)
+    monkeypatch.setattr(sites, "log_jacobians", lambda *args: 0.0)
     assert evolve(kernels.random_walk())[0] < 1e-8
 
 

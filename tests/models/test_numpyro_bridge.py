@@ -190,7 +190,7 @@ def test_draws_go_into_predictive(fit):
 @pytest.mark.parametrize(
     ("prior", "words"),
     [
-        (dist.Bernoulli(0.5).mask(False), "discrete prior of 'culprit' is improper"),
+        (dist.Poisson(0.5).mask(False), "discrete prior of 'culprit' is improper"),
         (dist.ImproperUniform(dist.constraints.real, (), ()), "'culprit' is improper.*start="),
         (dist.Normal().mask(False), "'culprit' is improper"),
         (dist.Delta(1.0), "'culprit' is a point mass"),
