@@ -16,6 +16,7 @@ class Ranges(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
+    tied: np.ndarray  # those of arrays in which one entry may rule out values of another
     # For each site that is a permutation: its first coordinate, and how often each value occurs.
     permutations: tuple[tuple[int, tuple[int, ...]], ...]
 
@@ -53,6 +54,7 @@ def largest_integer() -> int:
 def ranges_of(joint: Joint) -> Ranges:
     """Those of a model's integers."""
     bounds: list[np.ndarray] = []
+    tied: list[bool] = []
     permutations, integers = [], np.dtype(jnp.result_type(int))
     most = largest_integer()
     for site, traits in zip(layout_of(joint).sites, traits_of(joint), strict=True):
@@ -63,5 +65,6 @@ def ranges_of(joint: Joint) -> Ranges:
             permutations.append((len(bounds), tuple(counts.tolist())))
         own = np.clip(np.clip(traits.bounds or site.limits, *site.limits), -most, most)
         bounds += [own] * site.size
+        tied += [site.size > 1 and bool(traits.entries or not traits.bounds)] * site.size
     low, high = np.array(bounds, integers).reshape(-1, 2).T
-    return Ranges(low, high, tuple(permutations))
+    return Ranges(low, high, np.array(tied, bool), tuple(permutations))

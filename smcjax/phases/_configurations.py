@@ -53,6 +53,6 @@ def crossed(model: FlatModel, integers: Array, index: Array) -> Array:
     as their parents.
     """
     seed = integers[:, index, None]
-    whole = ranges_of(model.joint).are_permuted[:, None]  # or a child would be no permutation
+    whole = ranges_of(model.joint).tied[:, None]  # or a child would be impossible
     odd = whole | (xp.cumsum((integers != seed) & ~whole, axis=0) % 2 == 1)
     return xp.hstack([xp.where(odd, seed, integers), xp.where(odd, integers, seed)])

@@ -61,9 +61,9 @@ def _updated(key: Array, stage: Stage[GuidedTarget], chains: GuidedChains) -> Gu
 def _frequencies(ranges: Ranges, seen: Array, layout: Layout) -> Frequencies:
     """Redraws, jumps, swaps, transfers and shifts, as often as there are coordinates they suit."""
     in_array = np.concatenate([[site.size > 1] * site.size for site in layout.discrete_sites])
-    free = ~ranges.are_permuted
+    free, in_array = ~ranges.are_permuted, in_array * np.where(ranges.tied, 6, 1)
     ordered = free & (ranges.sizes > 2)
-    pairs = in_array, in_array & ordered, 2 * ordered * (ordered.sum() > 1)
+    pairs = in_array, in_array * ordered, 2 * ordered * (ordered.sum() > 1)
     odds = np.sum([3 * free, 3 * ordered, *pairs], axis=1)
     low, high = xp.where(ranges.sizes <= _WHOLE_RANGE, np.array([ranges.low, ranges.high]), seen)
     shares, reach = (

@@ -17,12 +17,17 @@ from tests.support import KEY, both_ways
 rng = np.random.default_rng(0)
 CASES = {
     "few and many values": (
-        Ranges(np.int32([0, -50]), np.int32([2, 9000]), ()),
+        Ranges(np.int32([0, -50]), np.int32([2, 9000]), np.zeros(2, bool), ()),
         np.array([rng.integers(2, size=300), rng.poisson(4, 300) ** 2]),
         itertools.product(range(3), range(-50, 9001)),
     ),
     "a permutation with a repeat": (
-        Ranges(np.int32([0, 1, 1, 1, 1]), np.int32([1, 4, 4, 4, 4]), ((1, (2, 1, 0, 1)),)),
+        Ranges(
+            np.int32([0, 1, 1, 1, 1]),
+            np.int32([1, 4, 4, 4, 4]),
+            np.arange(5) > 0,
+            ((1, (2, 1, 0, 1)),),
+        ),
         np.array(
             [[0, *(rng.permutation([1, 1, 2]) if i % 3 else [1, 1, 2]), 4] for i in range(9)]
         ).T,
