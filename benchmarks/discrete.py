@@ -43,9 +43,7 @@ def _judged(known: problems.Known, model: smcjax.Model, seed: int) -> Row:
         scores.append(abs(miss) / float(result.log_evidence_se))
     if known.events is not None:
         errors = np.ravel(abs(result.mean(known.events) - known.probabilities))
-        # An event that no particle shows has no error of its own, so one particle stands for it.
-        least = np.hypot(known.error, 1 / result.weights.size)
-        scores.extend(errors / np.hypot(np.ravel(result.mean_se(known.events)), least))
+        scores.extend(errors / np.hypot(np.ravel(result.mean_se(known.events)), known.error))
     return {
         "trusted": bool(result.trusted),
         "miss_in_se": float(np.max(scores)),

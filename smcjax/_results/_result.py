@@ -23,6 +23,7 @@ from .._backend import (
     static,
     to_numpy,
     traced_once,
+    xp,
 )
 from .._core import Flag, Status, systematic
 from .._models import Layout, Likelihood, Model, layout_of
@@ -324,9 +325,13 @@ def _mean_se(errors: Errors, weights: Array, values: PyTree) -> PyTree:
 
 @traced_once
 def _by_column(errors: Errors, weights: Array, values: PyTree) -> PyTree:
+    def of_column(column: Array) -> Array:
+        """An event that no particle shows may still be as probable as one particle."""
+        is_event = xp.all((column == 0) | (column == 1))
+        return xp.maximum(errors.mean_se(weights, column), is_event * xp.sum(weights**2))
+
     def of_leaf(leaf: Array) -> Array:
         columns = leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).T.astype(weights.dtype)
-        of_column = functools.partial(errors.mean_se, weights)
         return (map_in_turn(of_column, columns) if leaf.size else columns[:, 0]).reshape(
             leaf.shape[1:]
         )
