@@ -233,7 +233,7 @@ class Result(Outcome):
             if not name.startswith("_")
         }
         figures = exporting.statistics(self, 1, num_stages=self.num_stages, **evidence)
-        figures |= exporting.statistics(self, 1, "stage", **history)
+        figures = figures | exporting.statistics(self, 1, "stage", **history)
         return groups | {"sample_stats": variables(drawn, *DRAWS) | figures}
 
     def _likelihood_of(self, model: Model) -> Likelihood | None:
