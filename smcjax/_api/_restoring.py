@@ -26,8 +26,8 @@ def restored(model: FlatModel, result: Result) -> Result:
     named = dict(zip(leaf_names(result.particles), jax.tree.leaves(result.particles), strict=True))
     is_folded = isinstance(model.joint, Folded)
     values = [named[site.name] for site in (layout.sites if is_folded else layout.discrete_sites)]
-    position = None if is_folded else final.particles.position
-    particles, count, flags = _completed(whole, values, position, result.flags)
+    sampled = None if is_folded else final.particles
+    particles, count, flags = _completed(whole, values, sampled, result.flags)
     return replace(
         result,
         flags=flags,
@@ -44,17 +44,21 @@ def _whole(model: FlatModel) -> FlatModel:
 
 @compiled()
 def _completed(
-    whole: FlatModel, values: list[Array], position: Array | None, flags: Array
+    whole: FlatModel, values: list[Array], sampled: Particles | None, flags: Array
 ) -> tuple[Particles, Array, Array]:
-    """From a position and the integer sites, or else from all sites, as the user sees them."""
+    """From the run's particles and the integer sites, or else from all sites as users see them."""
     layout, columns = whole.layout, [jnp.moveaxis(x, 0, -1) for x in values]
-    if position is None:
+    if sampled is None:
         points = whole.map(FlatModel.locate, jax.tree.unflatten(layout.structure, columns))
     else:
         rows = [x.reshape(-1, x.shape[-1]).astype(layout.integer_type) for x in columns]
-        points = Point(position[: layout.dimension], jnp.vstack(rows))
-    found = whole.evaluate(points)[0]
-    heights = found.log_prior + found.log_likelihood
+        points = Point(sampled.position[: layout.dimension], jnp.vstack(rows))
+    if sampled is not None and whole.joint.on_host:  # which sums nothing out, and is dear to call
+        spare = jax.scipy.stats.norm.logpdf(sampled.position[layout.dimension :])
+        heights = sampled.log_prior - jnp.sum(spare, axis=0)
+    else:
+        found = whole.evaluate(points)[0]
+        heights = found.log_prior + found.log_likelihood
     particles = Particles(
         points.position, heights, jnp.zeros_like(heights), discrete=points.discrete
     )

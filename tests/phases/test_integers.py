@@ -281,3 +281,19 @@ def test_labels_whose_priors_differ_a_little_are_not_folded():
     result = smcjax.sample(KEY, smcjax.Model(dist.Normal(centres, 2), log_likelihood))
     assert_evidence(result, special.logsumexp(terms), max_se=0.02)
     assert_mean(result, special.softmax(terms) @ (orders[:, 2] > 1), lambda x: x[2] > 1)
+
+
+@slow
+def test_every_call_of_the_host_is_counted_with_integers_alone():
+    calls = []
+
+    def log_likelihood(counts):
+        calls.append(len(counts))
+        return stats.norm.logpdf(counts, 5)
+
+    likelihood = smcjax.on_host(log_likelihood, batched=True)
+    result = smcjax.sample(KEY, smcjax.Model(dist.Poisson(3.0), likelihood))
+    assert sum(calls) == result.num_evaluations
+    terms = stats.poisson.logpmf(np.arange(40), 3) + stats.norm.logpdf(np.arange(40), 5)
+    assert_evidence(result, special.logsumexp(terms))
+    np.testing.assert_allclose(result._final.particles.log_prior, terms[result.particles], 1e-4)
