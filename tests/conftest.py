@@ -9,6 +9,8 @@ import jax
 import jaxlib
 import pytest
 
+from benchmarks.data import MissingInput
+
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which each have a core
 jax.config.update("jax_num_cpu_devices", 8)
@@ -27,6 +29,15 @@ def pytest_configure(config):
         if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that needs a data set or a peer is skipped without it."""
+    try:
+        return (yield)
+    except MissingInput as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import pytest
 
 import smcjax
 from benchmarks import sonar
-from benchmarks.data import MissingInput
 from benchmarks.problems import PROBLEMS
 from tests.support import KEY, PLAIN, assert_evidence
 
@@ -14,16 +13,9 @@ pytestmark = pytest.mark.heavy
 TRACED = {"sonar", "rosenbrock_10"}
 
 
-def load(name):
-    try:
-        return PROBLEMS[name]()
-    except MissingInput as error:
-        pytest.skip(str(error))
-
-
 @pytest.mark.slow
 def test_the_demo_model_with_a_small_population():
-    problem = load("sir")
+    problem = PROBLEMS["sir"]()
     result = smcjax.sample(KEY, problem.model, 10_000, **PLAIN)
     assert problem.worst_mean_error(result) < 0.1
     assert_evidence(result, problem.log_evidence)
@@ -31,7 +23,6 @@ def test_the_demo_model_with_a_small_population():
 
 @pytest.mark.slow
 def test_waste_free_random_walk_on_sonar():
-    load("sonar")
     runs = 50
     (row,) = sonar.evidence(runs)
     print(row)
@@ -43,7 +34,7 @@ def test_waste_free_random_walk_on_sonar():
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_options(name):
     """Compiling a whole run takes most of a minute, so only two are traced."""
-    problem = load(name)
+    problem = PROBLEMS[name]()
     result = (jax.jit(problem.run) if name in TRACED else problem.run)(KEY, problem.model)
     assert result.ok and problem.worst_mean_error(result) < 0.1
     if problem.log_evidence is not None:
@@ -56,7 +47,7 @@ def test_no_options(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "batch_size"), [("sir", 1), ("pima", 10)])
 def test_data_tempering(name, batch_size):
-    problem = load(name)
+    problem = PROBLEMS[name]()
     result = smcjax.sample(KEY, problem.model, path=smcjax.paths.data_tempering(batch_size))
     assert result.log_evidence == pytest.approx(problem.log_evidence, abs=0.01)
     assert abs(result.smc_log_evidence - problem.log_evidence) < 4 * result.smc_log_evidence_se

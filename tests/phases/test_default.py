@@ -10,7 +10,6 @@ import pytest
 from scipy import stats
 
 import smcjax
-from benchmarks.data import MissingInput
 from benchmarks.problems import PROBLEMS
 from smcjax import SamplingError, SamplingWarning, Status, phases
 from tests.support import (
@@ -101,10 +100,7 @@ def test_target_ess_is_reached():
 
 @slow
 def test_sonar_to_a_precision():
-    try:
-        problem = PROBLEMS["sonar"]()
-    except MissingInput as error:
-        pytest.skip(str(error))
+    problem = PROBLEMS["sonar"]()
     result = smcjax.sample(KEY, problem.model, target_se=0.003)
     assert result.log_evidence_se <= 0.003
     error = np.hypot(result.log_evidence_se, problem.reference_se)

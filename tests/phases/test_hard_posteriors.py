@@ -11,7 +11,6 @@ import pytest
 from numpyro.infer.reparam import CircularReparam
 
 import smcjax
-from benchmarks.data import MissingInput
 from benchmarks.problems import PROBLEMS, awkward, synthetic
 from benchmarks.problems.applied import APPLIED, applied
 from smcjax import Flag, SamplingError, SamplingWarning, Status
@@ -286,10 +285,7 @@ def test_a_doubt_that_work_cannot_cure_names_its_site():
 @slow
 @pytest.mark.parametrize("name", APPLIED)
 def test_published_models(name):
-    try:
-        problem = applied(name)
-    except MissingInput as error:
-        pytest.skip(str(error))
+    problem = applied(name)
     result = smcjax.sample(KEY, problem.model)
     assert abs(evidence_scores([result], problem)) < 4 and result.log_evidence_se < 0.1
     assert problem.worst_mean_error(result.mean()) < 0.2

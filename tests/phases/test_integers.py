@@ -12,7 +12,6 @@ from numpyro import plate, sample
 from scipy import special, stats
 
 import smcjax
-from benchmarks.data import MissingInput
 from benchmarks.problems import discrete as problems
 from smcjax._reference import Switches
 from smcjax.phases import _kernel
@@ -76,10 +75,7 @@ def assert_selected(result):
     "name", [x if x == "block" else pytest.param(x, marks=slow) for x in problems.DISCRETE]
 )
 def test_a_problem_with_a_known_answer(name):
-    try:
-        known = problems.discrete(name)
-    except MissingInput as error:
-        pytest.skip(str(error))
+    known = problems.discrete(name)
     result = smcjax.sample(KEY, known.model)
     assert result.trusted and result.log_evidence_se < 0.05
     if known.log_evidence is not None:
