@@ -19,7 +19,6 @@ import smcjax
 from benchmarks.data import data_file
 
 Data = dict[str, Any]
-ENUMERATED = {"enumerate": "parallel"}
 
 
 class Known(NamedTuple):
@@ -151,7 +150,7 @@ def captures() -> Known:
     def function(data: Data) -> None:
         omega, p = (sample(name, dist.Uniform()) for name in ("omega", "p"))
         with plate("animals", len(data["y"])):
-            z = sample("z", dist.Bernoulli(omega), infer=ENUMERATED)
+            z = sample("z", dist.Bernoulli(omega), infer={"enumerate": "parallel"})
             sample("y", dist.Binomial(data["occasions"], z * p), obs=data["y"])
 
     data, grid = _data("captures"), (np.arange(500) + 0.5) / 500
@@ -189,7 +188,7 @@ def hidden_chain(num_times: int = 200) -> Known:
         moves = jnp.array([[stay, 1 - stay], [1 - stay, stay]])
 
         def step(before: jax.Array, y: jax.Array) -> tuple[jax.Array, None]:
-            state = sample("state", dist.Categorical(moves[before]), infer=ENUMERATED)
+            state = sample("state", dist.Categorical(moves[before]), infer={"enumerate": "parallel"})
             sample("y", dist.Normal(means[state]), obs=y)
             return state, None
 

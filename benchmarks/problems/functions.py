@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from benchmarks.problems import applied, discrete, real
 
-MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar", "captures")
+MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar", "captures", "hidden_chain")
 
 
 def function_and_data(name: str) -> tuple[Callable[..., None], Any]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from ._jaxprs import all_equations, apply, live_equations, opened, shaped
+from ._jaxprs import all_equations, apply, live_equations, opened, scan_counts, shaped
 from ._platform import computed_once, on_cpu
 from ._pytree import PyTree
 
@@ -82,8 +82,35 @@ def _step(equation: JaxprEqn, inputs: list[_Value], count: int) -> list[_Value]:
         return [_Value(x, False) for x in apply(equation.primitive, params, _arrays(inputs))]
     if name == "jit":
         return _run(params["jaxpr"], inputs, count)
+    if name == "scan" and not equation.effects:
+        return _scan(equation, inputs, count)
     outputs = _RULES[name](equation, inputs, count) if name in _RULES else None
     return _by_vmap(equation, inputs) if outputs is None else [_Value(x, True) for x in outputs]
+
+
+def _scan(equation: JaxprEqn, inputs: list[_Value], count: int) -> list[_Value]:
+    """A carried integer stays shared by the columns unless the body makes it depend on them."""
+    params, (begin, size) = equation.params, scan_counts(equation.params)
+    constants, first, rows = inputs[:begin], inputs[begin : begin + size], inputs[begin + size :]
+    carried = [x.mapped or jnp.issubdtype(jnp.result_type(x.array), jnp.inexact) for x in first]
+    made: list[bool] = []
+
+    def given(values: Sequence[_Value]) -> list[Array]:
+        return [_full(x, count) if due else x.array for x, due in zip(values, carried, strict=True)]
+
+    def body(carry: list[Array], own: list[Array]) -> tuple[list[Array], list[Array]]:
+        row = (x._replace(array=array) for x, array in zip(rows, own, strict=True))
+        outputs = _run(params["jaxpr"], [*constants, *map(_Value, carry, carried), *row], count)
+        made[:] = [x.mapped for x in outputs]
+        pairs = zip(carry, given(outputs[:size]), strict=True)
+        kept = [new if jnp.shape(new) == old.shape else old for old, new in pairs]
+        return kept, _arrays(outputs[size:])
+
+    settings = {name: params[name] for name in ("length", "reverse", "unroll")}
+    while True:  # a turn that finds more to carry leaves a scan whose outputs nothing reads
+        last, stacked = lax.scan(partial(body), given(first), _arrays(rows), **settings)
+        if carried == (carried := [x or y for x, y in zip(carried, made, strict=False)]):
+            return list(map(_Value, [*last, *stacked], [*carried, *made[size:]]))
 
 
 def _by_vmap(equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:

@@ -42,6 +42,17 @@ def looped(x):
     return total * x[count] + totals
 
 
+def hopping(x):
+    """Each integer that it carries comes to depend on x one step after the last."""
+
+    def step(carry, value):
+        first, second, count = carry
+        return (jnp.argmax(x * value), first, count + 1), (x[second], count, value)
+
+    _, (found, counts, values) = jax.lax.scan(step, (0, 0, 0), x, reverse=True)
+    return found * counts + values
+
+
 FUNCTIONS = {
     "elementwise": lambda x: jnp.where(x > 0, jnp.exp(x), x[0] * MATRIX) ** 2 + jnp.clip(x, 0, 1),
     "clamp": lambda x: jax.lax.clamp(-1.0, x, 0.5),
@@ -64,6 +75,7 @@ FUNCTIONS = {
     "paired products": lambda x: jnp.einsum("ijk,ijl->ikl", jnp.tile(x.reshape(2, 3, 1), 5), CUBE),
     "own derivative": lambda x: odd_slope(x, MATRIX[0]) + jnp.logaddexp(x, 0),
     "loop": looped,
+    "loop over integers that vary": hopping,
     "reference": mutating,
     "branch": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
     "matrix routine": lambda x: jnp.linalg.cholesky(jnp.diag(jnp.exp(x)) + 1),
