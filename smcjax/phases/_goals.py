@@ -10,10 +10,11 @@ from .._core import Flag, Status
 from ._check import Verdict
 from ._path import GuidedTarget
 from ._sample import FEW_DIMENSIONS
+from ._weigh import BridgeEstimate
 
 MAX_DRAWS = 2**19  # from the reference, in a stage
 _SLOW = 0.25  # chains with less than four times the length that they need
-_GOOD_OVERLAP = 0.97
+_GOOD_COVERAGE = 0.985
 _HARMLESS_GAP = 0.002  # a share of the posterior
 _PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that an undoubted but rough answer is worth
 _ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
@@ -53,7 +54,7 @@ class Goals:
         max_se: float | Array,
         target: GuidedTarget,
         *,
-        missed: Array,
+        bridge: BridgeEstimate,
         spent: Array,
         patience: Array,
         curable: Array,
@@ -65,9 +66,9 @@ class Goals:
         # A mixture of chains that had not mixed can leave gaps, which chains are slow to show.
         mixed = target.reference.is_mixed
         # Slow chains also keep, in their means, the mark of what the reference missed.
-        gaps = (mixed | (verdict.shortfall > _SLOW)) & (verdict.overlap < _GOOD_OVERLAP)
+        gaps = (mixed | (verdict.shortfall > _SLOW)) & (bridge.coverage < _GOOD_COVERAGE)
         # A mode without a component fills so slowly that chains show only part of its mass.
-        gaps = gaps | mixed & (missed > _HARMLESS_GAP)
+        gaps = gaps | mixed & (bridge.missed > _HARMLESS_GAP)
         gaps = gaps & first_round & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
         again = patient & ((doubts != 0) | gaps | rough)

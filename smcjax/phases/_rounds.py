@@ -236,7 +236,7 @@ class Rounds(Wrapper):
             verdict,
             self.check.max_se,
             target,
-            missed=bridge.estimate().missed,
+            bridge=bridge.estimate(),
             spent=state.spent,
             patience=self._patience(plan),
             # Another round would begin from fewer modes, and then see no reason to doubt them.

@@ -36,6 +36,7 @@ class BridgeEstimate(NamedTuple):
     draws_se: Array  # the error that more draws would lower
     chains_se: Array  # and that which longer chains would
     overlap: Array  # the share of the posterior that the cap leaves
+    coverage: Array  # that, over what it would be for an exact reference
     missed: Array  # about the share of the posterior that is above the cap
     support: Array  # how many independent points, of both sides alike, the estimate rests on
 
@@ -79,7 +80,8 @@ class Bridge:
         variance = xp.maximum(xp.var(means[best], ddof=1), missed / self.worth) / count
         log_ratio = _log_caps()[best] + xp.log(self.draws.mean[best] / overlap)
         errors = self.draws.relative_se[best], xp.sqrt(variance) / overlap
-        return BridgeEstimate(self.level + log_ratio, *errors, overlap, missed, supports[best])
+        shares = overlap, overlap + self.draws.mean[best], missed
+        return BridgeEstimate(self.level + log_ratio, *errors, *shares, supports[best])
 
 
 class _Drawn(NamedTuple):
