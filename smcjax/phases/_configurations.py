@@ -8,13 +8,6 @@ from .._backend import random_uniforms, xp
 from .._core import Particles
 from .._models import FlatModel, ranges_of
 
-SHELTERED_STAGES = 3  # at the posterior, in which no listed configuration is given up
-
-
-def num_sheltered(model: FlatModel) -> int:
-    """That number, or 0 for a model that has none."""
-    return SHELTERED_STAGES * bool(ranges_of(model.joint).listed.any())
-
 
 def spread_evenly(key: Array, model: FlatModel, origins: Particles) -> Particles:
     """Every third scout takes listed values at random, however rare the prior makes them."""

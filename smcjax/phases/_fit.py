@@ -111,7 +111,8 @@ class Fit:
     ) -> Fitted:
         """Sift chains that run on the posterior, split them into groups, and fit each.
 
-        While it `shelters` them, all listed configurations count as equally heavy.
+        While it `shelters` them, all listed configurations count as equally heavy. It then also
+        keeps the higher chains, since one on a thin ridge shows its width only in its own metric.
         """
         old, possible, mobile = target.reference, sample.heights > -xp.inf, moving(sample)
         weights = xp.asarray(collapse(possible & level_with_most(sample, mobile)), float)
@@ -124,8 +125,8 @@ class Fit:
         merits = rough_masses(points.reshape(-1, *possible.shape), heights)
         merits = xp.where(mobile, merits, -xp.inf)
         lifts = xp.where(shelters, handicaps(model, sample.ends, merits), 0)
-        merits = merits + lifts
-        alive = mobile & may_matter(merits, sample.rises, model.dimension)
+        merits, high = merits + lifts, sample.heights[-1] > xp.median(sample.heights[-1])
+        alive = mobile & (may_matter(merits, sample.rises, model.dimension) | (shelters & high))
         merits = xp.where(alive, merits, -xp.inf)
         weights = xp.asarray(collapse(xp.isfinite(heights) & (merits > -xp.inf)), float)
         points = xp.where(weights > 0, points, 0)

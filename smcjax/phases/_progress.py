@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._backend import at, pytree, select, softmax, when, xp
-from .._core import SAMPLE_SIZE, Particles, Population, Status
-from .._models import FlatModel
+from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status
+from .._models import FlatModel, ranges_of
 from .._sampler import Plan, State
 from ..estimators import Errors, Refinement, pareto_k
 from ._check import Verdict
-from ._configurations import num_sheltered
 from ._find import log_spreads, may_matter, unbounded
 from ._fit import Fit, Fitted
 from ._path import GuidedTarget
@@ -22,6 +21,7 @@ from ._sample import Sample
 from ._weigh import Bridge
 
 _MIN_STAGES, MAX_SETTLING = 2, 40  # stages at the posterior, before it counts as found
+_SHELTERED_STAGES = 3  # the first of those, in which nothing new is given up
 _MIN_CHAINS = 8  # that a component is brought up to, so that it can be fitted
 _MAX_SPREADING = 0.3  # the growth of a coordinate's log spread in a stage, once it has settled
 _TAIL_SIZE = 200
@@ -38,12 +38,20 @@ class Search:
     unbounded: Array  # the coordinates in which the posterior has proved improper
 
     def regrouped(
-        self, fit: Fit, model: FlatModel, target: GuidedTarget, population: Population, limit: int
+        self,
+        fit: Fit,
+        model: FlatModel,
+        target: GuidedTarget,
+        population: Population,
+        limit: int,
+        last: Verdict,
     ) -> tuple[Self, Fitted, Population, Array]:
         """Refit the reference, and choose the chains that go on. Also says whether to weigh now."""
         sample = Sample.of(population, target)
-        # Later rounds go on from chains that have been weighed.
-        shelters = (self.age <= min(num_sheltered(model), limit - 1)) & (target.effort == 1)
+        # New to the chains are listed configurations, and then any top that a search has found.
+        is_new = (target.effort == 1) & bool(ranges_of(model.joint).listed.any())
+        is_new = is_new | ((last.flags & int(Flag.DISAGREEMENT)) != 0)
+        shelters = is_new & (self.age <= min(_SHELTERED_STAGES, limit - 1))
         fitted = fit.refit(model, target, sample, shelters)
         alive = fitted.alive
 
@@ -55,7 +63,7 @@ class Search:
         shares = xp.where(alive, (softmax(fitted.log_masses) / sizes)[fitted.labels], 0)
         spreads = log_spreads(sample, shares)
         spreading = spreads - self.log_spreads > _MAX_SPREADING
-        alive = alive & kept[fitted.labels]
+        alive = alive & (kept[fitted.labels] | shelters)
         calm = ~rising & ~spreading.any() & (self.age >= _MIN_STAGES) & ~shelters
         found = calm | (self.age >= limit)
 

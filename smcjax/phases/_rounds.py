@@ -206,8 +206,9 @@ class Rounds(Wrapper):
     def _regrouped(self, plan: Plan, state: State) -> State:
         """Refit the reference to chains at the posterior, and weigh once they have settled."""
         progress, old = state.extras["phases"], state.target
+        limit, last = _limit(plan, MAX_SETTLING), progress.answer.verdict
         search, fitted, population, found = progress.search.regrouped(
-            self.fit, plan.model, old, state.population, _limit(plan, MAX_SETTLING)
+            self.fit, plan.model, old, state.population, limit, last
         )
         particles = population.particles
         target = replace(
