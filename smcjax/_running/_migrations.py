@@ -128,10 +128,12 @@ def _defaults_of(version: int, options: Json) -> dict[str, list[str]]:
     "superseded", and asks for a default sampler, that sampler adopts the particles.
     """
     path, move, kernel = (options[name] for name in ("path", "move", "kernel"))
+    if "phases" in options:
+        rough = np.isclose(options["phases"][-1]["fields"]["max_se"], 0.08)
+        old = version < 5 and "importance" not in options
+        return {"unbound": ["phases"] if rough else [], "superseded": ["importance"] if old else []}
     if "importance" in options:
         return {}
-    if "phases" in options:
-        return {"superseded": ["importance"] if version < 5 else []}
     if path["record"] == "tolerances" and kernel["record"] == "one_hit" and version < 5:
         return {"unbound": ["kernel"], "superseded": ["importance", "adjust"]}
     plain = path == {"record": "tempering", "fields": {"pace": 0.5, "final": None}}

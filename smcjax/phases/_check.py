@@ -21,7 +21,7 @@ _HARMLESS_NANS = 1e-3  # as a share of the reference
 _PASS_FLAGS = Flag.POOR_MIXING | Flag.UNEVEN_WEIGHTS | Flag.DRIFT
 
 
-def check(*, max_se: float = 0.08, patience: float = 1e7) -> "Check":
+def check(*, max_se: float = 0.05, patience: float = 1e7) -> "Check":
     """Judge a pass, and send the sampler round again with more effort if it is in doubt.
 
     Every coordinate must have mixed and must not drift, and the bridge must agree with the SMC
