@@ -188,7 +188,9 @@ def hidden_chain(num_times: int = 200) -> Known:
         moves = jnp.array([[stay, 1 - stay], [1 - stay, stay]])
 
         def step(before: jax.Array, y: jax.Array) -> tuple[jax.Array, None]:
-            state = sample("state", dist.Categorical(moves[before]), infer={"enumerate": "parallel"})
+            state = sample(
+                "state", dist.Categorical(moves[before]), infer={"enumerate": "parallel"}
+            )
             sample("y", dist.Normal(means[state]), obs=y)
             return state, None
 

@@ -1,21 +1,17 @@
-"""Make a run again where that does better: past an overflow, in 64 bits, or without a symmetry."""
+"""Make a run again where that does better: without a symmetry, past an overflow, or in 64 bits."""
 
 import functools
-import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._backend import hosts, is_eager, on_mesh, platform
+from .._backend import is_eager, on_mesh, platform
 from .._core import Flag, Status
 from .._models import (
     NUM_POINTS,
-    Folded,
-    Model,
     Symmetry,
     WideDensity,
     can_repeat_calls,
@@ -23,35 +19,19 @@ from .._models import (
     wide_density,
 )
 from .._results import Result, evenly_spaced, narrowed
-from .._running import (
-    HostOptions,
-    Interrupted,
-    discard,
-    drive,
-    read_result,
-    sole_writer,
-    stored_options,
-)
+from .._running import HostOptions, Interrupted, drive, read_result, sole_writer
 from .._sampler import Plan, State
 from ..phases import Rounds
 from . import _rounding as rounding
 from ._faults import Faults
 from ._restoring import restored
-from ._symmetries import Search, folded
+from ._runs import Origin, Runs, having_spent
+from ._symmetries import Lookout, Symmetric, folded
 
 _TOLERATED = 0.025  # an error of the log density. Below it, the standard error takes in the bias
 _SHARE_OF_GOAL = 1 / 3  # of `target_se`, that such a bias may take
 _UNNOTICED = 0.1  # of a standard error
 _COARSE_STAGES = 3
-_MIN_SECONDS = 1e-9
-_CROWDED = 6  # components of a reference
-
-
-class Origin(NamedTuple):
-    """What a plan was made from."""
-
-    model: Model
-    make_plan: Callable[[], Plan]  # in JAX's present precision
 
 
 def run(plan: Plan, key: Array, host: HostOptions, origin: Origin | None) -> Result:
@@ -61,7 +41,24 @@ def run(plan: Plan, key: Array, host: HostOptions, origin: Origin | None) -> Res
     with sole_writer(host.checkpoint, plan.shards):
         if plan.model.estimated or plan.path.scores or plan.model.many_runs:
             return restored(plan.model, drive(plan, key, host, read_result))
-        return _Attempts(plan, key, host, origin).result()
+        return _folded_if_symmetric(plan, Runs(key, host), origin)
+
+
+def _folded_if_symmetric(plan: Plan, runs: Runs, origin: Origin | None) -> Result:
+    lookout = Lookout(plan)
+    if stored := runs.stored("symmetry"):
+        symmetry = Symmetry.of(stored)
+    else:
+        try:
+            result = _Attempts(plan, runs, origin, lookout.look).result()
+            return having_spent(result, lookout.num_evaluations)
+        except Symmetric as found:
+            symmetry = found.symmetry
+            runs.charge(found.spent + lookout.num_evaluations)
+            runs.discard_checkpoint(plan)
+    if (whole := origin) is not None:
+        origin = Origin(whole.model, lambda: folded(whole.make_plan(), symmetry))
+    return _Attempts(folded(plan, symmetry), runs, origin).result()
 
 
 def with_noise(plan: Plan, result: Result) -> Result:
@@ -78,45 +75,39 @@ def _is_measurable(plan: Plan) -> bool:
 
 
 class _Attempts:
-    """The runs of one call, which share its budgets and its checkpoint."""
+    """The runs of one model, of which the first shows each of its states to `look`."""
 
-    def __init__(self, plan: Plan, key: Array, host: HostOptions, origin: Origin | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        runs: Runs,
+        origin: Origin | None,
+        look: Callable[[State], None] = lambda _: None,
+    ) -> None:
         with on_mesh(plan.shards.mesh):
             possible = not jax.enable_x64.value and platform() != "tpu"
-        self._plan, self._key, self._host = plan, key, host
+        self._plan, self._runs, self._look = plan, runs, look
         self._origin = origin if possible else None
-        self._began, self._spent, self._searched, self._stages_coarse = time.monotonic(), 0, 0, 0
+        self._stages_coarse = 0
         self._has_stopped = self._is_overflowing = False
-        self._may_fold = bool(plan.wrapper(Rounds)) and can_repeat_calls(plan.model.joint)
-        self._symmetry: Symmetry | None = None
 
     def result(self) -> Result:
         """The best, in the terms of the user's model."""
-        if stored := stored_options(self._host.checkpoint).get("symmetry"):
-            self._fold(Symmetry.of(stored))
         try:
-            best = self._best()
+            return restored(self._plan.model, self._best())
         except Interrupted as stop:
             raise Interrupted(restored(self._plan.model, stop.result)) from None
-        if self._searched:
-            best = _having_spent(best, self._searched)
-        return restored(self._plan.model, best)
 
     def _best(self) -> Result:
-        """The first result, unless folding or 64 bits do better."""
-        if stored_options(self._host.checkpoint).get("widened") and self._wide_plan:
+        """The first result, unless 64 bits do better."""
+        if self._runs.stored("widened") and self._wide_plan:
             return self._in_64_bits(self._wide_plan)
-        result = self._past_overflow(self._plan, self._host, self._is_futile)
-        if self._symmetry and not isinstance(self._plan.model.joint, Folded):
-            self._spent += int(result.num_evaluations)
-            self._discard_checkpoint()
-            self._fold(self._symmetry)
-            return self._best()
+        result = self._past_overflow(self._plan, False, self._is_futile)
         gaps = self._gaps(result)
         blurred = self._has_stopped or self._is_blurred(result, gaps)
         if (blurred or self._may_be_spoilt(result)) and self._wide_plan:
-            self._spent += int(result.num_evaluations)
-            self._discard_checkpoint()
+            self._runs.charge(result.num_evaluations)
+            self._runs.discard_checkpoint(self._plan)
             second = self._in_64_bits(self._wide_plan)
             if second.trusted or self._has_stopped or (blurred and second._has_posterior):
                 return second
@@ -124,58 +115,38 @@ class _Attempts:
             return with_noise(self._plan, result)
         return rounding.allowing_for(result, rounding.size_of(gaps), _bias(gaps))
 
-    def _past_overflow(self, plan: Plan, host: HostOptions, *watch: Callable[..., bool]) -> Result:
+    def _past_overflow(self, plan: Plan, widened: bool, watch: Callable[[State], bool]) -> Result:
         """A likelihood of +inf counts as zero if it may be rounding's, and is far from the mass."""
-        first = self._attempt(plan, host, *watch)
+        first = self._runs.run(plan, widened, watch)
         if int(first.status) != Status.INFINITE_LIKELIHOOD or not plan.model.dimension:
             return first
         wide = None if jax.enable_x64.value else self._density
         faults = Faults.find(plan.model, first, np.isposinf)
         if not faults or (wide and not faults.at_edge().vanish_in(wide)):
             return first
-        self._spent += int(first.num_evaluations)
-        second = self._attempt(
-            replace(plan, model=replace(plan.model, overflows=True)), host, *watch
-        )
+        self._runs.charge(first.num_evaluations)
+        lenient = replace(plan, model=replace(plan.model, overflows=True))
+        second = self._runs.run(lenient, widened, watch)
         if int(second.status) == Status.BUDGET_SPENT and not second._has_posterior:
             return second
         faults = Faults.find(plan.model, second, np.isposinf)
         if second._has_posterior and not (faults and faults.touch_posterior()):
             return second
         self._is_overflowing = bool(wide and faults and faults.at_edge().vanish_in(wide))
-        self._discard_checkpoint()
+        self._runs.discard_checkpoint(plan)
         return first
 
     def _in_64_bits(self, plan: Plan) -> Result:
         with jax.enable_x64():
-            result = self._past_overflow(plan, self._host._replace(widened=True))
+            result = self._past_overflow(plan, True, lambda _: False)
         model = self._plan.model
         result = narrowed(replace(result, _likelihood=None))
         return replace(result, _layout=model.layout, _likelihood=model.joint.likelihood)
 
-    def _attempt(self, plan: Plan, host: HostOptions, *watch: Callable[..., bool]) -> Result:
-        """With what is left of the budgets. Its count takes in the attempts before it."""
-        if not self._spent:
-            return drive(plan, self._key, host, read_result, *watch)
-        if host.max_seconds is not None:
-            left = host.max_seconds - (time.monotonic() - self._began)
-            host = host._replace(max_seconds=max(left, _MIN_SECONDS))
-        if plan.max_evaluations is not None:
-            plan = replace(plan, max_evaluations=plan.max_evaluations - self._spent)
-        result = drive(plan, self._key, host, read_result, *watch)
-        spent, self._spent = self._spent, 0
-        return _having_spent(result, spent)
-
-    def _discard_checkpoint(self) -> None:
-        if self._host.checkpoint is not None and hosts.leads(self._plan.shards):
-            discard(self._host.checkpoint)
-        hosts.anywhere(self._plan.shards, False)  # the others wait until it is gone
-
     def _is_futile(self, state: State) -> bool:
         """A run on NumPy can be looked at between its stages, and given up early."""
         population = state.population
-        if self._finds_symmetry(state):
-            return True
+        self._look(state)
         if self._origin is None or not isinstance(population.log_weights, np.ndarray):
             return False
         if state.num_stages < 2:  # by when it has compiled
@@ -191,22 +162,6 @@ class _Attempts:
         spoilt = error > 2 * _TOLERATED or self._stages_coarse >= _COARSE_STAGES
         self._has_stopped = spoilt and rounding.is_settled(some, error) and bool(self._wide_plan)
         return self._has_stopped
-
-    def _finds_symmetry(self, state: State) -> bool:
-        """It looks once, when the chains first fall into many groups."""
-        if not self._may_fold or self._plan.shards.mesh or state.target.reference.count < _CROWDED:
-            return False
-        search = Search(self._plan.model, jax.device_get(state.population))
-        self._may_fold, self._symmetry = False, search.symmetry()
-        self._searched = search.num_evaluations
-        return self._symmetry is not None
-
-    def _fold(self, symmetry: Symmetry) -> None:
-        self._plan, self._may_fold = folded(self._plan, symmetry), False
-        if (old := self._origin) is not None:
-            self._origin = Origin(old.model, lambda: folded(old.make_plan(), symmetry))
-        for name in ("_density", "_wide_plan"):
-            vars(self).pop(name, None)
 
     def _gaps(self, result: Result) -> np.ndarray | None:
         """Those of the last particles' log densities, if they can be had."""
@@ -261,10 +216,6 @@ class _Attempts:
                 return self._origin.make_plan()
         except Exception:  # a part of the user's has a fixed type, or the run would not fit
             return None
-
-
-def _having_spent(result: Result, evaluations: int) -> Result:
-    return replace(result, _other_evaluations=result._other_evaluations.at[0].add(evaluations))
 
 
 def _bias(gaps: np.ndarray) -> float:

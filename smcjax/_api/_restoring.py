@@ -27,13 +27,15 @@ def restored(model: FlatModel, result: Result) -> Result:
     is_folded = isinstance(model.joint, Folded)
     values = [named[site.name] for site in (layout.sites if is_folded else layout.discrete_sites)]
     sampled = None if is_folded else final.particles
-    particles, count, flags = _completed(whole, values, sampled, result.flags)
+    inputs = values, sampled, result.flags, result._other_evaluations
+    particles, count, flags, spent = _completed(whole, *inputs)
     return replace(
         result,
         flags=flags,
         _final=replace(final, particles=particles, num_observations=count),
         _suspects=suspects if layout.dimension or suspects is None else suspects[:0],
         _layout=layout,
+        _other_evaluations=spent,
     )
 
 
@@ -44,8 +46,8 @@ def _whole(model: FlatModel) -> FlatModel:
 
 @compiled()
 def _completed(
-    whole: FlatModel, values: list[Array], sampled: Particles | None, flags: Array
-) -> tuple[Particles, Array, Array]:
+    whole: FlatModel, values: list[Array], sampled: Particles | None, flags: Array, spent: Array
+) -> tuple[Particles, Array, Array, Array]:
     """From the run's particles and the integer sites, or else from all sites as users see them."""
     layout, columns = whole.layout, [jnp.moveaxis(x, 0, -1) for x in values]
     if sampled is None:
@@ -59,9 +61,10 @@ def _completed(
     else:
         found = whole.evaluate(points)[0]
         heights = found.log_prior + found.log_likelihood
+        spent = spent.at[0].add(heights.size)
     particles = Particles(
         points.position, heights, jnp.zeros_like(heights), discrete=points.discrete
     )
     # With every parameter summed out, the likelihood that is left is rightly a constant.
     flags = flags if layout.dimension else flags & ~Flag.FLAT_LIKELIHOOD.value
-    return particles, jnp.int32(layout.num_observations or 0), flags
+    return particles, jnp.int32(layout.num_observations or 0), flags, spent

@@ -34,10 +34,11 @@ from ..kernels import Kernel
 from ..moves import Move
 from ..paths import Path
 from ..phases import Phase
-from ._attempts import Origin, run, with_noise
+from ._attempts import run, with_noise
 from ._freezing import freeze
 from ._options import Asked, Named, choose_sampler, make_plan
 from ._restoring import restored, whole_plan
+from ._runs import Origin
 
 T = TypeVar("T")
 

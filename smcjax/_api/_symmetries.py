@@ -11,11 +11,13 @@ from jax import Array
 
 from .._backend import PyTree, compiled, leaf_names, on_numpy, precision
 from .._core import Point, Population
-from .._models import FlatModel, Folded, Site, Symmetry, latent_shapes
-from .._sampler import Plan
+from .._models import FlatModel, Folded, Site, Symmetry, can_repeat_calls, latent_shapes
+from .._sampler import Plan, State
+from ..phases import Rounds
 
 Axes = tuple[tuple[str, int], ...]
 
+_CROWDED = 6  # components of a reference
 _NUM_TRIALS = 64  # of a candidate, and so the most labels
 _APART = 3.0  # the spread of a coordinate among chains, over that within them
 _MOST_SITES, _MOST_SUBSETS = 2, 64  # whose axes are tried, and for each of these
@@ -30,7 +32,33 @@ def folded(plan: Plan, symmetry: Symmetry) -> Plan:
     return replace(plan, model=replace(plan.model, joint=joint, layout=layout))
 
 
-class Search:
+class Symmetric(Exception):
+    """It ends a run that would do better folded."""
+
+    def __init__(self, symmetry: Symmetry, spent: Array) -> None:
+        self.symmetry, self.spent = symmetry, spent
+
+
+class Lookout:
+    """It searches once, when the default's chains first fall into many groups."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._model, self.num_evaluations = plan.model, 0
+        self._is_due = bool(plan.wrapper(Rounds)) and plan.shards.mesh is None
+        self._is_due &= can_repeat_calls(plan.model.joint)
+
+    def look(self, state: State) -> None:
+        """Raise `Symmetric` if it finds a symmetry."""
+        if not self._is_due or state.target.reference.count < _CROWDED:
+            return
+        search = _Search(self._model, jax.device_get(state.population))
+        symmetry = search.symmetry()
+        self._is_due, self.num_evaluations = False, search.num_evaluations
+        if symmetry is not None:
+            raise Symmetric(symmetry, state.spent)
+
+
+class _Search:
     """It tries changes on the chains' last states, and counts the evaluations."""
 
     def __init__(self, model: FlatModel, population: Population) -> None:

@@ -25,7 +25,7 @@ class Symmetry(NamedTuple):
     line: tuple[int, ...]  # for each label, a coordinate that follows both changes
 
     @classmethod
-    def of(cls, stored: list[Any]) -> Self:
+    def of(cls, stored: Any) -> Self:
         """From the lists of a checkpoint."""
         permuted, flipped = (tuple(map(tuple, axes)) for axes in stored[:2])
         return cls(permuted, flipped, tuple(stored[2]))

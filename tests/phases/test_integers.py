@@ -185,9 +185,9 @@ def test_frozen_runs():
 def test_a_checkpoint_resumes_to_the_same_result(make, tmp_path):
     model = make()
     whole = smcjax.sample(KEY, model)
-    budget = int(whole.num_evaluations - whole.history.num_evaluations[whole.num_stages - 1]) - 2000
+    budget = int(whole.num_evaluations - whole.history.num_evaluations[whole.num_stages - 1])
     with pytest.warns(smcjax.SamplingWarning):
-        smcjax.sample(KEY, model, checkpoint=tmp_path / "run.zip", max_evaluations=budget)
+        smcjax.sample(KEY, model, checkpoint=tmp_path / "run.zip", max_evaluations=budget - 15_000)
     resumed = smcjax.sample(KEY, model, checkpoint=tmp_path / "run.zip")
     assert_identical(
         (resumed.particles, resumed.log_evidence), (whole.particles, whole.log_evidence)
