@@ -23,8 +23,8 @@ def discrete(runs: int = 10, models: Sequence[str] = problems.DISCRETE) -> list[
         own = {figure: np.array([x[figure] for x in each]) for figure in each[0]}
         row = {
             "model": name,
-            "trusted": own["trusted"].sum(),
-            "and_within_3_se": np.sum(own["trusted"] & (own["miss_in_se"] < 3)),
+            "trusted": int(own["trusted"].sum()),
+            "and_within_3_se": int(np.sum(own["trusted"] & (own["miss_in_se"] < 3))),
             **{f"largest_{x}": own[x].max() for x in ("miss_in_se", "se", "probability_error")},
             **{x: np.median(own[x]) for x in ("evaluations", "seconds")},
         }
@@ -48,7 +48,7 @@ def _judged(known: problems.Known, model: smcjax.Model, seed: int) -> Row:
         "trusted": bool(result.trusted),
         "miss_in_se": float(np.max(scores)),
         "se": float(result.log_evidence_se),
-        "probability_error": errors.max(),
+        "probability_error": float(errors.max()),
         "evaluations": int(result.num_evaluations),
         "seconds": seconds,
     }

@@ -24,6 +24,7 @@ from .._models import (
 from ._funnel import Funnel
 from ._maps import Bent, Chain, Map
 from ._margins import MarginWarp
+from ._products import Products
 from ._switches import Switches
 
 T = TypeVar("T")
@@ -38,6 +39,7 @@ class Chart:
     funnel: Funnel | None = None
     margins: MarginWarp | None = None  # their fit needs gradients
     switches: Switches | None = None  # which come first
+    products: Products | None = None  # which come before the funnel, and need gradients too
 
     @classmethod
     def plain(cls, model: FlatModel, recentres: bool, switches: Switches | None = None) -> Self:
@@ -49,13 +51,14 @@ class Chart:
             Funnel.none(size) if size > 1 else None,
             MarginWarp.none(size) if model.with_gradient else None,
             switches,
+            Products.none(model.layout) if model.with_gradient else None,
         )
 
     def maps(self, model: FlatModel, integers: Array | None = None) -> Chain:
         """They straighten the positions of columns with these integers into coordinates."""
         switches, integers = self._switched(integers)
         hierarchy = self.observation and _Recentring(model, self, integers)
-        return Chain([switches, hierarchy, self.funnel, self.margins])
+        return Chain([switches, hierarchy, self.products, self.funnel, self.margins])
 
     def recentred(
         self, model: FlatModel, points: Point, weights: Array
@@ -76,18 +79,25 @@ class Chart:
         model: FlatModel,
         points: Point,
         heights: Array,
-        gradient: Array | None,
+        gradients: tuple[Array, Array] | None,
         weights: Array,
     ) -> tuple[Self, Array, Array, Array | None]:
-        """The chart for a weighted sample, and the sample's coordinates, log volumes and scores."""
+        """The chart for a weighted sample, and the sample's coordinates, log volumes and scores.
+
+        The gradients are those of its log density and of the log-likelihood.
+        """
         chart, values, log_volume = self.recentred(model, points, weights)
+        if self.products is not None and gradients is not None:
+            products = Products.fitted(model.layout, points.position, gradients[1], weights)
+            values, own = products.straighten(values)
+            chart, log_volume = replace(chart, products=products), log_volume + own
         if self.funnel is not None:
             funnel = Funnel.of_chains(values, heights + log_volume, weights)
             values, own = funnel.straighten(values)
             chart, log_volume = replace(chart, funnel=funnel), log_volume + own
-        if gradient is None:
+        if gradients is None:
             return chart, values, log_volume, None
-        scores = chart.maps(model, points.discrete).bend(values).scores(gradient)
+        scores = chart.maps(model, points.discrete).bend(values).scores(gradients[0])
         margins = MarginWarp.fitted(values, scores, weights)
         values, own = margins.straighten(values)
         scores = margins.bend(values).scores(scores)

@@ -88,6 +88,7 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
         for name in [x for x in arrays if x.endswith(".probits.turns")]:
             shape = *arrays[name].shape[:-2], len(arrays["points.position"]), 1
             arrays[name.removesuffix("turns") + "coarse"] = np.zeros(shape, bool)
+        arrays = arrays | _blank_products(arrays)
         if "extras.importance.moving" in arrays:
             arrays = arrays | _blank_search(arrays)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1
@@ -103,6 +104,15 @@ def _blank_search(arrays: Json) -> Json:
     for name in ("position", "log_prior", "log_likelihood"):
         new[f"ends.points.{name}"] = arrays[f"extras.importance.sample.points.{name}"][0, ..., :32]
     return {f"extras.importance.search.{name}": np.asarray(x) for name, x in new.items()}
+
+
+def _blank_products(arrays: Json) -> Json:
+    """The chart's map for four products, none of which is in use."""
+    if (own := arrays.get("target.reference.chart.margins.centre")) is None:
+        return {}
+    shapes = {"axes": (len(own), 4), "centres": (4, 1), "powers": (len(own), 4)}
+    owner = "target.reference.chart.products"
+    return {f"{owner}.{name}": np.zeros(shape, own.dtype) for name, shape in shapes.items()}
 
 
 def _with_one_funnel(arrays: Json) -> Json:

@@ -117,9 +117,10 @@ class Fit:
         old, possible, mobile = target.reference, sample.heights > -xp.inf, moving(sample)
         weights = xp.asarray(collapse(possible & level_with_most(sample, mobile)), float)
         states, (chart, probing) = sample.points, _switched(model, target, sample)
-        gradient = None if sample.gradient is None else collapse(sample.gradient)
+        both = sample.gradient, sample.particles.likelihood_gradient
+        gradients = None if sample.gradient is None else jax.tree.map(collapse, both)
         chart, points, log_volume, scores = chart.refit(
-            model, states, collapse(sample.heights), gradient, weights
+            model, states, collapse(sample.heights), gradients, weights
         )
         heights = sample.heights + log_volume.reshape(possible.shape)
         merits = rough_masses(points.reshape(-1, *possible.shape), heights)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import smcjax
 from smcjax._backend import fori_loop, keys_at, logsumexp, random_uniforms, xp
 from smcjax._models import FlatModel, Observation, dependent_sites, layout_of
-from smcjax._reference import Chart, Reference
+from smcjax._reference import Chart, Products, Reference
 from smcjax._reference._bends import Bends
 from smcjax._reference._ellipsoid import Ellipsoid
 from smcjax._reference._fit_to_scores import refitted
@@ -48,6 +48,7 @@ def chart_of(precision=0.5, flare=0.2, skew=0.3, tail=0.8):
         Observation(jnp.array([0, 1.0]), jnp.array([0, 0.2]), jnp.array([0, precision], float)),
         Funnel(column(1, 0), column(0.1, 0.2), column(1, 0.3), *jnp.array([flare, 1.5])),
         MarginWarp(column(0, 0.1), column(0.5, 1), column(skew, -skew), column(tail, 1)),
+        products=Products(column(1, 0), column(0.1), column(0, 0.4)),
     )
 
 
@@ -119,6 +120,23 @@ def test_a_funnel_is_found_but_not_in_chains_stranded_on_a_ridge(way):
     along = np.where(rng.uniform(size=weights.size) < 0.1, rng.uniform(3, 6, weights.size), 0)
     ridge = 0.1 * noise + np.stack([along, np.exp(along), np.exp(along)])
     assert fitted(ridge, heights - 4 * along, weights).flare == 0
+
+
+@both_ways
+@pytest.mark.parametrize(("noise", "exponent"), [(0.01, 1), (3.0, 1), (0.01, 2)])
+def test_a_product_is_centred_only_if_it_is_one_and_the_data_pin_it_down(way, noise, exponent):
+    rng, effects = np.random.default_rng(0), np.linspace(-2, 2, 5)[:, None]
+    log_scale, errors = rng.normal(0, 0.3, (1, 4000)), rng.normal(size=(5, 4000))
+    scale = np.exp(exponent * log_scale)
+    precision = 1 + (scale / noise) ** 2
+    standard = effects * scale / noise**2 / precision + errors / np.sqrt(precision)
+    slopes = scale * (effects - scale * standard) / noise**2
+    slopes = np.vstack([exponent * np.sum(standard * slopes, axis=0), slopes])
+    model = smcjax.Model({"a": dist.Normal(), "z": dist.Normal(np.zeros(5))}, lambda x: x["a"])
+    fitted = way(lambda *x: Products.fitted(layout_of(model._joint), *x))
+    found = fitted(np.vstack([log_scale, standard]), slopes, np.ones(4000))
+    expected = np.outer(np.arange(6) > 0, np.arange(4) == 0) * (noise < 1 and exponent == 1)
+    np.testing.assert_allclose(found.powers, expected, atol=0.001)
 
 
 @both_ways
