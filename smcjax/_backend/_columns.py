@@ -108,7 +108,8 @@ def _scan(equation: JaxprEqn, inputs: list[_Value], count: int) -> list[_Value]:
 
     settings = {name: params[name] for name in ("length", "reverse", "unroll")}
     while True:  # a turn that finds more to carry leaves a scan whose outputs nothing reads
-        last, stacked = lax.scan(partial(body), given(first), _arrays(rows), **settings)
+        anew = partial(body)  # or JAX would reuse its last trace
+        last, stacked = lax.scan(anew, given(first), _arrays(rows), **settings)
         if carried == (carried := [x or y for x, y in zip(carried, made, strict=False)]):
             return list(map(_Value, [*last, *stacked], [*carried, *made[size:]]))
 

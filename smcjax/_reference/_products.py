@@ -16,7 +16,7 @@ from .._core import average
 from .._models import Layout
 from ._maps import Bent
 
-NUM_PRODUCTS = 4
+_NUM_PRODUCTS = 4
 _REACH = 12.0  # in t, beyond which the map changes no more
 _MISMATCH = 1e-3  # of the identity, as a share of its mean square
 _MOST_LOOSENESS = 0.5  # with more, the model is better as it was written
@@ -35,8 +35,8 @@ class Products(NamedTuple):
         """The identity, or None for a model that can have no such pair."""
         if not _members(layout).any():
             return None
-        zeros = xp.zeros((layout.dimension, NUM_PRODUCTS))
-        return cls(zeros, xp.zeros((NUM_PRODUCTS, 1)), zeros)
+        zeros = xp.zeros((layout.dimension, _NUM_PRODUCTS))
+        return cls(zeros, xp.zeros((_NUM_PRODUCTS, 1)), zeros)
 
     @classmethod
     def fitted(cls, layout: Layout, position: Array, slopes: Array, weights: Array) -> Self:
@@ -102,5 +102,5 @@ def _members(layout: Layout) -> np.ndarray:
     """A column for each of the largest arrays, which marks its coordinates."""
     sites = layout.real_coordinates
     arrays = [x for x in dict.fromkeys(sites) if 1 < x.size < len(sites)]
-    chosen = sorted(arrays, key=lambda x: -x.size) + [None] * NUM_PRODUCTS
-    return np.array([[site is x for x in chosen[:NUM_PRODUCTS]] for site in sites])
+    chosen = sorted(arrays, key=lambda x: -x.size) + [None] * _NUM_PRODUCTS
+    return np.array([[site is x for x in chosen[:_NUM_PRODUCTS]] for site in sites])

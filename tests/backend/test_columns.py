@@ -53,6 +53,14 @@ def hopping(x):
     return found * counts + values
 
 
+def drawing(x):
+    def step(key, value):
+        key, own = jax.random.split(key)
+        return key, value * jax.random.normal(own)
+
+    return jax.lax.scan(step, jax.random.key(0), x)[1]
+
+
 FUNCTIONS = {
     "elementwise": lambda x: jnp.where(x > 0, jnp.exp(x), x[0] * MATRIX) ** 2 + jnp.clip(x, 0, 1),
     "clamp": lambda x: jax.lax.clamp(-1.0, x, 0.5),
@@ -75,6 +83,7 @@ FUNCTIONS = {
     "paired products": lambda x: jnp.einsum("ijk,ijl->ikl", jnp.tile(x.reshape(2, 3, 1), 5), CUBE),
     "own derivative": lambda x: odd_slope(x, MATRIX[0]) + jnp.logaddexp(x, 0),
     "loop": looped,
+    "loop with a key": drawing,
     "loop over integers that vary": hopping,
     "reference": mutating,
     "branch": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
