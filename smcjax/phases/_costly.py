@@ -45,6 +45,8 @@ _MAX_RISE = 0.01  # of the variance of log Z, that one batch is held to have sho
 _LEAST_EFFICIENCY = 0.01  # effective draws for each call, below which chains do better
 _HEAVY_TAIL, _HEAVIEST = 0.7, 0.004  # a Pareto shape, and a share of all the weight
 _TAIL_SIZE = 200
+_EDGE = 0.02  # the share of the mass, at each end of each coordinate, that is examined
+_HEAVIEST_EDGE, _AMPLE_AT_EDGE = 2.5, 100  # its weights over the usual ones, or its effective draws
 _FLOOR = -1e30  # users of nested samplers write -inf as -1e100 or -1e300
 _HARMLESS_NANS = 0.005  # the share of a batch; a proposal's tails reach far beyond the posterior
 
@@ -153,14 +155,19 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         se = xp.where(self.goals.se < xp.inf, self.goals.se, _USUAL_SE)
         enough = effective_sample_size(after.population.weights) >= self.goals.ess
         enough = enough & (now.ess >= self.fit_size) & (after.errors.log_evidence_se <= se)
-        return [(after.extras[self.name].search.is_done & enough & ~heavy, Status.SUCCESS)]
+        done = after.extras[self.name].search.is_done & enough & ~heavy
+        return [(when(done, lambda _: _covers_edges(sample, now), xp.array(False)), Status.SUCCESS)]
 
     def has_failed(self, state: State) -> Array:
         """Whether independent draws have stopped paying."""
         own = state.extras[self.name]
-        stuck = (own.efficiency < _LEAST_EFFICIENCY) | (
-            ~own.sample.has_room & (state.target.power < 1)
-        )
+
+        def has_arrived(_: object) -> Array:
+            now = self.weights(own.sample, state.target)
+            return (state.target.power >= 1) & _covers_edges(own.sample, now)
+
+        may_go_on = when(~own.sample.has_room, has_arrived, xp.array(True))
+        stuck = (own.efficiency < _LEAST_EFFICIENCY) | ~may_go_on
         return stuck & state.running & (state.log_evidence > -xp.inf)
 
     def finish(self, plan: Plan, state: State) -> Result:
@@ -185,6 +192,12 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
 
     def _with(self, state: State, **fields: PyTree) -> State:
         return state.with_extras(importance=replace(state.extras[self.name], **fields))
+
+
+def _covers_edges(sample: ImportanceSample, now: Weights) -> Array:
+    """Where the proposals end before a ridge does, the last draws on it are few and heavy."""
+    wanted = xp.minimum(_EDGE * now.ess / _HEAVIEST_EDGE, _AMPLE_AT_EDGE)
+    return ~(sample.edge_ess(now.weights, _EDGE) < wanted)
 
 
 @pytree

@@ -135,6 +135,19 @@ class ImportanceSample:
         squares = xp.sum(xp.where(weights > 0, weights**2 * xp.exp(-self.log_copies), 0))
         return xp.where(squares > 0, xp.sum(weights) ** 2 / squares, 0)
 
+    def edge_ess(self, weights: Array, share: float) -> Array:
+        """The least effective number of draws in such an outer share of any coordinate."""
+        squares = xp.where(weights > 0, weights**2 * xp.exp(-self.log_copies), 0).ravel()
+
+        def least(values: Array) -> Array:
+            order = xp.argsort(values)
+            both = xp.stack([order, order[::-1]])
+            own = weights.ravel()[both]
+            outer = xp.cumsum(own, axis=1) - own < share
+            return xp.min(xp.sum(outer * own, axis=1) ** 2 / xp.sum(outer * squares[both], axis=1))
+
+        return xp.min(map_in_turn(least, self.joined.position))
+
     def variance(self, estimate: Weights) -> Array:
         """That of the log evidence, were all draws from the one mixture, which errs high."""
         return xp.maximum(1 / estimate.ess - 1 / xp.sum(self.draws), 0)

@@ -10,7 +10,9 @@ import smcjax
 from benchmarks.gauntlet.running import problem, verdict
 from benchmarks.problems.black_boxes import BLACK_BOXES, FURTHER
 from smcjax import Flag, SamplingError, SamplingWarning, Status
+from smcjax._core import Particles
 from smcjax.phases import _costly
+from smcjax.phases._importance_sample import ImportanceSample, Weights
 from tests.support import KEY, assert_evidence, assert_honest, assert_identical, assert_mean
 
 # Proposals know nothing of this prior's bound.
@@ -47,6 +49,20 @@ def test_only_what_the_prior_allows_is_called_and_counted():
     assert result.num_evaluations < 2 * 550 * result.num_stages + 512  # the batches and the search
     assert_evidence(result, COUNTS.log_evidence, max_se=0.0201)
     assert_mean(result, COUNTS.posterior.mean(), max_se=0.002)
+
+
+@pytest.mark.parametrize(("reach", "is_covered"), [(1.0, True), (0.9, False)])
+def test_an_edge_that_the_proposals_fall_short_of_is_seen(reach, is_covered):
+    """The draws are even up to the reach, and fifty times as sparse beyond it."""
+    sparse = np.linspace(reach, 1, round(80 * (1 - reach)))
+    shares = np.append(np.linspace(0, reach, 4000 - sparse.size), sparse)
+    shares = np.random.default_rng(0).permutation(shares).reshape(2, 1, -1)
+    weights = np.where(shares[:, 0] > reach, 50.0, 1.0)
+    zeros = np.zeros_like(weights)
+    points = Particles(np.hstack([np.sin(1e4 * shares), shares]), zeros, zeros)
+    sample, weights = ImportanceSample(points, zeros, *[None] * 5), weights / weights.sum()
+    now = Weights(jax.numpy.asarray(weights), 0.0, sample.ess(weights))
+    assert _costly._covers_edges(sample, now) == is_covered
 
 
 def test_a_precision_is_reached_or_its_lack_is_reported():
