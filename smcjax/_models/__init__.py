@@ -1,6 +1,6 @@
 """What users define, and the flat unconstrained form in which samplers see it."""
 
-from . import _counts as counts
+from . import _forms as forms
 from . import _prior as priors
 from . import _sites as sites
 from ._arguments import as_jax, check_args, with_arrays

@@ -11,69 +11,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions.util import clamp_probs
 
-from .._backend import is_traced
-from ._arguments import as_jax
-
-_KINDS = dist.Poisson, dist.BinomialProbs, dist.BinomialLogits
-_LARGE = 1000  # below this count the usual form, which is faster, is off by under 0.001
+COUNTS = dist.Poisson, dist.BinomialProbs, dist.BinomialLogits
 _STIRLING = 16  # from here on two terms of the series leave under 1e-9
 
 
-def log_prob(law: Any, value: Any) -> Array:
-    """`law.log_prob(value)`, by these forms if it is one of NumPyro's laws that have them."""
-    if not _has_form(law):
-        return law.log_prob(value)
-    if isinstance(law, dist.MaskedDistribution):
-        return jnp.where(law._mask, log_prob(law.base_dist, jnp.where(_each(law), value, 0)), 0)
-    if type(law) not in _KINDS:
-        shape = jnp.broadcast_shapes(law.shape(), jnp.shape(value))
-        terms = log_prob(law.base_dist, jnp.broadcast_to(value, shape))
-        return terms.sum(range(len(shape) - law.event_dim, terms.ndim))
+def log_mass(law: Any, value: Any) -> Array:
+    """For one of `COUNTS`, within its support."""
     count = jnp.asarray(value, float)
     if isinstance(law, dist.Poisson):
-        terms = _log_poisson(count, jnp.asarray(law.rate, float))
-    else:
-        terms = _log_binomial(count, law)
-    return jnp.where(law.support(value), terms, -jnp.inf) if law._validate_args else terms
-
-
-def log_prob_of_data(law: Any, data: Any) -> Array:
-    """The same, but by the usual form if the counts are all small."""
-    # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
-    value = jax.tree.map(as_jax, data)
-    if not _has_form(law):
-        return law.log_prob(value)
-    sizes = getattr(_core(law), "total_count", data)
-    if not is_traced(sizes):
-        large = np.any(np.asarray(sizes) > _LARGE)
-        return log_prob(law, value) if large else law.log_prob(value)
-    forms = lambda: log_prob(law, value), lambda: jnp.asarray(law.log_prob(value), float)
-    return jax.lax.cond(jnp.any(sizes > _LARGE), *forms)
-
-
-def hold_zero_rates(law: Any) -> None:
-    """Where an indicator makes a Poisson rate 0, its gradient would spoil every other with NaN."""
-    if isinstance(core := _core(law), dist.Poisson) and is_traced(core.rate):
-        core.rate = jnp.where(core.rate == 0, jax.lax.stop_gradient(core.rate), core.rate)
-
-
-def _core(law: Any) -> Any:
-    wrapped = type(law) in (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
-    return _core(law.base_dist) if wrapped else law
-
-
-def _has_form(law: Any) -> bool:
-    return type(_core(law)) in _KINDS
-
-
-def _each(masked: dist.MaskedDistribution) -> Array:
-    return jnp.asarray(masked._mask)[(..., *[None] * masked.event_dim)]
+        return _log_poisson(count, jnp.asarray(law.rate, float))
+    return _log_binomial(count, law)
 
 
 def _log_binomial(count: Array, law: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._backend import cached_by_shape, call_with_key, pytree, static, warn
-from . import _counts as counts
+from . import _forms as forms
 from . import _masks as masks
 from . import _numpyro_runs as runs
 from . import _sites as sites
@@ -190,7 +190,7 @@ def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
     trace = runs.at(model, free, sites.constrain)
     if has_integers := any(sites.is_discrete(trace[name]["fn"]) for name in free):
         for site in trace.values():
-            counts.hold_zero_rates(site.get("fn"))
+            forms.hold_zero_rates(site.get("fn"))
     terms = _terms(trace, free)
 
     def total(kind: str) -> Array:
@@ -309,7 +309,7 @@ def _scale(site: Message) -> Any:
 
 
 def _log_prob(site: Message, scale: Array | float) -> Array:
-    return jnp.asarray(scale * counts.log_prob_of_data(site["fn"], site["value"]))
+    return jnp.asarray(scale * forms.log_prob_of_data(site["fn"], site["value"]))
 
 
 def _is_unwrapped_angle(name: str, trace: Trace) -> bool:

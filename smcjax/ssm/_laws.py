@@ -20,7 +20,7 @@ from .._backend import (
     split,
     with_faster_samplers,
 )
-from .._models import counts
+from .._models import forms
 from ._own_laws import OwnLaw, kind_of, portable
 
 Law = Any
@@ -162,7 +162,7 @@ def _log_terms(factor: Law, value: PyTree, slack: PyTree = None) -> Array:
         near = (value == mass.v) | (abs(value - jnp.asarray(mass.v, float)) <= slack)
         return jnp.where(near, 0, -jnp.inf)
     try:
-        terms = counts.log_prob(factor, value) if getattr(factor, "log_prob", None) else None
+        terms = forms.log_prob(factor, value) if getattr(factor, "log_prob", None) else None
     except NotImplementedError:
         terms = None
     if terms is None:

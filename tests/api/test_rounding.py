@@ -165,11 +165,11 @@ def test_a_large_constant_on_the_host():
 
 @pytest.mark.parametrize("options", [{}, WALK], ids=["default", "named"])
 def test_a_density_that_overflows_far_from_the_posterior(options):
-    def truncated():
-        mu, s = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("s", dist.HalfNormal(2))
-        numpyro.sample("y", dist.TruncatedNormal(mu, s, low=0), obs=POSITIVE)
+    def truncated(x):
+        return dist.TruncatedNormal(x["mu"], x["s"], low=0).log_prob(POSITIVE)
 
-    result = smcjax.sample(KEY, smcjax.from_numpyro(truncated), **options)
+    model = smcjax.Model({"mu": dist.Normal(0, 5), "s": dist.HalfNormal(2)}, truncated)
+    result = smcjax.sample(KEY, model, **options)
     assert abs(result.log_evidence + 20.574) < 4 * result.log_evidence_se + 5e-4
     assert_mean(result, np.array([2.275, 1.310]), lambda x: jnp.stack([x["mu"], x["s"]]), 0.1)
 

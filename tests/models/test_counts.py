@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from smcjax import ssm
-from smcjax._models import counts
+from smcjax._models import forms
 from tests.support import KEY
 
-log_prob = jax.jit(counts.log_prob)
+log_prob = jax.jit(forms.log_prob)
 
 
 @given(st.floats(-8, 7), st.floats(-6, 6), st.sampled_from([1.0, 1.0, 1e-3, 40.0]))
@@ -48,7 +48,7 @@ def test_wrappers_edges_and_gradients_are_numpyros():
     def both(method):
         return jax.jit(lambda: jax.jvp(lambda x: [method(z, y) for z in laws(x)], (1.1,), (1.0,)))()
 
-    (own, slopes), (wanted, theirs) = both(counts.log_prob), both(lambda law, y: law.log_prob(y))
+    (own, slopes), (wanted, theirs) = both(forms.log_prob), both(lambda law, y: law.log_prob(y))
     for pair in zip([*own, *slopes], [*wanted, *theirs], strict=True):
         np.testing.assert_allclose(*pair, 1e-4, 1e-4)
     assert log_prob(dist.Poisson(jnp.zeros(2)), np.array([0, 1])).tolist() == [0, -np.inf]
