@@ -27,6 +27,7 @@ def discrete(runs: int = 10, models: Sequence[str] = problems.DISCRETE) -> list[
             "and_within_3_se": int(np.sum(own["trusted"] & (own["miss_in_se"] < 3))),
             **{f"largest_{x}": own[x].max() for x in ("miss_in_se", "se", "probability_error")},
             **{x: np.median(own[x]) for x in ("evaluations", "seconds")},
+            "first_seconds": own["seconds"][0],  # with compilation
         }
         rows.append(row)
         print(table(rows[-1:]), file=sys.stderr)
