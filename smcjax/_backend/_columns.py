@@ -57,7 +57,7 @@ def _is_plain(kind: object) -> bool:
     return kind.sharding.mesh.empty or kind.sharding.mesh == jax.sharding.get_abstract_mesh()
 
 
-def _stored(array: Any) -> Any:
+def _stored(array: Array) -> Array:
     """XLA would repeat all that leads up to it in every kernel that reads it."""
     return computed_once(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
@@ -134,7 +134,7 @@ def _arrays(values: Sequence[_Value]) -> list[Array]:
     return [x.array for x in values]
 
 
-def _full(value: _Value, count: int) -> Any:
+def _full(value: _Value, count: int) -> Array:
     if value.mapped:
         return value.array
     shape = jnp.shape(value.array)
@@ -149,7 +149,7 @@ def _elementwise(equation: JaxprEqn, inputs: list[_Value], count: int) -> Output
     shape = *shaped(equation.outvars[0]).shape, count
     takes_scalars = equation.primitive.name not in ("add_any", "clamp", "select_n")
 
-    def spread(value: _Value) -> Any:
+    def spread(value: _Value) -> Array:
         own = jnp.shape(value.array)
         if (value.mapped and own == shape) or (takes_scalars and not own):
             return value.array
@@ -238,7 +238,7 @@ def _with_own_derivative(equation: JaxprEqn, inputs: list[_Value], count: int) -
     if equation.effects:
         return None
 
-    def outputs(run: Callable[[list[_Value]], list[_Value]], *arrays: Any) -> list[Array]:
+    def outputs(run: Callable[[list[_Value]], list[_Value]], *arrays: Array) -> list[Array]:
         given = [x._replace(array=array) for x, array in zip(inputs, arrays, strict=True)]
         return [_full(x, count) for x in run(given)]
 
@@ -249,7 +249,7 @@ def _with_own_derivative(equation: JaxprEqn, inputs: list[_Value], count: int) -
     def _(arrays: Sequence[Any], changes: Sequence[Any]) -> Any:
         varied = {i: x for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
 
-        def own(new: dict[int, Any]) -> list[Array]:
+        def own(new: dict[int, Array]) -> list[Array]:
             given = (new.get(index, x) for index, x in enumerate(arrays))
             return outputs(partial(_by_vmap, equation), *given)
 
@@ -268,7 +268,7 @@ _ALONG_AXES = """
 argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min
 reduce_or reduce_prod reduce_sum rev sort split squeeze stack unstack
 """
-_RULES: dict[str, Callable[[Any, list[_Value], int], Outputs]] = {
+_RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], Outputs]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(_ALONG_AXES.split(), _along_axes),
     **dict.fromkeys(("broadcast_in_dim", "pad", "reshape", "slice", "transpose"), _reshaping),

@@ -7,7 +7,7 @@ Reference: Loader, "Fast and accurate computation of binomial probabilities".
 """
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions.util import clamp_probs
 
+Binomial: TypeAlias = dist.BinomialProbs | dist.BinomialLogits
 COUNTS = dist.Poisson, dist.BinomialProbs, dist.BinomialLogits
 _STIRLING = 16  # from here on two terms of the series leave under 1e-9
 
 
-def log_mass(law: Any, value: Any) -> Array:
+def log_mass(law: dist.Poisson | Binomial, value: Array) -> Array:
     """For one of `COUNTS`, within its support."""
     count = jnp.asarray(value, float)
     if isinstance(law, dist.Poisson):
@@ -28,7 +29,7 @@ def log_mass(law: Any, value: Any) -> Array:
     return _log_binomial(count, law)
 
 
-def _log_binomial(count: Array, law: Any) -> Array:
+def _log_binomial(count: Array, law: Binomial) -> Array:
     """Successes and failures are two Poisson counts, given their sum."""
     if isinstance(law, dist.BinomialLogits):
         chances = jax.nn.sigmoid(law.logits), jax.nn.sigmoid(-law.logits)

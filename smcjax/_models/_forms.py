@@ -25,7 +25,7 @@ _LOG_CDFS: dict[type, Callable[[Array], Array]] = {
 }
 
 
-def log_prob(law: Any, value: Any) -> Array:
+def log_prob(law: Any, value: Array) -> Array:
     """`law.log_prob(value)`, by such a form if it has one."""
     if not (type(core := _core(law)) in COUNTS or _is_cut(core)):
         return law.log_prob(value)
@@ -39,7 +39,7 @@ def log_prob(law: Any, value: Any) -> Array:
     return jnp.where(law.support(value), terms, -jnp.inf) if law._validate_args else terms
 
 
-def log_prob_of_data(law: Any, data: Any) -> Array:
+def log_prob_of_data(law: dist.Distribution, data: Any) -> Array:
     """The same, but by the usual form for counts that are all small."""
     # NumPyro checks a plain number with NumPy, which fails on a support that has a traced bound.
     value = jax.tree.map(as_jax, data)
@@ -53,7 +53,7 @@ def log_prob_of_data(law: Any, data: Any) -> Array:
     return jax.lax.cond(jnp.any(sizes > _LARGE), *forms)
 
 
-def hold_zero_rates(law: Any) -> None:
+def hold_zero_rates(law: object) -> None:
     """Where an indicator makes a Poisson rate 0, its gradient would spoil every other with NaN."""
     if isinstance(core := _core(law), dist.Poisson) and is_traced(core.rate):
         core.rate = jnp.where(core.rate == 0, jax.lax.stop_gradient(core.rate), core.rate)

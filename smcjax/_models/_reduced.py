@@ -1,6 +1,7 @@
 """A model as the default sampler sees it, with the integers that can be summed out left out."""
 
 import collections
+from collections.abc import Sequence
 from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
@@ -12,7 +13,7 @@ from jax import Array
 from .._backend import PyTree, pytree, static
 from . import _summing as summing
 from ._hierarchy import Frame, Hierarchical
-from ._joint import Joint, Layout, Terms
+from ._joint import Joint, Layout, Term, Terms
 from ._likelihood import Likelihood
 from ._sites import Traits
 from ._summing import Arrays, Group
@@ -105,7 +106,7 @@ class Reduced:
     @jax.jit  # traced once for all its uses
     def _summed_densities(self, free: Arrays) -> tuple[Array, Array]:
         terms, groups = summing.in_every_run(self._terms_at(free), self.groups), self.groups
-        varied = frozenset[Any]().union(*(group.terms for group in groups))
+        varied = frozenset[Term]().union(*(group.terms for group in groups))
         fixed = {name: jnp.sum(x) for name, x in terms.items() if name not in varied}
         log_prior, log_likelihood = (
             sum((x for name, x in fixed.items() if name.in_prior == part), start=jnp.zeros(()))
@@ -122,7 +123,7 @@ class Reduced:
         values = summing.drawn(key_of_digits(free), self._terms_at(free), self.groups)
         return self.joined({**free, **values})
 
-    def _kept(self, leaves: Any, spare: object) -> dict[str, Any]:
+    def _kept(self, leaves: Sequence[object], spare: object) -> dict[str, Any]:
         """In the order of the whole, so that both have the same position."""
         pairs = [x for x in zip(self.layout.names, leaves, strict=True) if x[0] not in self.summed]
         return collections.OrderedDict(pairs + [(_SPARE, spare)] * (not self.layout.dimension))
