@@ -8,7 +8,6 @@ from ._histograms import Histograms
 from ._maps import Chain
 from ._mixture import Local, choose
 from ._plain import PlainMixture
-from ._products import Products
 from ._reference import Reference
 from ._spaces import PlainSpace, Spaces, WarpedSpaces
 from ._switches import Switches

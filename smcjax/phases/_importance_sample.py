@@ -132,12 +132,12 @@ class ImportanceSample:
 
     def ess(self, weights: Array) -> Array:
         """The effective number of the draws, where a point's weight is that of all its copies."""
-        squares = xp.sum(xp.where(weights > 0, weights**2 * xp.exp(-self.log_copies), 0))
+        squares = xp.sum(self._squares(weights))
         return xp.where(squares > 0, xp.sum(weights) ** 2 / squares, 0)
 
     def edge_ess(self, weights: Array, share: float) -> Array:
         """The least effective number of draws in such an outer share of any coordinate."""
-        squares = xp.where(weights > 0, weights**2 * xp.exp(-self.log_copies), 0).ravel()
+        squares = self._squares(weights).ravel()
 
         def least(values: Array) -> Array:
             order = xp.argsort(values)
@@ -213,6 +213,10 @@ class ImportanceSample:
         parts = random_uniforms(key, (2,)), weights, self.particles, self.log_copies
         particles, log_copies, log_mixture = map_in_turn(own, (*parts, self.log_mixture))
         return replace(self, particles=particles, log_copies=log_copies, log_mixture=log_mixture)
+
+    def _squares(self, weights: Array) -> Array:
+        """For each point, the sum of the squared weights of its copies."""
+        return xp.where(weights > 0, weights**2 * xp.exp(-self.log_copies), 0)
 
     def _proposing(self, proposal: Ensemble) -> Self:
         slot, stored = xp.maximum(self.num_proposals[0] - 1, 0), proposal.without_draws()

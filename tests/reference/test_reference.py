@@ -14,13 +14,14 @@ from hypothesis import strategies as st
 import smcjax
 from smcjax._backend import fori_loop, keys_at, logsumexp, random_uniforms, xp
 from smcjax._models import FlatModel, Observation, dependent_sites, layout_of
-from smcjax._reference import Chart, Products, Reference
+from smcjax._reference import Chart, Reference
 from smcjax._reference._bends import Bends
 from smcjax._reference._ellipsoid import Ellipsoid
 from smcjax._reference._fit_to_scores import refitted
 from smcjax._reference._funnel import Funnel
 from smcjax._reference._maps import Chain
 from smcjax._reference._margins import MarginWarp, NormalScores
+from smcjax._reference._products import Products
 from smcjax.kernels import Stage
 from smcjax.phases import Box, GuidedKernel, GuidedTarget
 from tests.support import KEY, both_ways, z_scores
