@@ -34,6 +34,7 @@ from benchmarks import (
     streaming,
     unadjusted,
     unbiased,
+    waiting,
     waste_free,
 )
 from benchmarks.data import MissingInput
@@ -51,6 +52,8 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "efficiency": sonar.efficiency,
     "rivals": rivals.rivals,
     "first-answer": first_answers.first_answer,
+    "waiting": waiting.waiting,
+    "heavy": waiting.heavy_answers,
     "effective": effective.effective,
     "first-call": rivals.first_call,
     "repeat": repeats.repeat,

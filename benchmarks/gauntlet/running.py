@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smcjax
-from benchmarks.gauntlet import counts, families, integers, mixtures, regressions
+from benchmarks.gauntlet import counts, families, heavy, integers, mixtures, regressions
 from benchmarks.gauntlet.forms import FORMS, Problem, Truth
 from benchmarks.gauntlet.quadrature import Unresolved
 from benchmarks.harness import Row
@@ -28,6 +28,8 @@ KINDS: dict[str, Callable[[np.random.Generator, str], Problem | integers.Written
     "change_points": integers.change_points,
     "labels": integers.labels,
     "hidden_chain": integers.hidden_chain,
+    "costly": heavy.costly,
+    "wide": heavy.wide,
 }
 _ERRORS, _MATERIAL = 4.0, 0.05  # a wrong answer is off by both
 _LEAST_SPREAD = 0.1  # about that of an event with the probability 0.02, once squashed

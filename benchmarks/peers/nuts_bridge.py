@@ -1,9 +1,10 @@
 """What a NumPyro user does for an evidence: four chains of NUTS, and then bridge sampling."""
 
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,28 @@ from numpyro.infer.util import initialize_model
 from scipy import linalg, special
 
 from benchmarks.harness import Contender
+from smcjax._backend import factorises, largest_array, one_blas_thread
 
-NUM_CHAINS, _WARMUP = 4, 1000
+NUM_CHAINS, _WARMUP, _STARTS = 4, 1000, 64
+_TALL = 2**19  # bytes
 _MAX_DENSE_DIMENSION = 30
 _PROPOSALS, _BATCH, _ITERATIONS = 20_000, 500, 100
+
+
+class Unconstrained(NamedTuple):
+    """A NumPyro model as functions of one vector."""
+
+    log_density: Callable[[jax.Array], jax.Array]
+    constrain: Callable[[jax.Array], dict[str, jax.Array]]
+    starts: jax.Array
+
+    @classmethod
+    def of(cls, function: Callable[..., None], data: Any) -> "Unconstrained":
+        keys = jax.random.split(jax.random.key(0), _STARTS)
+        first, potential, constrain, _ = initialize_model(keys, function, model_args=(data,))
+        unravel = ravel_pytree(jax.tree.map(lambda x: x[0], first.z))[1]
+        starts = jax.vmap(lambda z: ravel_pytree(z)[0])(first.z)
+        return cls(lambda x: -potential(unravel(x)), lambda x: constrain(unravel(x)), starts)
 
 
 def contender(
@@ -26,10 +45,8 @@ def contender(
 ) -> Contender:
     """Its chains run side by side in threads. It returns log Z and the draws of every site."""
     start = time.perf_counter()
-    keys = jax.random.split(jax.random.key(0), 64)
-    first, potential, constrain, _ = initialize_model(keys, function, model_args=(data,))
-    unravel = ravel_pytree(jax.tree.map(lambda x: x[0], first.z))[1]
-    starts = jax.vmap(lambda z: ravel_pytree(z)[0])(first.z)
+    model = Unconstrained.of(function, data)
+    starts = model.starts
     options = {
         "dense_mass": starts.shape[1] <= _MAX_DENSE_DIMENSION,
         "target_accept_prob": acceptance,
@@ -37,7 +54,7 @@ def contender(
 
     @jax.jit
     def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        begin, step = hmc(lambda x: potential(unravel(x)))
+        begin, step = hmc(lambda x: -model.log_density(x))
         key, own = jax.random.split(key)
         state = begin(jax.random.choice(own, starts), _WARMUP, rng_key=key, **options)
 
@@ -48,16 +65,20 @@ def contender(
         _, (points, heights) = jax.lax.scan(advance, state, length=_WARMUP + num_draws)
         return points[_WARMUP:], heights[_WARMUP:]
 
-    def log_density(points: jax.Array) -> jax.Array:
-        return jax.lax.map(lambda x: -potential(unravel(x)), points, batch_size=_BATCH)
+    # As in smcjax, factorisations and tall arrays are taken one at a time.
+    program = jax.make_jaxpr(model.log_density)(starts[0])
+    batch = None if factorises(program) or largest_array(program) > _TALL else _BATCH
 
-    draw = chain.lower(keys[0]).compile()
-    evaluate = jax.jit(log_density).lower(jnp.zeros((_PROPOSALS, starts.shape[1]))).compile()
-    sites = jax.jit(jax.vmap(jax.vmap(lambda x: constrain(unravel(x)))))
+    def log_density(points: jax.Array) -> jax.Array:
+        return jax.lax.map(model.log_density, points, batch_size=batch)
+
+    draw = chain.lower(jax.random.key(0)).compile()
+    evaluate = jax.jit(log_density).lower(jnp.zeros((_BATCH, starts.shape[1]))).compile()
+    sites = jax.jit(jax.vmap(jax.vmap(model.constrain)))
 
     def run(seed: int) -> dict[str, Any]:
         began = time.perf_counter()
-        with ThreadPoolExecutor(NUM_CHAINS) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(NUM_CHAINS) as pool:
             own = jax.random.split(jax.random.key(seed), NUM_CHAINS)
             chains = list(pool.map(lambda key: jax.device_get(draw(key)), own))
         timing = {"chain_seconds": time.perf_counter() - began}
@@ -77,14 +98,23 @@ def _bridge(
     """Meng and Wong's iteration, from a normal fitted to the first half of each chain."""
     half, dimension = points.shape[1] // 2, points.shape[2]
     fitted, held_out = points[:, :half].reshape(-1, dimension), points[:, half:]
-    mean, root = fitted.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(fitted.T)))
-    constant = np.log(np.diag(root)).sum() + dimension * np.log(2 * np.pi) / 2
-    noise = rng.normal(size=(_PROPOSALS, dimension))
-    drawn = np.asarray(evaluate(jnp.asarray(mean + noise @ root.T)), float)
-    drawn = np.where(np.isfinite(drawn), drawn, -np.inf) + (noise**2).sum(axis=1) / 2 + constant
-    white = linalg.solve_triangular(root, (held_out.reshape(-1, dimension) - mean).T, lower=True)
+    mean, offsets = fitted.mean(axis=0), held_out.reshape(-1, dimension) - fitted.mean(axis=0)
+    if dense := 2 * dimension <= len(fitted):
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(fitted.T)))
+        white, widths = linalg.solve_triangular(root, offsets.T, lower=True), np.diag(root)
+    else:
+        white = (offsets / (widths := fitted.std(axis=0))).T
+    constant = np.log(widths).sum() + dimension * np.log(2 * np.pi) / 2
+
+    def weighed(own: np.random.Generator) -> np.ndarray:
+        noise = own.normal(size=(_BATCH, dimension))
+        values = evaluate(jnp.asarray(mean + (noise @ root.T if dense else noise * widths)))
+        return np.where(np.isfinite(values), values, -np.inf) + (noise**2).sum(axis=1) / 2
+
+    with one_blas_thread(), ThreadPoolExecutor(os.cpu_count()) as pool:
+        drawn = np.concatenate([*pool.map(weighed, rng.spawn(_PROPOSALS // _BATCH))]) + constant
     kept = heights[:, half:].ravel() + (white**2).sum(axis=0) / 2 + constant
-    size = np.clip(np.nanmedian(effective_sample_size(held_out)), 1, kept.size)
+    size = np.clip(np.nanmedian(effective_sample_size(held_out[..., :_BATCH])), 1, kept.size)
     log_evidence = np.median(kept)
     for _ in range(_ITERATIONS):
         cap = log_evidence + np.log(_PROPOSALS / size)

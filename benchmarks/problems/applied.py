@@ -36,7 +36,10 @@ class Applied(NamedTuple):
 
     def worst_mean_error(self, means: dict[str, Any]) -> float:
         """The largest error of a mean, in posterior standard deviations."""
-        errors = [(np.ravel(means[x]) - self.means[x]) / self.sds[x] for x in self.means]
+        errors = [
+            (np.ravel(means[x]) - np.ravel(self.means[x])) / np.ravel(self.sds[x])
+            for x in self.means
+        ]
         return float(np.max(np.abs(np.concatenate(errors))))
 
 

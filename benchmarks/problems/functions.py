@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from benchmarks.problems import applied, discrete, real
+from benchmarks.problems import applied, discrete, heavy, real
 
 MODELS = ("eight_schools", *applied.APPLIED, "pima", "sonar", "captures", "hidden_chain")
 
@@ -18,6 +18,8 @@ def function_and_data(name: str) -> tuple[Callable[..., None], Any]:
         return lambda data: real.schools(*data), real.eight_schools_data()
     if name in ("pima", "sonar"):
         return _logistic, real.Logistic.load(name)
+    if name in heavy.HEAVY:
+        return heavy.heavy(name)[:2]
     problem = discrete.discrete(name) if name in discrete.DISCRETE else applied.applied(name)
     return problem.function, problem.data
 

@@ -1,4 +1,4 @@
-"""Make a run again where that does better: without a symmetry, past an overflow, or in 64 bits."""
+"""Make a run again where that helps: with more chains, folded, past an overflow, or in 64 bits."""
 
 import functools
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from .._models import (
 from .._results import Result, evenly_spaced, narrowed
 from .._running import HostOptions, Interrupted, drive, read_result, sole_writer
 from .._sampler import Plan, State
-from ..phases import Rounds
+from ..phases import Rounds, on_top_rung
 from . import _rounding as rounding
 from ._faults import Faults
 from ._restoring import restored
-from ._runs import Origin, Runs, having_spent
+from ._runs import Crowded, Origin, Runs, having_spent
 from ._symmetries import Lookout, Symmetric, folded
 
 _TOLERATED = 0.025  # an error of the log density. Below it, the standard error takes in the bias
@@ -41,7 +41,16 @@ def run(plan: Plan, key: Array, host: HostOptions, origin: Origin | None) -> Res
     with sole_writer(host.checkpoint, plan.shards):
         if plan.model.estimated or plan.path.scores or plan.model.many_runs:
             return restored(plan.model, drive(plan, key, host, read_result))
-        return _folded_if_symmetric(plan, Runs(key, host), origin)
+        return _up_the_ladder(plan, Runs(key, host), origin)
+
+
+def _up_the_ladder(plan: Plan, runs: Runs, origin: Origin | None) -> Result:
+    try:
+        return _folded_if_symmetric(plan, runs, origin)
+    except Crowded as crowded:
+        runs.charge(*crowded.args)
+    runs.discard_checkpoint(plan)
+    return _folded_if_symmetric(on_top_rung(plan), runs, origin and origin.then(on_top_rung))
 
 
 def _folded_if_symmetric(plan: Plan, runs: Runs, origin: Origin | None) -> Result:
@@ -56,8 +65,7 @@ def _folded_if_symmetric(plan: Plan, runs: Runs, origin: Origin | None) -> Resul
             symmetry = found.symmetry
             runs.charge(found.spent + lookout.num_evaluations)
             runs.discard_checkpoint(plan)
-    if (whole := origin) is not None:
-        origin = Origin(whole.model, lambda: folded(whole.make_plan(), symmetry))
+    origin = origin and origin.then(lambda own: folded(own, symmetry))
     return _Attempts(folded(plan, symmetry), runs, origin).result()
 
 

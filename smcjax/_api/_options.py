@@ -38,15 +38,7 @@ from ..estimators import Recycling, VarianceEstimator, can_refine
 from ..kernels import Discrete, Kernel, Transport
 from ..moves import Move
 from ..paths import DataTempering, Growing, Path, Tempering
-from ..phases import (
-    WIDE_CHAINS,
-    Goals,
-    Phase,
-    default_parts,
-    fewest_particles,
-    suits_importance,
-    suits_wide,
-)
+from ..phases import Goals, Phase, default_parts, fewest_particles, first_rung
 from . import _defaults as defaults
 from ._continuing import check_same_population, population_to_continue
 
@@ -103,13 +95,10 @@ def choose_sampler(
         return single_pass(model, num_particles, named, refine)
     goals = Goals.of(asked.target_se, asked.target_ess, refine)
     model = sampled or model
-    by_importance = asked.phases is None and suits_importance(model)
-    wide = (
-        stored["num_chains"] == WIDE_CHAINS * model.shards.count
-        if "phases" in stored
-        else suits_wide(model)
+    rung = first_rung(
+        model, asked.target_se, num_particles is not None, asked.phases is not None, stored
     )
-    return default_parts(model, num_particles, goals, asked.phases or (), by_importance, wide)
+    return default_parts(model, num_particles, goals, asked.phases or (), rung)
 
 
 def make_plan(

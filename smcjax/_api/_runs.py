@@ -12,6 +12,7 @@ from .._models import Model
 from .._results import Result
 from .._running import HostOptions, discard, drive, read_result, stored_options
 from .._sampler import Plan, State
+from ..phases import is_crowded
 
 _MIN_SECONDS = 1e-9
 
@@ -21,6 +22,14 @@ class Origin(NamedTuple):
 
     model: Model
     make_plan: Callable[[], Plan]  # in JAX's present precision
+
+    def then(self, change: Callable[[Plan], Plan]) -> "Origin":
+        """That of the plan with this change."""
+        return Origin(self.model, lambda: change(self.make_plan()))
+
+
+class Crowded(Exception):
+    """It ends a run that needs more chains. Its argument is what the run has spent."""
 
 
 class Runs:
@@ -33,7 +42,14 @@ class Runs:
         """Its value in the run that wrote the checkpoint, if there is one."""
         return stored_options(self._host.checkpoint).get(option)
 
-    def run(self, plan: Plan, widened: bool, is_futile: Callable[[State], bool]) -> Result:
+    def run(self, plan: Plan, widened: bool, look: Callable[[State], bool]) -> Result:
+        """It ends early if `look` says so."""
+
+        def is_futile(state: State) -> bool:
+            if not (futile := look(state)) and is_crowded(plan, state):
+                raise Crowded(state.spent)
+            return futile
+
         host = self._host._replace(widened=widened)
         if not self._spent:
             return drive(plan, self._key, host, read_result, is_futile)

@@ -52,7 +52,7 @@ from ._crossing import (
 )
 from ._derivatives import UNKNOWN, Derivative, Varied, held_fixed, undifferentiated, with_derivative
 from ._hosts import spanned_by, to_numpy
-from ._jaxprs import factorises, lapack_load, primitives_in, working_bytes
+from ._jaxprs import factorises, lapack_load, primitives_in
 from ._memory import check_fits, chunk_size_for
 from ._numerics import (
     cholesky,
@@ -64,6 +64,7 @@ from ._numerics import (
     precision,
     product,
     scaled_std,
+    singular_axes,
     solve_lower,
     squared_norms,
     unit_of,
@@ -93,3 +94,4 @@ from ._random import (
 from ._sameness import Identity, Static, fixed, key_of
 from ._shards import UNSHARDED, Shards, automatically_sharded
 from ._slices import in_slices
+from ._work import largest_array, nanoseconds, working_bytes

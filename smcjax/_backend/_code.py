@@ -13,9 +13,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
 
 from ._check import is_traced
 from ._folding import evaluated_ahead
-from ._jaxprs import apply, live_equations, opened, operation_key, scan_counts
+from ._jaxprs import all_equations, apply, live_equations, opened, operation_key, scan_counts
 from ._sameness import Static, fixed
-from ._samplers import faster_sampler, holds_slow_sampler
+from ._samplers import faster_sampler
+from ._solver_errors import nan_for_error
 
 _SPECIAL_POWERS = (-2, -1, -0.5, 0.5, 1.5, 2, 3, 4)  # that XLA may have a faster way to take
 _BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
@@ -92,7 +93,7 @@ def separated(
 def with_faster_samplers(function: Callable[..., object], key: object) -> Any:
     """`function(key)`, with the package's own binomial, Poisson and gamma draws."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(key)
-    if not holds_slow_sampler(program):
+    if not any(map(faster_sampler, all_equations(program.eqns))):
         return function(key)
     code, data = separated(program, faster=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), code.run(data, [key], slice(None)))
@@ -155,15 +156,15 @@ class _Reader:
     def _operation(self, equation: JaxprEqn) -> tuple[Static, tuple[Block, ...]]:
         name, params, effects = equation.primitive.name, equation.params, bool(equation.effects)
         options: tuple[Any, ...]
-        if self._faster and (sampler := faster_sampler(equation)):
-            call = functools.partial(_sample, sampler)
-            return Static((call, effects), (_sample, operation_key(equation))), ()
+        if substitute := self._substitute(equation):
+            call = functools.partial(_substituted, substitute)
+            return Static((call, False), (_substituted, operation_key(equation))), ()
         if name == "scan":
             options = *scan_counts(params), params["length"], params["reverse"], params["unroll"]
         elif name == "while":
             options = params["cond_nconsts"], params["body_nconsts"]
         elif (name == "cond" and "branches_platforms" not in params) or (
-            self._faster and name == "jit" and holds_slow_sampler(params["jaxpr"])
+            name == "jit" and any(map(self._substitute, all_equations([equation])))
         ):
             options = ()
         else:
@@ -172,6 +173,9 @@ class _Reader:
         bodies = params["branches"] if name == "cond" else [params[x] for x in _BODIES[name]]
         call = functools.partial(_CONTROL[name], *options)
         return Static((call, effects), (name, options)), tuple(self.block(x, True) for x in bodies)
+
+    def _substitute(self, equation: JaxprEqn) -> Callable[..., Any] | None:
+        return (faster_sampler(equation) if self._faster else None) or nan_for_error(equation)
 
     def _datum(self, value: object) -> Datum:
         if isinstance(value, np.ndarray) and not value.ndim:
@@ -240,8 +244,8 @@ def _bind(
     return apply(primitive, params, inputs)
 
 
-def _sample(sampler: Callable[..., Any], bodies: Bodies, inputs: list[Array]) -> list[Array]:
-    return [sampler(*inputs)]
+def _substituted(function: Callable[..., Any], bodies: Bodies, inputs: list[Array]) -> list[Array]:
+    return jax.tree.leaves(function(*inputs))
 
 
 def _inline(bodies: Bodies, inputs: list[Array]) -> list[Array]:

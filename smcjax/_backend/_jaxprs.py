@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Va
 from ._sameness import Static, key_of
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
-_LAPACK = {
+LAPACK = {
     *("cholesky", "cholesky_update", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "lu", "ormqr"),
     *("householder_product", "qr", "schur", "svd", "triangular_solve", "tridiagonal"),
     "tridiagonal_solve",
@@ -60,7 +60,7 @@ def lapack_load(program: Jaxpr | ClosedJaxpr) -> float:
 
     def load(equation: JaxprEqn) -> float:
         shapes = [shaped(x).shape for x in equation.invars]
-        if equation.primitive.name not in _LAPACK or math.prod(shapes[0][:-2]) < 2:
+        if equation.primitive.name not in LAPACK or math.prod(shapes[0][:-2]) < 2:
             return 0.0
         return max(math.prod(x) for x in shapes) * min(shapes[0][-2:]) / _SHARED_WORK
 
@@ -74,18 +74,7 @@ def primitives_in(program: Jaxpr | ClosedJaxpr) -> Counter[str]:
 
 def factorises(program: Jaxpr | ClosedJaxpr) -> bool:
     """Whether it calls LAPACK."""
-    return not _LAPACK.isdisjoint(primitives_in(program))
-
-
-def working_bytes(program: Jaxpr | ClosedJaxpr, kept: bool) -> float:
-    """The size of all its arrays together, with those of every step of a scan if `kept`."""
-    total = 0.0
-    for equation in live_equations(opened(program)[0]):
-        inner = sum(working_bytes(x, kept) for x in jaxprs_in_params(equation.params))
-        steps = equation.params["length"] if kept and equation.primitive.name == "scan" else 1
-        made = (shaped(x) for x in equation.outvars if hasattr(x.aval, "shape"))
-        total += steps * inner + sum(x.size * x.dtype.itemsize for x in made)
-    return total
+    return not LAPACK.isdisjoint(primitives_in(program))
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:

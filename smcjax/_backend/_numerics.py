@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from . import _stand_ins as stand_ins
@@ -36,6 +35,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues in rising order and the eigenvectors, of a symmetric matrix or a stack."""
     routine = _one_at_a_time(lambda x: tuple(jnp.linalg.eigh(x)))
     return (jax.vmap(routine) if matrix.ndim == 3 else routine)(matrix)
+
+
+@with_stand_in(stand_ins.singular_axes)
+def singular_axes(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors of a matrix, and its singular values in falling order."""
+    return _one_at_a_time(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)[:2]))(matrix)
 
 
 def _one_at_a_time(routine: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
@@ -104,7 +109,7 @@ def precision() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-@with_stand_in(lambda columns: np.einsum("...ij,...ij->...j", columns, columns))
+@with_stand_in(stand_ins.squared_norms)
 def squared_norms(columns: Array) -> Array:
     """That of each column of a matrix, or of each of a stack."""
     return jnp.sum(columns**2, axis=-2)

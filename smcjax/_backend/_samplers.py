@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
 from . import _variates as variates
 from ._jaxprs import opened, shaped
@@ -35,14 +35,6 @@ def faster_sampler(equation: JaxprEqn) -> Callable[..., Array] | None:
         if named and folder in source.func_src_info.replace("\\", "/") and _aligned(equation):
             return functools.partial(_drawn, counts, shaped(equation.outvars[0]))
     return None
-
-
-def holds_slow_sampler(program: Jaxpr | ClosedJaxpr) -> bool:
-    """Whether any equation, however deep, has a faster sampler."""
-    return any(
-        faster_sampler(x) or any(map(holds_slow_sampler, jaxprs_in_params(x.params)))
-        for x in opened(program)[0].eqns
-    )
 
 
 def _aligned(equation: JaxprEqn) -> bool:

@@ -27,6 +27,7 @@ def _call_in_slices(
     width: int,
     at_once: int,
     axis: int = -1,
+    before: Callable[[int], None] = lambda _: None,
     **static: Hashable,
 ) -> tuple[PyTree, PyTree]:
     parts, size = list(map(taken_apart, shared)), jax.tree.leaves(batch)[0].shape[-1]
@@ -37,9 +38,14 @@ def _call_in_slices(
         )
         return bound(function, [*parts, taken_apart(own, lasting=False)], static)
 
-    calls = list(map(call_at, range(0, size, width)))
+    def run(begin: int, call: Call) -> tuple[PyTree, PyTree]:
+        before(min(width, size - begin))
+        return call.run()
+
+    calls = {begin: call_at(begin) for begin in range(0, size, width)}
     most = 1 if calls[0].program.alone else at_once // width
-    blocks, rest = zip(*_shared([x.run for x in calls], most), strict=True)
+    tasks: list[Callable[[], PyTree]] = [functools.partial(run, *x) for x in calls.items()]
+    blocks, rest = zip(*_shared(tasks, most), strict=True)
     joined = jax.tree.map(lambda *x: np.concatenate(x, axis), *blocks) if blocks[1:] else blocks[0]
     return joined, None if rest[0] is None else jax.tree.map(lambda *x: np.array(x), *rest)
 
@@ -68,12 +74,14 @@ def in_slices(
     width: int,
     at_once: int,
     axis: int = -1,
+    before: Callable[[int], None] = lambda _: None,
     **static: Hashable,
 ) -> tuple[PyTree, PyTree]:
     """`compiled_call(function, *shared, columns)` for slices of a batch, on all the cores.
 
     As for `Shards.each`, the function returns a pair: blocks, which are joined along `axis`, and
     anything else, which is stacked. No more than `at_once` columns are worked on at a time.
+    On NumPy `before` is told the width of each slice, and may give up the rest by raising.
     """
     blocks, rest = function(*shared, batch, **static)
     return blocks, jax.tree.map(lambda x: x[None], rest)

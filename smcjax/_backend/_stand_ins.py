@@ -4,6 +4,7 @@ They keep JAX's conventions: 32 bits unless 64 are on, NaN in place of an error,
 argument. array-api-compat and array-api-extra keep NumPy's instead, and have no loops.
 """
 
+import contextlib
 import functools
 import types
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from ._pytree import PyTree
 T = TypeVar("T")
 
 _NARROW = {np.dtype(f"{kind}8"): np.dtype(f"{kind}4") for kind in "fi"}
-_LARGE = 2048
+_LARGE, _BLOCK = 2048, 512
 _GILES = (
     *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
     *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
@@ -187,6 +188,14 @@ def erf_inv(x: NDArray) -> NDArray:
     return values
 
 
+def squared_norms(columns: NDArray) -> NDArray:
+    """NumPy adds row by row, which in 32 bits would bias a sum of thousands."""
+    if columns.shape[-2] <= _BLOCK:
+        return np.einsum("...ij,...ij->...j", columns, columns)
+    blocks = np.split(columns, range(_BLOCK, columns.shape[-2], _BLOCK), axis=-2)
+    return np.sum([*map(squared_norms, blocks)], axis=0, dtype=float).astype(columns.dtype)
+
+
 def top_k(values: NDArray, count: int) -> tuple[NDArray, NDArray]:
     order = np.argsort(-values, kind="stable")[:count].astype(np.int32)
     return values[order], order
@@ -213,6 +222,13 @@ def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:
     finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     values, axes = np.linalg.eigh(np.where(finite, (matrices + matrices.mT) / 2, 0))
     return np.where(finite[..., 0], values, np.nan), np.where(finite, axes, np.nan)
+
+
+def singular_axes(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    size = min(matrix.shape)
+    with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # it is not finite
+        return linalg.svd(matrix, full_matrices=False)[:2]
+    return matrix[:, :size] * np.nan, matrix[0, :size] * np.nan
 
 
 def inverse_factor(factor: NDArray) -> NDArray:

@@ -25,6 +25,7 @@ from ._joint import (
     Layout,
     Site,
     evaluation_bytes,
+    evaluation_seconds,
     gradient_obstacle,
     latent_shapes,
     layout_of,
@@ -42,5 +43,5 @@ from ._reducing import reduced
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights
-from ._watch import Watch, watching
+from ._watch import Stopped, Watch, watching
 from ._widening import NUM_POINTS, WideDensity, can_repeat_calls, is_unchanged, wide_density

@@ -28,7 +28,7 @@ from .._backend import (
 )
 from .._core import Particles, Point
 from ._joint import Joint, Layout, evaluation_bytes, layout_of, widest_batch
-from ._watch import own_ticket
+from ._watch import own_ticket, watch_of
 
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
 # where overflow is expected and says nothing about the model.
@@ -36,7 +36,7 @@ _PLAUSIBLE_DROP = 50.0
 _PLAUSIBLE_DROP_FROM_START = 15.0  # a start may have far heavier tails than the posterior
 _RELEVANT_DROP = 10.0  # in log posterior, within which a start must not exclude a point
 _PROBED_SUMS = 256
-_SLICE_SIZE = 128
+_SLICE_SIZE, _NARROW_SLICE = 128, 32
 
 
 class StartDensity(Protocol):
@@ -205,9 +205,19 @@ class FlatModel:
         *shared: PyTree,
         width: int | None = None,
         axis: int = -1,
+        evaluations: Array | int = 0,
         **static: Hashable,
     ) -> tuple[PyTree, PyTree]:
-        """`in_slices` of `batched(model, *shared, columns)`. The host gets a batch whole."""
+        """`in_slices` of `batched(model, *shared, columns)`. The host gets a batch whole.
+
+        A run's watch is told of so many `evaluations` for each column.
+        """
+
+        def before(columns: int) -> None:
+            if not self.joint.on_host and watch and evaluations:
+                watch.before_calls(columns * int(evaluations))
+
+        watch = watch_of(own_ticket())
         width = min(width or self.slice_size, self.chunk_size)
         width = jax.tree.leaves(inputs)[0].shape[-1] if self.joint.on_host else width
         return in_slices(
@@ -218,6 +228,7 @@ class FlatModel:
             width=width,
             at_once=self.chunk_size,
             axis=axis,
+            before=before,
             **static,
         )
 
@@ -313,9 +324,10 @@ class FlatModel:
     def _raw(self, points: Point, key: Array | None) -> Particles:
         if self.many_runs and self.shards.count == 1:
             return merged_map(FlatModel._evaluate_one, self, points, self.batch_size)
-        # Values alone cost less, and come in larger batches.
-        width = self.slice_size * (1 if self.with_gradient else 2) // self.num_threads
-        return self.in_slices(FlatModel._evaluate_shards, points, width=width)[0]
+        # Values alone cost less, and come in larger batches unless the model is costly.
+        doubled = not self.with_gradient and self.slice_size > _NARROW_SLICE
+        width = self.slice_size * (1 + doubled) // self.num_threads
+        return self.in_slices(FlatModel._evaluate_shards, points, width=width, evaluations=1)[0]
 
     def _evaluate_shards(self, points: Point) -> tuple[Particles, None]:
         return self.shards.map(FlatModel._evaluate_all, points, self.on_one_device()), None

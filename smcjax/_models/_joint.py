@@ -15,13 +15,17 @@ from .._backend import (
     cached_by_shape,
     factorises,
     lapack_load,
+    largest_array,
     leaf_names,
+    nanoseconds,
     on_cpu,
     working_bytes,
 )
 from .._core import Point
 from ._likelihood import Likelihood
 from ._sites import Traits
+
+_TALL = 2**19  # bytes in one array of one particle, which fill the vectors without a batch
 
 
 class Joint(Protocol):
@@ -243,8 +247,16 @@ def evaluation_bytes(joint: Joint) -> float:
 
 
 @cached_by_shape
+def evaluation_seconds(joint: Joint) -> float:
+    """A rough guess at the time that one particle takes on one core, with its gradient."""
+    return 1e-9 * nanoseconds(workload_of(joint))
+
+
+@cached_by_shape
 def widest_batch(joint: Joint) -> int:
-    """The most particles that one `vmap` may take, so that no factorisation waits for threads."""
+    """The most particles for one `vmap`: no factorisation waits for threads, no cache overflows."""
+    if on_cpu() and largest_array(workload_of(joint)) > _TALL:
+        return 1
     if not on_cpu() or not factorises(workload_of(joint)):
         return sys.maxsize
     pair = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), free_shapes(joint))

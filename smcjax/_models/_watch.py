@@ -1,4 +1,4 @@
-"""How an eager run hears of its calls to the host while a compiled stage is still making them."""
+"""How an eager run hears of its calls of the model while a stage is still making them."""
 
 import contextlib
 import logging
@@ -33,10 +33,17 @@ class Watch:
         if self.stops():
             raise Stopped
 
+    def before_calls(self, count: int) -> None:
+        """Check, and count so many. Any thread may call it."""
+        self.check()
+        with _counting:
+            self.num_calls += count
+
 
 # XLA may make a call from a thread of its own, so each call carries the ticket of its run's thread.
 NO_TICKET = 1
 _watches: dict[int, Watch] = {}
+_counting = threading.Lock()
 
 
 def own_ticket() -> int:

@@ -21,10 +21,12 @@ from .._models import (
     scaled_coordinates,
     widest_batch,
 )
+from ._ellipsoid import MAX_DENSE_DIMENSION
 from ._funnel import Funnel
 from ._maps import Bent, Chain, Map
 from ._margins import MarginWarp
 from ._products import Products
+from ._stretches import Stretches
 from ._switches import Switches
 
 T = TypeVar("T")
@@ -40,6 +42,7 @@ class Chart:
     margins: MarginWarp | None = None  # their fit needs gradients
     switches: Switches | None = None  # which come first
     products: Products | None = None  # which come before the funnel, and need gradients too
+    stretches: Stretches | None = None  # which come last, where ellipsoids are diagonal
 
     @classmethod
     def plain(cls, model: FlatModel, recentres: bool, switches: Switches | None = None) -> Self:
@@ -52,13 +55,16 @@ class Chart:
             MarginWarp.none(size) if model.with_gradient else None,
             switches,
             Products.none(model.layout) if model.with_gradient else None,
+            Stretches.none(size) if model.with_gradient and size > MAX_DENSE_DIMENSION else None,
         )
 
     def maps(self, model: FlatModel, integers: Array | None = None) -> Chain:
         """They straighten the positions of columns with these integers into coordinates."""
         switches, integers = self._switched(integers)
         hierarchy = self.observation and _Recentring(model, self, integers)
-        return Chain([switches, hierarchy, self.products, self.funnel, self.margins])
+        return Chain(
+            [switches, hierarchy, self.products, self.funnel, self.margins, self.stretches]
+        )
 
     def recentred(
         self, model: FlatModel, points: Point, weights: Array
@@ -101,7 +107,18 @@ class Chart:
         margins = MarginWarp.fitted(values, scores, weights)
         values, own = margins.straighten(values)
         scores = margins.bend(values).scores(scores)
-        return replace(chart, margins=margins), values, log_volume + own, scores
+        return replace(chart, margins=margins).stretched(values, log_volume + own, scores, weights)
+
+    def stretched(
+        self, values: Array, log_volume: Array, scores: Array, weights: Array
+    ) -> tuple[Self, Array, Array, Array]:
+        """With any stretches fitted to a sample that the other maps have straightened."""
+        if self.stretches is None:
+            return self, values, log_volume, scores
+        stretches = Stretches.fitted(values, scores, weights)
+        values, own = stretches.straighten(values)
+        scores = stretches.bend(values).scores(scores)
+        return replace(self, stretches=stretches), values, log_volume + own, scores
 
     def _switched(self, integers: Array | None) -> tuple[Map | None, Array | None]:
         """The first map, and the integers under which the others see what it gives."""
@@ -143,8 +160,8 @@ def _in_frames(chart: Chart, prior: Frame, position: Array) -> tuple[Array, Arra
 
 def _by_slices(model: FlatModel, function: Callable[..., tuple[T, None]], *inputs: PyTree) -> T:
     """They take the joint alone, so that one program serves with gradients and without."""
-    sizes = {"width": min(model.slice_size, model.chunk_size), "at_once": model.chunk_size}
-    return in_slices(function, inputs[0], model.joint, *inputs[1:], **sizes)[0]
+    width, most = min(model.slice_size, model.chunk_size), model.chunk_size
+    return in_slices(function, inputs[0], model.joint, *inputs[1:], width=width, at_once=most)[0]
 
 
 def _frames(joint: Joint, observation: Observation | None, points: Point) -> tuple[Frame, None]:

@@ -8,13 +8,14 @@ Hamiltonian Monte Carlo by minimizing Fisher divergence").
 
 from jax import Array
 
-from .._backend import cholesky, eigh, inverse_factor, product, select, xp
+from .._backend import cholesky, eigh, finite, inverse_factor, product, select, xp
 from .._core import average, effective_sample_size
 from ._ellipsoid import MAX_DENSE_DIMENSION, Ellipsoid, apply, transposed
 
 _RIDGE = 1e-4  # keeps the factorisations safe in 32 bits
 _OUTLIER = 8.0  # a point this many times the usual squared size counts for less
 _MAX_GROWTH = 10.0  # of the metric over the spread of the points
+_NOISE = 5.0  # the most standard errors by which the scores move the centre
 _WORTH_WITHOUT_SCORES = 0.25  # of an independent draw, for each point of a random walk
 
 
@@ -29,7 +30,8 @@ def refitted(old: Ellipsoid, points: Array, scores: Array | None, weights: Array
     shift = average(weights, offsets)[:, None]
     if scores is not None:
         scores = xp.where(weights > 0, scores, 0)
-        scores = scores - average(weights, scores)[:, None]
+        lean = average(weights, scores)[:, None]
+        scores = scores - lean
     base, white, scores = _better_basis(old, offsets - shift, scores, weights)
     size = _size(white, weights)
     white = white / size
@@ -42,6 +44,12 @@ def refitted(old: Ellipsoid, points: Array, scores: Array | None, weights: Array
         forward, backward, log_volume, strides = _from_scores(white, scores, weights, count)
     factor, inverse = apply(base.factor, size * forward), apply(backward, base.inverse / size)
     log_volume = base.log_volume + log_volume + xp.sum(xp.log(size))
+    if scores is not None:
+        # The scores have the mean 0 but at a wall, so theirs shows the noise in that of the points.
+        turned, noise = apply(transposed(forward), scores), _NOISE * count**-0.5
+        pull = -average(weights, apply(backward, white) * turned)[:, None]
+        step = pull / average(weights, turned**2)[:, None] * apply(transposed(factor), lean)
+        shift = shift + apply(factor, xp.clip(finite(step), -noise, noise))
     fitted = Ellipsoid(heaviest + shift, factor, inverse, log_volume, strides)
     usable = xp.isfinite(xp.sum(fitted.factor + fitted.inverse + strides) + fitted.log_volume)
     kept = Ellipsoid(heaviest, old.factor, old.inverse, old.log_volume, old.strides)

@@ -26,6 +26,8 @@ _ITERATIONS = 5
 # Warping a margin would bend a thin ridge, so it is kept for coordinates whose variance is within
 # this factor of their variance given the others.
 _MAX_INFLATION = 6.0
+# The noise of so many fits adds up, so a margin must have twice the misfit that noise would give.
+_MANY_MARGINS, _NOISE = 256, 14.0
 _MAX_SKEW, _MIN_TAIL = 0.8, 0.55
 
 _NUM_CELLS, _REACH = 64, 3.6  # the cells are even in arcsinh of standard units, up to the reach
@@ -66,6 +68,10 @@ class MarginWarp(NamedTuple):
         none = cls.none(len(values))
         skew, tail = fori_loop(0, _ITERATIONS, improve, (none.skew, none.tail))
         usable = (inflation < _MAX_INFLATION) & (inflation > 0.5) & xp.isfinite(skew + tail)
+        if len(values) > _MANY_MARGINS:
+            standard = (values - centre) / scale
+            misfit = _misfit(standard, scale * scores + standard, weights)
+            usable = usable & (misfit > _NOISE / effective_sample_size(weights))
         return select(usable, cls(centre, scale, skew, tail), none)
 
     def straighten(self, values: Array) -> tuple[Array, Array]:
@@ -91,6 +97,14 @@ class MarginWarp(NamedTuple):
 
         mapped = xp.where(used, self.centre + self.scale * sinh, values)
         return Bent(mapped, xp.sum(xp.log(slopes), axis=0), pull_back)
+
+
+def _misfit(standard: Array, residuals: Array, weights: Array) -> Array:
+    """skewness^2 / 2 + excess kurtosis^2 / 6, by Stein's identity, so without noise if normal."""
+    squares = standard**2
+    terms = squares - 1, standard * (squares - 3)
+    third, fourth = (average(weights, residuals * x)[:, None] for x in terms)
+    return third**2 / 2 + fourth**2 / 6
 
 
 def _arcsinh(x: Array, root: Array) -> Array:

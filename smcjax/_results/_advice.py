@@ -17,7 +17,7 @@ STATUS_ADVICE = {
     ),
     Status.NAN_LIKELIHOOD: (
         "The log-likelihood is NaN or -inf at every particle. Check the data for NaN, and the "
-        "model for logarithms, roots or scales of negative numbers."
+        "model for logarithms, roots or scales of negative numbers, and for a solver that fails."
     ),
     Status.INFINITE_LIKELIHOOD: (
         "The log-likelihood is +inf at a point that the prior allows, so the posterior is not "
@@ -150,11 +150,15 @@ _MORE_WORK = (
     "To have it worked on for longer, run afresh with max_evaluations above {num_evaluations:,}."
 )
 
+_GO_ON = (
+    "After {num_evaluations:,} evaluations it needs {more}. Raise the budget; with checkpoint, the "
+    "run then goes on from here."
+)
+
 UNFINISHED_ADVICE = STATUS_ADVICE | {
     Status.BUDGET_SPENT: (
         "max_evaluations or max_seconds ran out before the posterior had been weighed, so the "
-        "particles are not yet the posterior. Raise it; with checkpoint, the run then goes on from "
-        "here."
+        f"particles are not yet the posterior. {_GO_ON}"
     ),
     Status.MAX_STAGES: (
         "The run reached max_stages before the posterior had been weighed. Raise max_stages."
@@ -165,8 +169,14 @@ SHORT_ADVICE = STATUS_ADVICE | {
     Status.BUDGET_SPENT: (
         "The budget (max_evaluations, max_seconds or max_stages) ran out before the run had the "
         "precision that it was working toward, such as target_se or target_ess. The result is its "
-        "last estimate, with a standard error of {log_evidence_se:.2g} in log Z. Raise the budget; "
-        "with checkpoint, more evaluations or seconds go on from here."
+        f"last estimate, with a standard error of {{log_evidence_se:.2g}} in log Z. {_GO_ON}"
+    )
+}
+
+UNWEIGHED_ADVICE = STATUS_ADVICE | {
+    Status.BUDGET_SPENT: (
+        "The particles are the posterior, from chains that have been checked, but the budget "
+        f"(max_evaluations, max_seconds or max_stages) ran out before log Z was ready. {_GO_ON}"
     )
 }
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._backend import check, warn
-from ._outcome import SamplingWarning, check_posterior
+from ._outcome import SamplingError, SamplingWarning
 from ._result import Result
 from ._summary import Row, Table, printable
 
@@ -74,7 +74,10 @@ def _check_runs(results: Mapping[str, Result]) -> None:
         label = f"results[{name!r}]"
         check.instance(label, result, Result, "smcjax.sample(key, model)")
         result._check_readable("compare")
-        check_posterior(result, f"That is {label}, which has no evidence to compare.")
+        if not np.isfinite(result.log_evidence):
+            error = SamplingError(result)
+            error.add_note(f"That is {label}, which has no evidence to compare.")
+            raise error
     (first, wanted), *others = ((name, x._evidence_settings()) for name, x in results.items())
     for name, own in others:
         if own.keys() != wanted.keys():

@@ -196,6 +196,7 @@ def _pool(
         _other_evaluations=runs.evaluations.at[: first.history.num_evaluations.size].set(0),
         _surplus=runs.surplus,
         _suspects=None,
+        _needed=None,
         _final=final,
     )
 

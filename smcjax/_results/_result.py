@@ -99,9 +99,9 @@ class Result(Outcome):
     _likelihood: Likelihood | None  # its data are leaves, so that `to_arviz` works after `jit`
     _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
-    _suspects: Array | None = field(
-        default=None, kw_only=True
-    )  # the coordinates that the default's doubts concern
+    # Of the default: the coordinates that its doubts concern, and the evaluations that it lacks
+    _suspects: Array | None = field(default=None, kw_only=True)
+    _needed: Array | None = field(default=None, kw_only=True)
     _observed: Observed | None = static(default=None, kw_only=True)  # if it has been loaded
     _layout: Layout = static()
     _chunk_size: int = static()
@@ -190,7 +190,9 @@ class Result(Outcome):
 
     @property
     def _has_posterior(self) -> Any:
-        return np.isfinite(self.log_evidence)
+        """The default may run out of budget with a posterior, and no evidence yet."""
+        short = self._suspects is not None and np.asarray(self.status) == Status.BUDGET_SPENT
+        return np.isfinite(self.log_evidence) | short & (np.asarray(self._provenance.end) == 1)
 
     @property
     def _at_posterior(self) -> bool:
@@ -287,8 +289,10 @@ class Result(Outcome):
     def _advice(self) -> tuple[dict[Status, str], dict[Flag, str]]:
         if self._suspects is None:
             return super()._advice()
-        by_status = advice.SHORT_ADVICE if self._has_posterior else advice.UNFINISHED_ADVICE
-        return by_status, advice.DOUBT_ADVICE
+        if not self._has_posterior:
+            return advice.UNFINISHED_ADVICE, advice.DOUBT_ADVICE
+        weighed = np.isfinite(self.log_evidence)
+        return advice.SHORT_ADVICE if weighed else advice.UNWEIGHED_ADVICE, advice.DOUBT_ADVICE
 
     def _details(self) -> dict[str, object]:
         layout, coordinate = self._layout, int(self._bad_coordinate)
@@ -299,6 +303,9 @@ class Result(Outcome):
             "temperature": float(self.history.temperature[self.num_stages - 1]),
             "log_evidence_se": float(self.log_evidence_se),
             "num_evaluations": int(self.num_evaluations),
+            "more": "more"
+            if self._needed is None
+            else f"about {float(f'{self._needed:.2g}'):,.0f} more",
             "score": float(self._highest),
             "num_nans": int(self.num_nans),
             "num_divergences": int(self.num_divergences),

@@ -1,5 +1,6 @@
 """Run a plan. An eager call goes stage by stage, so that it can be watched, saved and stopped."""
 
+import contextlib
 import functools
 import math
 import time
@@ -24,17 +25,26 @@ from .._backend import (
     xp,
 )
 from .._core import Status, stopped_early
-from .._models import Watch, users_errors, watching
+from .._models import Stopped, Watch, users_errors, watching
 from .._sampler import Plan, State
 from ..paths import measure_of
 from ._archive import FilePath, local_path
 from ._checkpoint import Checkpoint
 from ._interrupts import Interrupted, deferred_interrupt
-from ._programs import EitherWay, first_state, last_state, next_state, placed
+from ._programs import (
+    EitherWay,
+    first_state,
+    last_state,
+    next_state,
+    placed,
+    runs_on_numpy,
+    unstarted_state,
+)
 from ._progress import Bar
 
 R = TypeVar("R")
 
+_GRACE = 2.0  # seconds past the deadline, in which a stage may yet finish
 _WORK_PER_SAVE = 10  # in time, so that saving never takes much of a run
 
 
@@ -78,7 +88,7 @@ def drive(
         file = Checkpoint(host.checkpoint, plan, key, host.widened) if host.checkpoint else None
         plan, bar = _on_devices(plan), Bar(host.progress if hosts.leads(plan.shards) else False)
         with bar.noting_compilation():
-            state = (file and file.restore()) or first_state(plan, key)
+            state = (file and file.restore()) or _begun(plan, key, math.inf if file else deadline)
             state, interrupted = _by_stages(plan, state, deadline, is_futile, bar, file)
         result = jax.block_until_ready(as_jax_arrays(read(plan, state)))
     if interrupted:
@@ -108,6 +118,16 @@ def _on_devices(plan: Plan) -> Plan:
     return replace(plan, model=jax.device_put(plan.model.watched(), place))
 
 
+def _begun(plan: Plan, key: Array, deadline: float) -> State:
+    """The first state, or a stand-in if the time runs out while it is being made."""
+    if not runs_on_numpy(plan, key) or plan.model.joint.on_host:
+        return first_state(plan, key)
+    watch = Watch(lambda: time.monotonic() > deadline + _GRACE)
+    with contextlib.suppress(Stopped), watching(watch):
+        return first_state(plan, key)
+    return replace(unstarted_state(plan, key), other_evaluations=xp.int32(watch.num_calls))
+
+
 def _by_stages(
     plan: Plan,
     state: State,
@@ -119,10 +139,13 @@ def _by_stages(
     """The state in which the run ends or is stopped, and whether Ctrl-C did that."""
     state, going = _taken_over(plan, state)
     next_save = 0.0
-    watched = plan.model.joint.on_host and plan.shards.mesh is None
-    with deferred_interrupt(watched) as pressed:
+    on_host = plan.model.joint.on_host and plan.shards.mesh is None
+    watched = on_host or runs_on_numpy(plan, state)
+    # Without a journal, a call that could finish no stage would never bring its checkpoint on.
+    limit = deadline if on_host else math.inf if file else deadline + _GRACE
+    with deferred_interrupt(on_host) as pressed:
         journal = file.journal if file else None
-        watch = Watch(lambda: pressed() or time.monotonic() > deadline, journal)
+        watch = Watch(lambda: (on_host and pressed()) or time.monotonic() > limit, journal)
         while True:
             now = time.monotonic()
             own = pressed(), now > deadline or (bool(going) and is_futile(state)), now >= next_save
@@ -137,7 +160,7 @@ def _by_stages(
             state, going, figures = _watched(watch, plan, state) if watched else _stage(plan, state)
             if figures is None:
                 break
-
+            limit = min(limit, deadline + _GRACE)
             _show(bar, measure_of(plan.path.name), figures)
     if file and not going and not stopped_early(state.status) and state.status != Status.RUNNING:
         file.journal.clear()  # the values that made it fail would outlast their cure
@@ -148,7 +171,7 @@ def _by_stages(
 
 
 def _watched(watch: Watch, plan: Plan, state: State) -> tuple[State, Array, Array | None]:
-    """A stage that calls the host. If it is given up, the state as it was, and no figures."""
+    """A stage that can be given up, which gives the state as it was, and no figures."""
     spare, going = _taken_over(plan, state)
     try:
         with watching(watch):
@@ -174,14 +197,20 @@ def _stage(plan: Plan, state: State) -> tuple[State, Array, Array]:
 def _figures(plan: Plan, state: State) -> Array:
     history, last = state.history, state.num_stages - 1
     share = plan.path.share_done(state.target, plan.model.layout)
+    weighing, left = plan.algorithm.outlook(plan, state)
+    left = xp.where(state.running, left, 0 * left)
+    share = xp.where(xp.isnan(left), share, state.spent / (state.spent + left))
     share = xp.where(state.status == Status.SUCCESS, 1, share)
     entries = [x[last] for x in (history.temperature, history.ess, history.acceptance)]
-    return xp.array([plan.goes_on(state), share, state.num_stages, *entries], float)
+    return xp.array(
+        [plan.goes_on(state), share, state.num_stages, weighing, state.spent, left, *entries], float
+    )
 
 
 def _show(bar: Bar, measure: str, figures: Array) -> None:
-    going, share, stage, temperature, ess, acceptance = figures.tolist()
+    going, share, stage, weighing, spent, left, temperature, ess, acceptance = figures.tolist()
     shown = {measure: temperature, "ESS": ess, "acceptance": round(acceptance, 2)}
-    bar.draw(share, int(stage), shown)
+    phase = "" if math.isnan(left) else "weighing, " if weighing else "finding, "
+    bar.draw(share, f"{phase}stage {int(stage)}", shown, bar.seconds_for(spent, left))
     if not going:
         bar.close()

@@ -82,13 +82,13 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
     if version < 4:
         meta, arrays = _renamed(kind, version, meta, arrays)
     if version < 6 and kind == "result" and meta["record"] in ("run", "abc_run"):
-        meta["fields"] = {"observed": None} | meta["fields"]
+        meta["fields"] = {"observed": None, "needed": None} | meta["fields"]
     if version < 6 and kind == "checkpoint":
         meta, arrays = meta | _defaults_of(version, meta["options"]), _with_one_funnel(arrays)
         for name in [x for x in arrays if x.endswith(".probits.turns")]:
             shape = *arrays[name].shape[:-2], len(arrays["points.position"]), 1
             arrays[name.removesuffix("turns") + "coarse"] = np.zeros(shape, bool)
-        arrays = arrays | _blank_products(arrays)
+        arrays = arrays | _blank_maps(arrays)
         if "extras.importance.moving" in arrays:
             arrays = arrays | _blank_search(arrays)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1
@@ -106,13 +106,18 @@ def _blank_search(arrays: Json) -> Json:
     return {f"extras.importance.search.{name}": np.asarray(x) for name, x in new.items()}
 
 
-def _blank_products(arrays: Json) -> Json:
-    """The chart's map for four products, none of which is in use."""
+def _blank_maps(arrays: Json) -> Json:
+    """The chart's maps for four products and for 32 stretches, none of which is in use."""
     if (own := arrays.get("target.reference.chart.margins.centre")) is None:
         return {}
-    shapes = {"axes": (len(own), 4), "centres": (4, 1), "powers": (len(own), 4)}
-    owner = "target.reference.chart.products"
-    return {f"{owner}.{name}": np.zeros(shape, own.dtype) for name, shape in shapes.items()}
+    size = len(own)
+    zeros = {"products.axes": (size, 4), "products.centres": (4, 1), "products.powers": (size, 4)}
+    zeros |= {"stretches.centre": (size, 1), "stretches.axes": (size, 32)}
+    ones = {"stretches.scale": (size, 1), "stretches.factors": (32, 1)}
+    return {
+        f"target.reference.chart.{name}": np.full(shape, name in ones, own.dtype)
+        for name, shape in (zeros | ones).items()
+    }
 
 
 def _with_one_funnel(arrays: Json) -> Json:
@@ -141,7 +146,7 @@ def _defaults_of(version: int, options: Json) -> dict[str, list[str]]:
     if "phases" in options:
         rough = np.isclose(options["phases"][-1]["fields"]["max_se"], 0.08)
         old = version < 5 and "importance" not in options
-        return {"unbound": ["phases"] if rough else [], "superseded": ["importance"] if old else []}
+        return {"unbound": ["move", *["phases"] * int(rough)], "superseded": ["importance"] * old}
     if "importance" in options:
         return {}
     if path["record"] == "tolerances" and kernel["record"] == "one_hit" and version < 5:

@@ -64,6 +64,12 @@ def first_state(plan: Plan, key: Array) -> State:
 
 
 @EitherWay
+def unstarted_state(plan: Plan, key: Array) -> State:
+    """What stands in for it, if it is given up."""
+    return plan.algorithm.unstarted(plan, key)
+
+
+@EitherWay
 def adopted_state(plan: Plan, key: Array, earlier: Earlier) -> State:
     """The same for a run that goes on from another sampler's particles."""
     return placed(plan.shards, plan.algorithm.adopted(plan, key, earlier))

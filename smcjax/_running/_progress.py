@@ -22,6 +22,7 @@ class Bar:
         delay = 0 if wanted else _LONG if wanted is None and _is_watched() else math.inf
         self._due = time.monotonic() + delay
         self._line: tqdm | None = None
+        self._first: tuple[float, float] | None = None  # a time after compiling, and the spending
         self._lock = threading.Lock()
 
     @contextlib.contextmanager
@@ -39,12 +40,19 @@ class Bar:
             jax.monitoring.unregister_scalar_listener(listen)
             self.close()
 
-    def draw(self, share: float, stage: int, figures: dict[str, float]) -> None:
-        """Show the share of the way, if it is known, and those figures that are."""
+    def seconds_for(self, spent: float, evaluations: float) -> float:
+        """What so many more would take, at the pace since it was first told what had been spent."""
+        began, before = self._first = self._first or (time.monotonic(), spent)
+        known = spent > before and evaluations > 0
+        return evaluations * (time.monotonic() - began) / (spent - before) if known else math.nan
+
+    def draw(self, share: float, stage: str, figures: dict[str, float], seconds: float) -> None:
+        """Show the share of the way and the seconds left, and those figures that are known."""
         if self._line is None and time.monotonic() < self._due:
             return
         cells = [f"{name} {value:.5g}" for name, value in figures.items() if not math.isnan(value)]
-        line = self._shown(text := ", ".join([f"stage {stage}", *cells]))
+        left = [f"about {tqdm.format_interval(seconds + 1)} left"] if math.isfinite(seconds) else []
+        line = self._shown(text := ", ".join([stage, *cells, *left]))
         line.desc, line.n = text, min(max(share, 0), 1) if math.isfinite(share) else 0
         line.update(0)
 
@@ -52,7 +60,7 @@ class Bar:
         """End the line, and be ready for another run."""
         if self._line is not None:
             self._line.close()
-        self._line = None
+        self._line = self._first = None
 
     def _shown(self, text: str) -> tqdm:
         with self._lock:  # several threads may begin to compile at once

@@ -1,6 +1,6 @@
 """The algorithm: its plan, state, `init`, `step` and `finish`, its starts and its wrappers."""
 
-from ._algorithm import Algorithm, Wrapper
+from ._algorithm import Algorithm, Outlook, Wrapper
 from ._backward import Backward
 from ._continuing import Continuing
 from ._frozen import Frozen, Scheduled, Tunings
@@ -11,7 +11,7 @@ from ._plan import MAX_ELEMENTS, Parts, Plan, Recorder, numbers_per_particle, po
 from ._recorders import BatchMoments, Records
 from ._recycling import FrozenRecycle, Recycle
 from ._refining import DensityFit, Refining, with_refinement
-from ._start import Earlier, FoundStart, Start
+from ._start import Earlier, FoundStart, Start, Unevaluated
 from ._state import SMCState, State
 from ._step import recorded
 from ._threads import Threaded, gains_from_threads

@@ -1,12 +1,12 @@
 """The plain algorithm, and the base of everything that adds to it."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
-from .._backend import pytree
+from .._backend import pytree, xp
 from .._results import Result
 from ._finish import finish
 from ._init import init
@@ -14,6 +14,13 @@ from ._plan import Plan
 from ._start import Earlier
 from ._state import State
 from ._step import step
+
+
+class Outlook(NamedTuple):
+    """Which phase a run is in, and about how many evaluations it still needs."""
+
+    is_weighing: Array
+    evaluations: Array  # NaN if it has no phases
 
 
 @pytree
@@ -41,6 +48,14 @@ class Algorithm:
     def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
         """A first state that goes on from another sampler's particles. Only defaults have one."""
         raise NotImplementedError
+
+    def unstarted(self, plan: Plan, key: Array) -> State:
+        """What stands in for a first state that was given up, and calls no likelihood."""
+        raise NotImplementedError
+
+    def outlook(self, plan: Plan, state: State) -> Outlook:
+        """Only defaults know theirs."""
+        return Outlook(xp.array(False), xp.full((), xp.nan))
 
     def options(self) -> dict[str, object]:
         """What a call must repeat in order to resume from a checkpoint."""
@@ -70,6 +85,12 @@ class Wrapper(Algorithm):
 
     def finish(self, plan: Plan, state: State) -> Result:
         return self.inner.finish(plan, state)
+
+    def unstarted(self, plan: Plan, key: Array) -> State:
+        return self.inner.unstarted(plan, key)
+
+    def outlook(self, plan: Plan, state: State) -> Outlook:
+        return self.inner.outlook(plan, state)
 
     @property
     def layers(self) -> tuple[Algorithm, ...]:

@@ -21,7 +21,7 @@ def finish(plan: Plan, state: State) -> Result:
     estimated = (status == Status.SUCCESS) | (stopped_early(status) & plan.path.may_end_anywhere)
     failed = xp.where(status == Status.ZERO_LIKELIHOOD, -xp.inf, xp.nan)
     log_evidence = xp.where(estimated, state.log_evidence, failed)
-    error = xp.where(estimated, state.errors.log_evidence_se, xp.nan)
+    error = xp.where(estimated & ~xp.isnan(log_evidence), state.errors.log_evidence_se, xp.nan)
     particles = model.constrain(population.particles.point)
     num_divergences = xp.sum(state.history.num_divergences, dtype=xp.int32)
     flags = state.flags | flags_of((state.counts.nans != 0, Flag.NAN_LIKELIHOOD))

@@ -80,8 +80,10 @@ class _InGroups(WasteFree):
                 transition, stage=replace(transition.stage, shared_key=keys_at(key, count))
             )
             batch, length = (chains.particles, xp.arange(count)), old.log_prior.size // count
-            sizes = {"width": count // _num_groups(count), "at_once": count, "length": length}
-            (states, ends), own = in_slices(_run_group, batch, move, shared, key, **sizes)
+            inputs, width = (batch, move, shared, key), count // _num_groups(count)
+            (states, ends), own = in_slices(
+                _run_group, *inputs, width=width, at_once=count, length=length
+            )
             merged = Chains(
                 ends,
                 consensus(own.tuning),

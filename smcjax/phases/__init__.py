@@ -7,14 +7,8 @@ from ._goals import Goals
 from ._importance import Batch, ImportanceSampler
 from ._importance_sample import ImportanceSample, Weights
 from ._kernel import GuidedKernel
-from ._parts import (
-    WIDE_CHAINS,
-    Phase,
-    default_parts,
-    fewest_particles,
-    suits_importance,
-    suits_wide,
-)
+from ._ladder import Rung, first_rung
+from ._parts import Phase, default_parts, fewest_particles, is_crowded, on_top_rung
 from ._path import GuidedTarget
 from ._places import Box
 from ._rounds import Rounds

@@ -13,7 +13,8 @@ from ._weigh import Bridge
 _DRAWS_PER_CHAIN = 6.0  # independent ones, for every coordinate, that a chain must be worth
 _SPREAD_ALLOWANCE = 1.5  # distances from the mean may mix this much more slowly
 _OUTLIER = 8.0  # in mean deviations
-_DRIFT_SIGNIFICANCE, _HARMLESS_DRIFT = 5.0, 0.1  # in standard errors, and in standard deviations
+_DRIFT_SIGNIFICANCE, _HARMLESS_DRIFT = 4.75, 0.1  # a normal quantile, and standard deviations
+_MANY_COORDINATES, _FEW_CHAINS = 256, 32
 _MIN_SUPPORT = 20.0  # points that both sides of the bridge share
 _MAX_DISAGREEMENT = 4.5  # in standard errors
 _UNSEEN = 1.5  # a region that should hold this many independent draws could escape them all
@@ -58,9 +59,20 @@ class Mixing(NamedTuple):
         variances = xp.mean(values**2, axis=(1, 2)) - xp.mean(means, axis=2) ** 2
         draws = variances / xp.var(means, axis=2, ddof=1)
         draws = xp.fmin(xp.fmin(draws[0], _SPREAD_ALLOWANCE * draws[1]), population.chain_length)
-        noise = _DRIFT_SIGNIFICANCE * xp.std(changes, axis=2, ddof=1) / math.sqrt(count)
+        noise = xp.std(changes, axis=2, ddof=1) / math.sqrt(count)
+        noise = _significance(count, len(values)) * noise
         allowed = xp.maximum(noise, _HARMLESS_DRIFT * xp.sqrt(variances))
         return cls(draws, xp.any(xp.abs(xp.mean(changes, axis=2)) > allowed, axis=0))
+
+
+def _significance(num_chains: int, num_coordinates: int) -> float:
+    """The standard errors that a drift must span, so that false alarms are as rare at any size.
+
+    It turns a normal quantile into Student's, by Wallace's formula.
+    """
+    square = _DRIFT_SIGNIFICANCE**2 + 2 * math.log(max(num_coordinates / _MANY_COORDINATES, 1))
+    freedom = max(num_chains, _FEW_CHAINS) - 1
+    return math.sqrt(freedom * math.expm1(square / freedom))
 
 
 @pytree
@@ -78,6 +90,11 @@ class Verdict:
     flags: Array
     suspects: Array  # the coordinates that the flags concern
 
+    @property
+    def is_weighed(self) -> Array:
+        """Whether a pass brought the chains, without which there is a posterior but no log Z."""
+        return ~xp.isnan(self.plain_se)
+
     @classmethod
     def blank(cls, dimension: int) -> Self:
         """What stands in before the first check."""
@@ -92,16 +109,20 @@ class Check:
     max_se: float | Array
     patience: float | Array
 
-    def judge(self, state: State, bridge: Bridge, refines: bool) -> tuple[Verdict, Bridge]:
+    def judge(
+        self, state: State, bridge: Bridge, refines: bool, chain_worth: float
+    ) -> tuple[Verdict, Bridge]:
         """Judge chains at the posterior, and the SMC pass that brought them.
 
         The bridge comes back with the chains in it.
         """
         population, target, flags = state.population, state.target, state.flags
-        plain, plain_se = state.log_evidence, state.errors.log_evidence_se
+        plain = state.log_evidence
+        plain_se = xp.where(xp.isnan(plain), xp.nan, state.errors.log_evidence_se)
         mixing, count = Mixing.of(population), population.num_chains
-        needed, draws = min(_DRAWS_PER_CHAIN, population.chain_length / 4), xp.min(mixing.draws)
-        slow, worth = mixing.draws < needed, xp.minimum(draws, _DRAWS_PER_CHAIN * target.effort)
+        usual, draws = chain_worth * _DRAWS_PER_CHAIN, xp.min(mixing.draws)
+        needed = min(usual, population.chain_length / 4)
+        slow, worth = mixing.draws < needed, xp.minimum(draws, usual * target.effort)
         bridge = bridge.with_chains(population, worth)
         found = bridge.estimate()
         rounding = xp.finfo(plain.dtype).eps * xp.abs(found.log_evidence)

@@ -1,4 +1,4 @@
-"""The default for likelihoods on the host: tempered importance sampling, and chains if it fails."""
+"""The lowest rung, for costly likelihoods: tempered importance sampling, and chains if it fails."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,12 +24,14 @@ from .._core import Flag, Particles, Status, effective_sample_size, flags_of
 from .._models import Counts
 from .._reference import WarpedSpaces
 from .._results import Result
-from .._sampler import Algorithm, Earlier, Plan, State, restarted
+from .._sampler import Algorithm, Earlier, Outlook, Plan, State, restarted
 from ..estimators import Refinement, pareto_k
 from ..paths import Fault
 from ._goals import Goals
 from ._importance import Batch, ImportanceSampler
 from ._importance_sample import ImportanceSample, Weights
+from ._kernel import with_gradients
+from ._outlook import outlook_of_draws
 from ._path import GuidedTarget
 from ._powers import next_power, tempered
 from ._rounds import Rounds
@@ -152,9 +154,8 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         self, plan: Plan, before: State, after: State, sample: ImportanceSample, now: Weights
     ) -> list[Fault]:
         heavy = (after.extras[self.name].pareto_k > _HEAVY_TAIL) & (xp.max(now.weights) > _HEAVIEST)
-        se = xp.where(self.goals.se < xp.inf, self.goals.se, _USUAL_SE)
         enough = effective_sample_size(after.population.weights) >= self.goals.ess
-        enough = enough & (now.ess >= self.fit_size) & (after.errors.log_evidence_se <= se)
+        enough = enough & (now.ess >= self.fit_size) & (after.errors.log_evidence_se <= self._se)
         done = after.extras[self.name].search.is_done & enough & ~heavy
         return [(when(done, lambda _: _covers_edges(sample, now), xp.array(False)), Status.SUCCESS)]
 
@@ -188,7 +189,16 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
             refinement=refinement if self.goals.refines else None,
             _final=replace(result._final, ok=status == Status.SUCCESS),
             _suspects=xp.zeros(plan.model.dimension, bool),
+            _needed=self.outlook(plan, state).evaluations,
         )
+
+    def outlook(self, plan: Plan, state: State) -> Outlook:
+        efficiency = state.extras[self.name].efficiency
+        return outlook_of_draws(state, 2 * self.fit_size, self._se, efficiency)
+
+    @property
+    def _se(self) -> Array:
+        return xp.where(self.goals.se < xp.inf, self.goals.se, _USUAL_SE)
 
     def _with(self, state: State, **fields: PyTree) -> State:
         return state.with_extras(importance=replace(state.extras[self.name], **fields))
@@ -216,7 +226,14 @@ class DrawsThenChains(Algorithm):
         return {"importance": self.draws.fit_size}
 
     def init(self, plan: Plan, key: Array) -> State:
-        return self._finding(plan, self.draws.init(plan, key), xp.zeros(()))
+        state = self.draws.init(_by_values(plan), key)
+        return self._finding(plan, _with_room(plan, state), xp.zeros(()))
+
+    def unstarted(self, plan: Plan, key: Array) -> State:
+        return self.init(plan, key)
+
+    def outlook(self, plan: Plan, state: State) -> Outlook:
+        return self._either(self.chains.outlook, self.draws.outlook, plan, state)
 
     def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
         """It stays short of the posterior, where it would search draws that it does not have."""
@@ -226,7 +243,7 @@ class DrawsThenChains(Algorithm):
 
     def step(self, plan: Plan, state: State) -> State:
         def by_draws(plan: Plan, state: State) -> State:
-            state = self.draws.step(plan, state)
+            state = _with_room(plan, self.draws.step(_by_values(plan), state))
             return when(self.draws.has_failed(state), partial(self._handed_over, plan), state)
 
         return self._either(self.chains.step, by_draws, plan, state)
@@ -251,9 +268,24 @@ class DrawsThenChains(Algorithm):
         cap = xp.min(highest, where=highest > -xp.inf, initial=xp.inf)
         capped = replace(state.population, log_weights=log_softmax(xp.minimum(log_weights, cap)))
         particles = capped.resampled(state.key, plan.num_particles, plan.num_chains)
+        if plan.model.with_gradient:
+            particles, cost = with_gradients(plan.model, (particles, Counts.zero()))
+            state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
         state = self.draws._with(restarted(plan, state, particles), moving=xp.array(True))
         return self._finding(plan, state, state.target.power)
 
     def _finding(self, plan: Plan, state: State, power: Array) -> State:
         scouts = state.population.particles.take(np.arange(plan.num_chains))
         return self.chains.finding(plan, state, power, scouts)
+
+
+def _by_values(plan: Plan) -> Plan:
+    return replace(plan, model=plan.model.without_gradient())
+
+
+def _with_room(plan: Plan, state: State) -> State:
+    """For the gradients that chains will need, so that the state has one type throughout."""
+    particles = state.population.particles
+    zeros = xp.zeros_like(particles.position) if plan.model.with_gradient else None
+    particles = replace(particles, prior_gradient=zeros, likelihood_gradient=zeros)
+    return replace(state, population=state.population.holding(particles))

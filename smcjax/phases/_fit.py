@@ -25,7 +25,7 @@ from .._backend import (
 )
 from .._core import Particles, Point
 from .._models import Counts, FlatModel, ranges_of
-from .._reference import Chart, Reference, Switches, refitted
+from .._reference import MAX_DENSE_DIMENSION, Chart, Reference, Switches, refitted
 from ._configurations import handicaps
 from ._find import level_with_most, may_matter, moving, rough_masses
 from ._groups import grouped
@@ -38,6 +38,7 @@ _CHAINS_PER_COMPONENT = 4
 _MAX_DIP = 1.5  # in log density, below the straight line between two chains of one component
 _DIP_PER_DIMENSION = 0.125
 _ITERATIONS = 4
+_SHARED_DOUBT = 0.125  # in log mass, for each dimension
 # A share of the weight follows a low power of the masses, which are rough. One goes to the gaps.
 _EVEN_SHARE, _EVEN_POWER, _BROAD_SHARE = 0.2, 0.2, 0.1
 _ODDS_OF_LEFT_OVER = 4.0
@@ -73,6 +74,7 @@ class Fitted(NamedTuple):
     log_masses: Array  # of the components, less their doubts
     doubts: Array
     level: Array  # the posterior mean of log(prior x likelihood / reference)
+    misfit: Array  # and its standard deviation
     floor: Array  # the least log density that the reference gives a chain
     cost: Counts
 
@@ -82,12 +84,16 @@ class Fit:
     max_components: int | None = static()
     recentre: bool = static()
 
-    def unfitted(self, model: FlatModel, chains: Particles, num_chains: int) -> Reference:
-        """A reference that has seen no chain yet."""
+    def capacity(self, model: FlatModel, num_chains: int) -> int:
+        """The most components, without the broad one."""
         affordable = max(_COMPONENTS_TIMES_DIMENSION // model.dimension, _FEWEST_COMPONENTS)
         usual = min(affordable, _MOST_COMPONENTS, max(num_chains // _CHAINS_PER_COMPONENT, 1))
+        return self.max_components or usual
+
+    def unfitted(self, model: FlatModel, chains: Particles, num_chains: int) -> Reference:
+        """A reference that has seen no chain yet."""
         chart = Chart.plain(model, self.recentre, Switches.none(model, chains.discrete))
-        return Reference.unfitted(chart, model, (self.max_components or usual) + 1)
+        return Reference.unfitted(chart, model, self.capacity(model, num_chains) + 1)
 
     def metric(
         self, model: FlatModel, target: GuidedTarget, sample: Sample
@@ -101,6 +107,7 @@ class Fit:
         if sample.gradient is not None:
             maps = chart.maps(model, states.discrete)
             scores = maps.bend(points).scores(collapse(sample.gradient))
+            chart, points, _, scores = chart.stretched(points, log_volume, scores, weights)
         only = refitted(old.component(0), points, scores, weights)
         components = jax.tree.map(lambda x, new: at(x)[0].set(new), old.components, only)
         histograms = old.histograms and old.histograms.spanning(states, weights)
@@ -156,6 +163,8 @@ class Fit:
         level = offset + logsumexp(log_masses) - xp.log(xp.sum(sizes))
         # About what a fit to so few points is off by, which can make a mass look larger than it is.
         doubts = xp.minimum(model.dimension**2 / (4 * sizes), model.dimension)
+        if model.dimension > MAX_DENSE_DIMENSION:  # then mostly through the axes that all share
+            doubts = model.dimension * (_SHARED_DOUBT + 1 / xp.maximum(sizes, 1))
         log_masses = log_masses - doubts
         floor = xp.min(log_density - log_volume, where=weights > 0, initial=xp.inf)
         reference = _weighted(
@@ -164,9 +173,9 @@ class Fit:
         rivals = merits > xp.max(merits) - 3 - 2 * model.dimension**0.5  # merits are that rough
         stranded = xp.mean(rivals & (dips > tolerance + _GULF), where=alive, dtype=float)
         reference = _broad_if((count > 1) & (stranded > _MANY_LEFT_OVER), reference)
-        return Fitted(
-            reference, alive, labels, seeds, count, log_masses, doubts, level, floor, cost + probing
-        )
+        misfit = xp.std(excess - offset, where=weights > 0)
+        figures = log_masses, doubts, level, misfit, floor
+        return Fitted(reference, alive, labels, seeds, count, *figures, cost + probing)
 
 
 def _switched(model: FlatModel, target: GuidedTarget, sample: Sample) -> tuple[Chart, Counts]:

@@ -71,7 +71,7 @@ class Goals:
         gaps = gaps | mixed & (bridge.missed > _HARMLESS_GAP)
         gaps = gaps & first_round & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
-        again = patient & ((doubts != 0) | gaps | rough)
+        again = patient & ((doubts != 0) | gaps | rough) | ~verdict.is_weighed
 
         coarse, sparse = self._shortfalls(verdict)
         settled = curable & (doubts == 0) & ~again
@@ -84,8 +84,13 @@ class Goals:
 
     def status(self, verdict: Verdict) -> Array:
         """That of a run which ends with this verdict."""
-        short = xp.maximum(*self._shortfalls(verdict)) > 1
+        short = (xp.maximum(*self._shortfalls(verdict)) > 1) | ~verdict.is_weighed
         return xp.where(short, xp.int32(Status.BUDGET_SPENT), xp.int32(Status.SUCCESS))
+
+    def growth(self, verdict: Verdict) -> Array:
+        """The factor by which the goals call for more work."""
+        coarse, sparse = self._shortfalls(verdict)
+        return xp.fmax(xp.fmax(coarse**2, sparse), 1)
 
     def out_of_reach(self, verdict: Verdict) -> Array:
         """Whether the rounding of log Z keeps its error above the goal."""

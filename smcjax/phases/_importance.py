@@ -6,9 +6,9 @@ from typing import Generic, NamedTuple, TypeVar
 from jax import Array
 
 from .._backend import PyTree, pytree, split, xp
-from .._core import Particles, Point, Status, first_status
-from .._models import Counts, Explicit, FlatModel
-from .._sampler import Algorithm, Earlier, Plan, Start, State, likelihood_faults, recorded
+from .._core import Status, first_status
+from .._models import Counts
+from .._sampler import Algorithm, Earlier, Plan, State, Unevaluated, likelihood_faults, recorded
 from ..paths import Fault, Target
 from ._importance_sample import ImportanceSample, Weights
 
@@ -39,7 +39,7 @@ class ImportanceSampler(Algorithm, Generic[T]):
 
     def init(self, plan: Plan, key: Array) -> State:
         """Check the prior by draws that cost no call, and begin with an empty sample."""
-        return self.emptied(plan, super().init(replace(plan, start=_Unevaluated()), key))
+        return self.emptied(plan, super().init(replace(plan, start=Unevaluated()), key))
 
     def step(self, plan: Plan, state: State) -> State:
         key, fit_key, *draw_keys, keep_key = split(state.key, 5)
@@ -122,16 +122,3 @@ class ImportanceSampler(Algorithm, Generic[T]):
     ) -> list[Fault]:
         """The ways in which a run that has not failed can end."""
         raise NotImplementedError
-
-
-@pytree
-class _Unevaluated(Start):
-    def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
-        points = model.draw(key, count)
-        values = xp.nan_to_num(model.map(_log_prior, points), nan=-xp.inf, neginf=-xp.inf)
-        return Particles(points.position, values, xp.zeros(count)), Counts.zero()
-
-
-def _log_prior(model: FlatModel, point: Point) -> Array:
-    assert isinstance(model.joint, Explicit)
-    return model.joint.with_log_prior(model.layout.unflatten(point))[1].astype(float)

@@ -91,7 +91,7 @@ class GuidedKernel(Kernel[GuidedTarget]):
         maps = target.reference.chart.maps(model, particles.discrete)
         coordinates, log_volume = maps.straighten(particles.position)
         if self.needs_gradient:
-            particles, cost = when(target.stale, partial(_with_gradients, model), (particles, cost))
+            particles, cost = when(target.stale, partial(with_gradients, model), (particles, cost))
             scores = maps.bend(coordinates).scores(target.gradient(particles), target.exponents[0])
         place = Place(particles, coordinates, log_volume, scores)
         place, log_shares = in_reference(place, target.reference)
@@ -180,9 +180,8 @@ def in_reference(place: Place, reference: Reference) -> tuple[Place, Array]:
     return place._replace(particles=particles), log_terms - log_density
 
 
-def _with_gradients(
-    model: FlatModel, lacking: tuple[Particles, Counts]
-) -> tuple[Particles, Counts]:
+def with_gradients(model: FlatModel, lacking: tuple[Particles, Counts]) -> tuple[Particles, Counts]:
+    """The particles with their gradients, and what those cost."""
     old = lacking[0]
     new, cost = model.evaluate(old.position, old)
     return replace(

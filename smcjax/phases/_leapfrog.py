@@ -10,7 +10,7 @@ from jax import Array
 
 from .._backend import finite, fori_loop, shortcut, squared_norms, traced_once, xp
 from .._core import Particles
-from .._models import Counts, FlatModel
+from .._models import Counts, FlatModel, evaluation_seconds
 from .._reference import Local
 from ..kernels import Stage
 from ._path import GuidedTarget
@@ -18,6 +18,8 @@ from ._places import Place, place_at
 
 # In this many, a first round gains as much from the compiled loop as compiling it takes.
 _MANY_DIMENSIONS = 128
+_SAVED, _SAVED_PER_DIMENSION = 30e-6, 50e-9  # seconds, in a step of one chain
+_WORTHWHILE = 0.25  # a share of the time that the model takes
 _WALL, _DIVERGENCE = 1000.0, 50.0  # errors in the energy
 
 
@@ -123,7 +125,8 @@ def _launched(
     width = -(-model.slice_size // max(model.num_threads, 2))
 
     def compiled() -> tuple[Trajectory, Counts]:
-        end, costs = model.in_slices(_steps, launch, target, present, length, width=width)
+        inputs = launch, target, present, length
+        end, costs = model.in_slices(_steps, *inputs, width=width, evaluations=length)
         return end, costs.summed()
 
     return shortcut(
@@ -133,8 +136,12 @@ def _launched(
 
 def _repays_compiling(stage: Stage[GuidedTarget]) -> Array:
     """It rests on shapes and on the state, and never on a clock, so a key repeats a run."""
-    long = (stage.target.effort > 1) | (stage.model.dimension >= _MANY_DIMENSIONS)
-    return long & (not stage.model.joint.on_host)
+    model = stage.model
+    long = (stage.target.effort > 1) | (model.dimension >= _MANY_DIMENSIONS)
+    saved = _SAVED + _SAVED_PER_DIMENSION * model.dimension
+    return long & (
+        not model.joint.on_host and saved > _WORTHWHILE * evaluation_seconds(model.joint)
+    )
 
 
 @traced_once

@@ -5,20 +5,32 @@ from functools import partial
 from typing import Any, Self
 
 import jax
+import numpy as np
 from jax import Array
 
-from .._backend import compile_ahead, cond, keys_at, pytree, select, when, xp
+from .._backend import compile_ahead, cond, keys_at, pytree, select, static, when, xp
 from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status, first_status, flags_of
 from .._models import Counts
 from .._reference import Chart, Reference, Switches, near_tips
 from .._results import Result
-from .._sampler import Earlier, Plan, State, Wrapper, likelihood_faults, restarted, with_refinement
+from .._sampler import (
+    Earlier,
+    Outlook,
+    Plan,
+    State,
+    Unevaluated,
+    Wrapper,
+    likelihood_faults,
+    restarted,
+    with_refinement,
+)
 from ..estimators import diagnostics
 from ._check import Check
 from ._find import Find
 from ._fit import Fit, is_broad
 from ._gaps import with_gaps_searched
 from ._goals import MAX_DRAWS, Goals
+from ._outlook import outlook_of_chains
 from ._path import GuidedTarget, log_importance_of
 from ._places import Box
 from ._progress import MAX_SETTLING, Answer, Progress
@@ -29,6 +41,7 @@ _STATES_FOR_METRIC = 5  # of each chain, which is all that a stage from the prio
 _MAX_WEIGHING = 200  # steps in temperature from the reference
 _SHARE_OF_STAGES = 4  # the prior's leg, settling and weighing each get this part of `max_stages`
 _SHARE_OF_DRAWS = 0.6  # of the evaluations so far, with which a pass begins
+_FAR = 10.0  # the spread of log weights, which is about the number of stages that a pass takes
 _FINE_ENOUGH = 3e-4  # an error of log Z that is not worth more draws unasked
 _NEAR_TIP, _HARMLESS_TIP = 4.0, 0.005  # a factor in scale, and the share of particles within it
 
@@ -45,6 +58,7 @@ class Rounds(Wrapper):
     weigh: Weigh
     check: Check
     goals: Goals
+    chain_worth: float = static(default=1.0)  # each of few chains must stand for several
     portable = True
 
     def repeating(self, plan: Plan) -> Self:
@@ -76,6 +90,16 @@ class Rounds(Wrapper):
         state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
         power = xp.asarray(xp.where(tempers, 0.0, 1.0), float)
         return self.finding(plan, replace(state, counts=counts), power, scouts)
+
+    def unstarted(self, plan: Plan, key: Array) -> State:
+        state = self.inner.init(replace(plan, start=Unevaluated()), key)
+        scouts = state.population.particles.take(np.arange(plan.num_chains))
+        return self.finding(
+            plan, replace(state, status=xp.int32(Status.RUNNING)), xp.zeros(()), scouts
+        )
+
+    def outlook(self, plan: Plan, state: State) -> Outlook:
+        return outlook_of_chains(plan, state, self.goals)
 
     def adopted(self, plan: Plan, key: Array, earlier: Earlier) -> State:
         """Finding need not be exact, so it goes on from their temperature."""
@@ -146,6 +170,7 @@ class Rounds(Wrapper):
             num_nans=state.counts.nans,
             _final=replace(result._final, ok=status == Status.SUCCESS),
             _suspects=xp.where(estimated, verdict.suspects | rounded, progress.search.unbounded),
+            _needed=self.outlook(plan, state).evaluations,
         )
         if not self.goals.refines:
             return result
@@ -165,7 +190,10 @@ class Rounds(Wrapper):
     def _draw(self, plan: Plan, state: State, was_finding: Array) -> State:
         """Take any draws that are due from the reference."""
         progress, population = state.extras["phases"], state.population
-        goal, due = xp.minimum(_FINE_ENOUGH, self.goals.se / 2), progress.num_draws
+        goal, due = (
+            xp.minimum(_FINE_ENOUGH * self.chain_worth**2, self.goals.se / 2),
+            progress.num_draws,
+        )
         inputs = plan.model, state.target, progress.bridge, population.particles, due, goal
         none = population.particles, progress.bridge, Counts.zero()
         particles, bridge, cost = when(
@@ -210,18 +238,23 @@ class Rounds(Wrapper):
         search, fitted, population, found = progress.search.regrouped(
             self.fit, plan.model, old, state.population, limit, last
         )
-        particles = population.particles
+        # A budget may end within a long pass, so then the chains first give a posterior alone.
+        far = (fitted.misfit > _FAR) & (fitted.num_seeds == 1) & fitted.alive.all()
+        previews = found & far & ~progress.answer.exists
+        particles, weighs = population.particles, found & ~previews
+        state = replace(state, log_evidence=xp.where(previews, xp.nan, state.log_evidence))
         target = replace(
             old,
-            power=xp.where(found, 0, old.power),
+            power=xp.where(weighs, 0, old.power),
             weighing=found,
             reference=fitted.reference,
             steps_left=xp.where(found, _limit(plan, _MAX_WEIGHING), old.steps_left),
             box=Box.around(particles.position, found & (particles.log_likelihood > -xp.inf)),
         )
-        wanted = xp.minimum(state.spent * _SHARE_OF_DRAWS, MAX_DRAWS) if self.goals.refines else 1.0
+        share = _SHARE_OF_DRAWS / self.chain_worth
+        wanted = xp.minimum(state.spent * share, MAX_DRAWS) if self.goals.refines else 1.0
         bridge = Bridge.empty(fitted.level, fitted.floor, plan.num_chains)
-        due = xp.asarray(xp.where(found, wanted, 0), float)
+        due = xp.asarray(xp.where(weighs, wanted, 0), float)
         progress = replace(progress, search=search, bridge=bridge, num_draws=due)
         state = replace(
             state, population=population, target=target, counts=state.counts + fitted.cost
@@ -230,7 +263,8 @@ class Rounds(Wrapper):
 
     def _review(self, plan: Plan, state: State) -> State:
         """Check the pass, and then stop, run its chains further, or go round again."""
-        verdict, bridge = self.check.judge(state, state.extras["phases"].bridge, self.goals.refines)
+        bridge = state.extras["phases"].bridge
+        verdict, bridge = self.check.judge(state, bridge, self.goals.refines, self.chain_worth)
         state, verdict = with_gaps_searched(plan.model, state, verdict)
         progress, target, population = state.extras["phases"], state.target, state.population
         decision = self.goals.decide(

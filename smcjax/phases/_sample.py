@@ -7,11 +7,17 @@ from jax import Array
 
 from .._backend import collapse, finite, pytree, xp
 from .._core import Particles, Point, Population
+from .._reference import MAX_DENSE_DIMENSION
 from ._path import GuidedTarget
 
 FEW_DIMENSIONS = 32  # in more, the states are too few for a mixture to follow a shape closely
 _STATES, _DIMENSIONS_PER_STATE = 32, 12
 _STATES_OF_TRAJECTORIES = 16  # as many as a first round makes; more would mostly slow the fit
+
+
+def states_to_span(dimension: int) -> int:
+    """Those of each chain that a dense fit needs, and that one of low rank does not."""
+    return dimension // _DIMENSIONS_PER_STATE if dimension <= MAX_DENSE_DIMENSION else 0
 
 
 @pytree
@@ -29,7 +35,7 @@ class Sample:
         dimension, smooth = len(particles.position), particles.prior_gradient is not None
         least = _STATES_OF_TRAJECTORIES if smooth and dimension > FEW_DIMENSIONS else _STATES
         least = count if count and smooth else least  # a random walk takes more steps
-        stride = max(1, length // max(least, dimension // _DIMENSIONS_PER_STATE))
+        stride = max(1, length // max(least, states_to_span(dimension)))
         states = slice((length - 1) % stride, None, stride)
         particles = jax.tree.map(lambda x: population.by_chain(x)[..., states, :], particles)
         particles = population.shards.whole(particles)

@@ -1,0 +1,76 @@
+"""Costly and large models: the wait for an answer beside two kinds of NUTS, and its accuracy."""
+
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+import smcjax
+from benchmarks.harness import Row, figures, in_new_process, peak_mb, table
+from benchmarks.peers import nutpie_chains, nuts_bridge
+from benchmarks.problems.functions import function_and_data
+from benchmarks.problems.heavy import HEAVY, heavy
+
+MODELS = *HEAVY, "sv", "accel_gp"
+
+
+def waiting(models: Sequence[str] = MODELS, peers: Sequence[str] = ("nuts", "nutpie")) -> list[Row]:
+    """Seconds in a new process, to a trusted posterior and log Z. nutpie gives only draws."""
+    rows = []
+    for name in models:
+        row = {"model": name} | in_new_process(_ours, name)
+        for peer in peers:
+            row[f"{peer}_seconds"] = seconds = in_new_process(_peer, name, peer)
+            row[f"over_{peer}"] = row["seconds"] / seconds
+        rows.append(row)
+        print(table(rows[-1:]), file=sys.stderr)
+    return rows
+
+
+def _ours(name: str) -> Row:
+    (function, data), began = function_and_data(name), time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=smcjax.SamplingWarning):
+        result = smcjax.sample(jax.random.key(0), smcjax.from_numpyro(function, data))
+    row, own = {"seconds": time.perf_counter() - began, "peak_mb": peak_mb()}, figures(result)
+    return row | {x: own[x] for x in ("trusted", "log_evidence_se", "num_evaluations")}
+
+
+def _peer(name: str, peer: str) -> float:
+    (function, data), began = function_and_data(name), time.perf_counter()
+    if peer == "nutpie":
+        nutpie_chains.draws(function, data | {"throw": False}, 0)
+    else:
+        nuts_bridge.contender(function, data | {"throw": False}).run(0)
+    return time.perf_counter() - began
+
+
+def heavy_answers(runs: int = 10, models: Sequence[str] = HEAVY) -> list[Row]:
+    """Set log Z and the means against what is known, or else against the other runs and NUTS."""
+    rows = []
+    for name in models:
+        problem, outputs = heavy(name), []
+        if not problem.means:
+            data = problem.data | {"throw": False}
+            chains = nuts_bridge.contender(problem.function, data).run(0)["draws"]()
+            chains = {x: chains[x] for x in chains if "net" not in x}  # labels may be swapped there
+            means, sds = ({x: f(chains[x], (0, 1)) for x in chains} for f in (np.mean, np.std))
+            problem = problem._replace(means=means, sds=sds)
+        sampler = smcjax.Sampler(problem.model)
+        for seed in range(runs):
+            with warnings.catch_warnings(action="ignore", category=smcjax.SamplingWarning):
+                result = sampler.run(jax.random.key(seed))
+            outputs.append(figures(result) | {"mean": problem.worst_mean_error(result.mean())})
+        own = {key: np.array([x[key] for x in outputs]) for key in outputs[0]}
+        estimates, errors = own["log_evidence"], own["log_evidence_se"]
+        truth = np.nan_to_num(problem.log_evidence, nan=np.median(estimates))
+        scores = abs(estimates - truth) / np.hypot(errors, problem.reference_se)
+        row = {"model": name, "trusted": own["trusted"].mean(), "log_evidence": estimates.mean()}
+        row |= {"within_3_se": np.mean(scores < 3), "largest_se": errors.max()}
+        row |= {"worst_mean_error": own["mean"].max()}
+        rows.append(row | {"evaluations": int(np.median(own["num_evaluations"]))})
+        print(table(rows[-1:]), file=sys.stderr)
+        jax.clear_caches()
+    return rows
