@@ -4,9 +4,11 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
+from numpyro.infer import init_to_uniform, init_to_value
 
 import smcjax
 from benchmarks.harness import Row, figures, in_new_process, peak_mb, table
@@ -15,6 +17,8 @@ from benchmarks.problems.functions import function_and_data
 from benchmarks.problems.heavy import HEAVY, heavy
 
 MODELS = *HEAVY, "sv", "accel_gp"
+_NEAR_LYNX = {"rates": np.array([0.6, 0.03, 0.8, 0.03]), "first": np.array([30.0, 4.0])}
+_QUIET = {"throw": False}  # a solver's errors would stop the peers
 
 
 def waiting(models: Sequence[str] = MODELS, peers: Sequence[str] = ("nuts", "nutpie")) -> list[Row]:
@@ -41,10 +45,15 @@ def _ours(name: str) -> Row:
 def _peer(name: str, peer: str) -> float:
     (function, data), began = function_and_data(name), time.perf_counter()
     if peer == "nutpie":
-        nutpie_chains.draws(function, data | {"throw": False}, 0)
+        nutpie_chains.draws(function, data | _QUIET, _start(name))
     else:
-        nuts_bridge.contender(function, data | {"throw": False}).run(0)
+        nuts_bridge.contender(function, data | _QUIET, start=_start(name)).run(0)
     return time.perf_counter() - began
+
+
+def _start(name: str) -> Any:
+    """From NumPyro's usual start a chain of `lynx` sticks, and takes ten times as long."""
+    return init_to_value(values=_NEAR_LYNX) if name == "lynx" else init_to_uniform
 
 
 def heavy_answers(runs: int = 10, models: Sequence[str] = HEAVY) -> list[Row]:
@@ -53,8 +62,10 @@ def heavy_answers(runs: int = 10, models: Sequence[str] = HEAVY) -> list[Row]:
     for name in models:
         problem, outputs = heavy(name), []
         if not problem.means:
-            data = problem.data | {"throw": False}
-            chains = nuts_bridge.contender(problem.function, data).run(0)["draws"]()
+            data = problem.data | _QUIET
+            chains = nuts_bridge.contender(problem.function, data, start=_start(name)).run(0)[
+                "draws"
+            ]()
             chains = {x: chains[x] for x in chains if "net" not in x}  # labels may be swapped there
             means, sds = ({x: f(chains[x], (0, 1)) for x in chains} for f in (np.mean, np.std))
             problem = problem._replace(means=means, sds=sds)

@@ -17,6 +17,7 @@ from benchmarks.gauntlet.integers import Written
 from benchmarks.gauntlet.quadrature import integrate
 
 LogDensity = Callable[..., np.ndarray]  # of a column for each positive parameter
+_REACH = 30.0  # in its logarithm
 
 
 def costly(rng: np.random.Generator, form: str) -> Written:
@@ -174,11 +175,12 @@ def _truth(
     rng: np.random.Generator, laws: dict[str, Any], log_likelihood: LogDensity, start: list[float]
 ) -> Truth:
     def log_density(logs: np.ndarray) -> np.ndarray:
-        values = np.exp(np.clip(logs, -30, 30))
+        values = np.exp(np.clip(logs, -_REACH, _REACH))
         prior = sum(x.logpdf(own) for x, own in zip(laws.values(), values.T, strict=True))
         blocks = np.array_split(values, -(-len(values) // 2000))
         terms = np.concatenate([log_likelihood(*x.T[..., None]) for x in blocks])
-        return np.nan_to_num(prior + logs.sum(axis=1) + terms, nan=-np.inf, neginf=-np.inf)
+        total = prior + logs.sum(axis=1) + terms
+        return np.where(np.isfinite(total) & (abs(logs) < _REACH).all(axis=1), total, -np.inf)
 
     others = [x.rvs(8, random_state=rng) for x in laws.values()]
     found = integrate(log_density, np.log(np.vstack([start, np.transpose(others)])), rng)

@@ -10,9 +10,9 @@ from benchmarks.harness import required
 from benchmarks.peers.nuts_bridge import NUM_CHAINS, Unconstrained
 
 
-def draws(function: Callable[..., None], data: Any, seed: int) -> np.ndarray:
+def draws(function: Callable[..., None], data: Any, start: Any, seed: int = 0) -> np.ndarray:
     """Unconstrained, by chain. It gives no evidence."""
-    model = Unconstrained.of(function, data)
+    model = Unconstrained.of(function, data, start)
     compiled, size = jax.jit(jax.value_and_grad(model.log_density)), model.starts.shape[1]
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import init_to_uniform
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 from scipy import linalg, special
@@ -32,20 +33,28 @@ class Unconstrained(NamedTuple):
     starts: jax.Array
 
     @classmethod
-    def of(cls, function: Callable[..., None], data: Any) -> "Unconstrained":
+    def of(
+        cls, function: Callable[..., None], data: Any, start: Any = init_to_uniform
+    ) -> "Unconstrained":
         keys = jax.random.split(jax.random.key(0), _STARTS)
-        first, potential, constrain, _ = initialize_model(keys, function, model_args=(data,))
+        first, potential, constrain, _ = initialize_model(
+            keys, function, model_args=(data,), init_strategy=start
+        )
         unravel = ravel_pytree(jax.tree.map(lambda x: x[0], first.z))[1]
         starts = jax.vmap(lambda z: ravel_pytree(z)[0])(first.z)
         return cls(lambda x: -potential(unravel(x)), lambda x: constrain(unravel(x)), starts)
 
 
 def contender(
-    function: Callable[..., None], data: Any, num_draws: int = 1000, acceptance: float = 0.8
+    function: Callable[..., None],
+    data: Any,
+    num_draws: int = 1000,
+    acceptance: float = 0.8,
+    start: Any = init_to_uniform,
 ) -> Contender:
     """Its chains run side by side in threads. It returns log Z and the draws of every site."""
-    start = time.perf_counter()
-    model = Unconstrained.of(function, data)
+    opened = time.perf_counter()
+    model = Unconstrained.of(function, data, start)
     starts = model.starts
     options = {
         "dense_mass": starts.shape[1] <= _MAX_DENSE_DIMENSION,
@@ -89,7 +98,7 @@ def contender(
             "draws": lambda: jax.device_get(sites(points)),
         }
 
-    return Contender("NUTS and a bridge", run, time.perf_counter() - start)
+    return Contender("NUTS and a bridge", run, time.perf_counter() - opened)
 
 
 def _bridge(

@@ -96,7 +96,7 @@ def operation_key(equation: JaxprEqn, with_rules: bool = True) -> Hashable:
     params, rule = equation.params, None
     if equation.primitive.name in _RULES:
         params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
-        rule = _rule_key(equation) if with_rules else None
+        rule, with_rules = _rule_key(equation) if with_rules else None, False  # it overrides theirs
     items = ((name, _param_key(value, with_rules)) for name, value in sorted(params.items()))
     return equation.primitive, rule, *items
 

@@ -56,22 +56,15 @@ class MarginWarp(NamedTuple):
         """Bring the skewness and the kurtosis of each row toward a normal's."""
         centre, scale = Units.fitted(values, weights)
         inflation = scale**2 * weighted_mean(weights, scores**2)[:, None]
-        bent = xp.arcsinh((values - centre) / scale)
-
-        def improve(_: Array, shape: tuple[Array, Array]) -> tuple[Array, Array]:
-            skew, tail = shape
-            white = standardised(_sinh_and_cosh(tail * bent - skew)[0], weights)
-            third, fourth = (average(weights, white**2 * x)[:, None] for x in (white, white**2))
-            skew = xp.clip(skew + xp.clip(third / 2, -0.3, 0.3), -_MAX_SKEW, _MAX_SKEW)
-            return skew, xp.clip(tail * ((3 + third**2) / fourth) ** 0.4, _MIN_TAIL, 1)
-
-        none = cls.none(len(values))
-        skew, tail = fori_loop(0, _ITERATIONS, improve, (none.skew, none.tail))
-        usable = (inflation < _MAX_INFLATION) & (inflation > 0.5) & xp.isfinite(skew + tail)
+        usable, standard = (
+            (inflation < _MAX_INFLATION) & (inflation > 0.5),
+            (values - centre) / scale,
+        )
         if len(values) > _MANY_MARGINS:
-            standard = (values - centre) / scale
             misfit = _misfit(standard, scale * scores + standard, weights)
             usable = usable & (misfit > _NOISE / effective_sample_size(weights))
+        skew, tail = _shapes(standard, weights, usable)
+        usable, none = usable & xp.isfinite(skew + tail), cls.none(len(values))
         return select(usable, cls(centre, scale, skew, tail), none)
 
     def straighten(self, values: Array) -> tuple[Array, Array]:
@@ -97,6 +90,28 @@ class MarginWarp(NamedTuple):
 
         mapped = xp.where(used, self.centre + self.scale * sinh, values)
         return Bent(mapped, xp.sum(xp.log(slopes), axis=0), pull_back)
+
+
+def _shapes(standard: Array, weights: Array, wanted: Array) -> tuple[Array, Array]:
+    """The skew and the tail of each row that is wanted."""
+
+    def of_rows(rows: Array) -> tuple[Array, Array]:
+        def improve(_: Array, shape: tuple[Array, Array]) -> tuple[Array, Array]:
+            skew, tail = shape
+            white = standardised(_sinh_and_cosh(tail * bent - skew)[0], weights)
+            third, fourth = (average(weights, white**2 * x)[:, None] for x in (white, white**2))
+            skew = xp.clip(skew + xp.clip(third / 2, -0.3, 0.3), -_MAX_SKEW, _MAX_SKEW)
+            return skew, xp.clip(tail * ((3 + third**2) / fourth) ** 0.4, _MIN_TAIL, 1)
+
+        bent, zeros = xp.arcsinh(rows), xp.zeros((len(rows), 1))
+        return fori_loop(0, _ITERATIONS, improve, (zeros, zeros + 1))
+
+    def of_wanted() -> tuple[Array, Array]:
+        rows, zeros = xp.flatnonzero(wanted), xp.zeros(wanted.shape)
+        skew, tail = of_rows(standard[rows])
+        return at(zeros)[rows].set(skew), at(zeros)[rows].set(tail)
+
+    return shortcut(True, of_wanted, lambda: of_rows(standard))
 
 
 def _misfit(standard: Array, residuals: Array, weights: Array) -> Array:

@@ -89,6 +89,8 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
             shape = *arrays[name].shape[:-2], len(arrays["points.position"]), 1
             arrays[name.removesuffix("turns") + "coarse"] = np.zeros(shape, bool)
         arrays = arrays | _blank_maps(arrays)
+        if "extras.phases.num_draws" in arrays:
+            arrays["extras.phases.doubles"] = np.array(False)
         if "extras.importance.moving" in arrays:
             arrays = arrays | _blank_search(arrays)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1

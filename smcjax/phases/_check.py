@@ -1,11 +1,13 @@
 """Check: compare what should agree, and say whether the answer will do."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
+import jax
 from jax import Array
 
-from .._backend import positive, pytree, xp
+from .._backend import positive, pytree, shortcut, xp
 from .._core import Flag, Population, flags_of
 from .._sampler import State
 from ._weigh import Bridge
@@ -15,6 +17,7 @@ _SPREAD_ALLOWANCE = 1.5  # distances from the mean may mix this much more slowly
 _OUTLIER = 8.0  # in mean deviations
 _DRIFT_SIGNIFICANCE, _HARMLESS_DRIFT = 4.75, 0.1  # a normal quantile, and standard deviations
 _MANY_COORDINATES, _FEW_CHAINS = 256, 32
+_BLOCK = 64  # coordinates
 _MIN_SUPPORT = 20.0  # points that both sides of the bridge share
 _MAX_DISAGREEMENT = 4.5  # in standard errors
 _UNSEEN = 1.5  # a region that should hold this many independent draws could escape them all
@@ -44,10 +47,23 @@ class Mixing(NamedTuple):
     @classmethod
     def of(cls, population: Population) -> Self:
         """Read chains of equal weight."""
-        particles, count = population.particles, population.num_chains
+        particles = population.particles
         integers = [] if particles.discrete is None else [xp.asarray(particles.discrete, float)]
-        heights = particles.log_prior + particles.log_likelihood
-        values = xp.vstack([particles.position, *integers, heights])
+        others = xp.vstack([*integers, particles.log_prior + particles.log_likelihood])
+        count = len(particles.position) + len(others)
+        read = partial(cls._of_rows, population, _significance(population.num_chains, count))
+
+        def in_blocks() -> Self:  # which stay in the cache, and take little memory
+            blocks = (
+                particles.position[x : x + _BLOCK]
+                for x in range(0, len(particles.position), _BLOCK)
+            )
+            return jax.tree.map(lambda *x: xp.concatenate(x), *map(read, blocks), read(others))
+
+        return shortcut(True, in_blocks, lambda: read(xp.vstack([particles.position, others])))
+
+    @classmethod
+    def _of_rows(cls, population: Population, significance: float, values: Array) -> Self:
         values = values - population.shards.whole(population.thin(values, 1)[:, :1])
         values = values - xp.mean(values, axis=1, keepdims=True)
         scale = xp.mean(xp.abs(values), axis=1, keepdims=True)
@@ -59,8 +75,7 @@ class Mixing(NamedTuple):
         variances = xp.mean(values**2, axis=(1, 2)) - xp.mean(means, axis=2) ** 2
         draws = variances / xp.var(means, axis=2, ddof=1)
         draws = xp.fmin(xp.fmin(draws[0], _SPREAD_ALLOWANCE * draws[1]), population.chain_length)
-        noise = xp.std(changes, axis=2, ddof=1) / math.sqrt(count)
-        noise = _significance(count, len(values)) * noise
+        noise = significance * xp.std(changes, axis=2, ddof=1) / math.sqrt(population.num_chains)
         allowed = xp.maximum(noise, _HARMLESS_DRIFT * xp.sqrt(variances))
         return cls(draws, xp.any(xp.abs(xp.mean(changes, axis=2)) > allowed, axis=0))
 

@@ -38,6 +38,7 @@ _CHAINS_PER_COMPONENT = 4
 _MAX_DIP = 1.5  # in log density, below the straight line between two chains of one component
 _DIP_PER_DIMENSION = 0.125
 _ITERATIONS = 4
+_NEGLIGIBLE = 20.0  # a log ratio of masses
 _SHARED_DOUBT = 0.125  # in log mass, for each dimension
 # A share of the weight follows a low power of the masses, which are rough. One goes to the gaps.
 _EVEN_SHARE, _EVEN_POWER, _BROAD_SHARE = 0.2, 0.2, 0.1
@@ -122,7 +123,8 @@ class Fit:
         keeps the higher chains, since one on a thin ridge shows its width only in its own metric.
         """
         old, possible, mobile = target.reference, sample.heights > -xp.inf, moving(sample)
-        weights = xp.asarray(collapse(possible & level_with_most(sample, mobile)), float)
+        typical = sample.typical
+        weights = xp.asarray(collapse(possible & typical & level_with_most(sample, mobile)), float)
         states, (chart, probing) = sample.points, _switched(model, target, sample)
         both = sample.gradient, sample.particles.likelihood_gradient
         gradients = None if sample.gradient is None else jax.tree.map(collapse, both)
@@ -136,7 +138,8 @@ class Fit:
         merits, high = merits + lifts, sample.heights[-1] > xp.median(sample.heights[-1])
         alive = mobile & (may_matter(merits, sample.rises, model.dimension) | (shelters & high))
         merits = xp.where(alive, merits, -xp.inf)
-        weights = xp.asarray(collapse(xp.isfinite(heights) & (merits > -xp.inf)), float)
+        counted = xp.isfinite(heights) & (merits > -xp.inf) & (typical == typical[-1])
+        weights = xp.asarray(collapse(counted), float)
         points = xp.where(weights > 0, points, 0)
         heights = xp.where(weights > 0, collapse(heights), 0)
         last, capacity = slice(-merits.size, None), old.log_weights.size
@@ -144,7 +147,7 @@ class Fit:
         finer = (target.effort > 1) & (model.dimension <= FEW_DIMENSIONS)  # it has more states
         tolerance = xp.where(finer, 0, _MAX_DIP)
         tolerance = tolerance + _DIP_PER_DIMENSION * max(model.dimension - FEW_DIMENSIONS, 0)
-        ends = sample.ends, points[:, last], heights[last], merits
+        ends = sample.ends, points[:, last], heights[last], merits, typical[-1]
         dips, labels, seeds, count, cost = grouped(model, chart, *ends, tolerance, capacity)
         nearest = xp.argmax(old.log_terms_at(points[:, last], sample.ends.discrete), axis=0)[seeds]
         histograms = old.histograms and old.histograms.spanning(states, weights)
@@ -160,11 +163,9 @@ class Fit:
         offset = excess[xp.argmax(weights)]
         levels = product(shares, excess - offset) / sizes
         log_masses = xp.where(sizes > 0, xp.log(sizes) + levels, -xp.inf)
-        level = offset + logsumexp(log_masses) - xp.log(xp.sum(sizes))
-        # About what a fit to so few points is off by, which can make a mass look larger than it is.
-        doubts = xp.minimum(model.dimension**2 / (4 * sizes), model.dimension)
-        if model.dimension > MAX_DENSE_DIMENSION:  # then mostly through the axes that all share
-            doubts = model.dimension * (_SHARED_DOUBT + 1 / xp.maximum(sizes, 1))
+        doubts = _doubts(reference, sizes)
+        counts = log_masses - doubts > xp.max(log_masses - doubts) - _NEGLIGIBLE
+        level = offset + logsumexp(xp.where(counts, log_masses, -xp.inf)) - xp.log(xp.sum(sizes))
         log_masses = log_masses - doubts
         floor = xp.min(log_density - log_volume, where=weights > 0, initial=xp.inf)
         reference = _weighted(
@@ -176,6 +177,17 @@ class Fit:
         misfit = xp.std(excess - offset, where=weights > 0)
         figures = log_masses, doubts, level, misfit, floor
         return Fitted(reference, alive, labels, seeds, count, *figures, cost + probing)
+
+
+def _doubts(reference: Reference, sizes: Array) -> Array:
+    """About what each component's fit is off by, which can make its mass look larger than it is."""
+    dimension, strides = reference.radial.dimension, reference.components.strides
+    if dimension <= MAX_DENSE_DIMENSION:
+        return xp.minimum(dimension**2 / (4 * sizes), dimension)
+    # Under axes that suit another component, the points spread further than the scores allow.
+    assert strides is not None
+    unseen = -2 * xp.sum(xp.log(xp.minimum(strides, 1)), axis=(1, 2))
+    return unseen + dimension * (_SHARED_DOUBT + 1 / xp.maximum(sizes, 1))
 
 
 def _switched(model: FlatModel, target: GuidedTarget, sample: Sample) -> tuple[Chart, Counts]:

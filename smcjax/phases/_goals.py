@@ -17,6 +17,7 @@ _SLOW = 0.25  # chains with less than four times the length that they need
 _GOOD_COVERAGE = 0.985
 _HARMLESS_GAP = 0.002  # a share of the posterior
 _PATIENCE_WITHOUT_DOUBT = 0.4  # the share of it that an undoubted but rough answer is worth
+_NEAR = 3.0  # the factor of work that a round may lack, and still be carried on
 _ESS_MARGIN = 1.25  # for the noise in an estimate of the effective sample size
 _ROUNDING_MARGIN = 1.5
 _MIN_GROWTH, _MAX_GROWTH, _MAX_EFFORT = 2.0, 4.0, 256.0
@@ -27,6 +28,7 @@ class Decision(NamedTuple):
 
     goes_on: Array
     again: Array  # with a new fit
+    doubles: Array  # the length of the same chains
     effort: Array
     num_draws: Array  # more from the same reference
 
@@ -71,16 +73,23 @@ class Goals:
         gaps = gaps | mixed & (bridge.missed > _HARMLESS_GAP)
         gaps = gaps & first_round & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
-        again = patient & ((doubts != 0) | gaps | rough) | ~verdict.is_weighed
+        # To double the chains and the draws costs a third of what a new round does.
+        lack = xp.fmax(verdict.shortfall, self.refines * (verdict.log_evidence_se / max_se) ** 2)
+        near = ~mixed & ~gaps & verdict.bridged & (lack < _NEAR) & (target.effort < _MAX_EFFORT)
+        near = patient & near & ((doubts == Flag.POOR_MIXING.value) | rough & (doubts == 0))
+        again = patient & ((doubts != 0) | gaps | rough) & ~near | ~verdict.is_weighed
 
         coarse, sparse = self._shortfalls(verdict)
         settled = curable & (doubts == 0) & ~again
         sharpens = settled & verdict.bridged & (coarse > 1) & ~self.out_of_reach(verdict)
-        lengthens = settled & (sparse > 1) & (target.effort < _MAX_EFFORT)
+        lengthens = near | settled & (sparse > 1) & (target.effort < _MAX_EFFORT)
         growth = xp.clip(1.5 * xp.fmax(verdict.shortfall, sparse), _MIN_GROWTH, _MAX_GROWTH)
-        effort = xp.minimum(target.effort * xp.where(again | lengthens, growth, 1), _MAX_EFFORT)
+        growth = xp.where(again, growth, xp.where(lengthens, 2, 1))
+        effort = xp.minimum(target.effort * growth, _MAX_EFFORT)
         wanted = xp.minimum(verdict.num_draws * (1.2 * coarse**2 - 1), xp.minimum(spent, MAX_DRAWS))
-        return Decision(again | sharpens | lengthens, again, effort, xp.where(sharpens, wanted, 0))
+        doubled = xp.where(near & rough, xp.minimum(verdict.num_draws, MAX_DRAWS), 0)
+        wanted = xp.where(sharpens, wanted, doubled)
+        return Decision(again | sharpens | lengthens, again, lengthens & ~again, effort, wanted)
 
     def status(self, verdict: Verdict) -> Array:
         """That of a run which ends with this verdict."""

@@ -32,12 +32,14 @@ def grouped(
     points: Array,
     heights: Array,
     merits: Array,
+    typical: Array,
     tolerance: Array,
     capacity: int,
 ) -> Groups:
     """Give the best chain that is left a group, with all that it can reach without a dip.
 
-    Chains that are left when the room runs out join the group with the shallowest dip.
+    Chains that are `typical` share no group with others. Those that are left when the room runs out
+    join the group with the shallowest dip.
     """
     # Else XLA would split the whole fit among devices, as it does the model's points. They could
     # then round their sums differently, and take different branches.
@@ -64,6 +66,7 @@ def grouped(
             own = integers[:, seed, None]
             dips = xp.where(xp.all(integers == own, axis=0), dips, xp.mean(both, axis=0))
             dips = xp.where(are_alike(model, integers, own), dips, xp.inf)
+        dips = xp.where(typical == typical[seed], dips, xp.inf)
         dips = xp.where(xp.arange(dips.size) == seed, 0, xp.fmin(dips, 1e30))
         labels = xp.where((old.dips > tolerance) & (dips < old.dips), old.size, old.labels)
         seeds = at(old.seeds)[old.size].set(seed)

@@ -42,6 +42,9 @@ _GAIN = 1.5
 _SHARE_OF_SMALL_STEPS, _SMALLEST_STEP = 0.2, 0.05  # which reach into the necks of funnels
 _DURATION = 2.6  # of the longest trajectory, in standard deviations of the widest direction
 
+# Independent proposals from a single component that seldom succeed are made only now and then.
+_LEAST_JUMP_RATE, _MEMORY, _TRIAL = 0.05, 0.5, 8
+
 _MAX_WIDTH = 6.0  # in steps of its metric; in a mixture, a wider component spans gaps
 _MAX_LENGTH_FINDING, _MAX_LENGTH = 24, 128
 
@@ -54,6 +57,7 @@ class GuidedChains(Chains):
     log_volume: Array
     scores: Array | None
     log_shares: Array  # log r_k, a row for each component
+    jump_rate: Array  # the recent share of independent proposals that were accepted
 
     @property
     def place(self) -> Place:
@@ -96,14 +100,18 @@ class GuidedKernel(Kernel[GuidedTarget]):
         place = Place(particles, coordinates, log_volume, scores)
         place, log_shares = in_reference(place, target.reference)
         return replace(
-            GuidedChains.start(place.particles, tuning, *place[1:], log_shares), counts=cost
+            GuidedChains.start(place.particles, tuning, *place[1:], log_shares, xp.ones(())),
+            counts=cost,
         )
 
     def step(self, key: Array, chains: GuidedChains, stage: Stage[GuidedTarget]) -> Chains:
         """One Hamiltonian trajectory and then, while weighing, one independent proposal."""
         trajectory_key, jump_key = split(key)
         chains = self._hamiltonian(trajectory_key, stage, chains)
-        return when(stage.target.weighing, partial(_independent, jump_key, stage), chains)
+        pays = (chains.jump_rate > _LEAST_JUMP_RATE) | (chains.num_steps % _TRIAL == 0)
+        reference = stage.target.reference
+        pays = pays | (reference.count != 1) | (reference.histograms is not None)
+        return when(stage.target.weighing & pays, partial(_independent, jump_key, stage), chains)
 
     def _hamiltonian(
         self, key: Array, stage: Stage[GuidedTarget], chains: GuidedChains
@@ -169,7 +177,9 @@ def _independent(key: Array, stage: Stage[GuidedTarget], chains: GuidedChains) -
     new, log_shares = in_reference(drawn, reference)
     gain = target.log_density(new.particles) - target.log_density(chains.particles)
     log_ratio = gain - (new.particles.memory - chains.particles.memory)
-    return chains.moved_to(new, log_shares, xp.log(uniforms[0]) < log_ratio, cost)
+    rate = _MEMORY * chains.jump_rate + (1 - _MEMORY) * xp.mean(acceptance_probability(log_ratio))
+    chains = chains.moved_to(new, log_shares, xp.log(uniforms[0]) < log_ratio, cost)
+    return replace(chains, jump_rate=xp.asarray(rate, float))
 
 
 def in_reference(place: Place, reference: Reference) -> tuple[Place, Array]:

@@ -134,14 +134,15 @@ def _launched(
     )
 
 
-def _repays_compiling(stage: Stage[GuidedTarget]) -> Array:
+def compiles_leapfrog(model: FlatModel, is_long: Array | bool) -> Array | bool:
     """It rests on shapes and on the state, and never on a clock, so a key repeats a run."""
-    model = stage.model
-    long = (stage.target.effort > 1) | (model.dimension >= _MANY_DIMENSIONS)
     saved = _SAVED + _SAVED_PER_DIMENSION * model.dimension
-    return long & (
-        not model.joint.on_host and saved > _WORTHWHILE * evaluation_seconds(model.joint)
-    )
+    gains = not model.joint.on_host and saved > _WORTHWHILE * evaluation_seconds(model.joint)
+    return (is_long | (model.dimension >= _MANY_DIMENSIONS)) & gains
+
+
+def _repays_compiling(stage: Stage[GuidedTarget]) -> Array:
+    return xp.asarray(compiles_leapfrog(stage.model, stage.target.effort > 1))
 
 
 @traced_once

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._backend import check, check_fits
 from .._models import FlatModel, ResolvedModel, evaluation_seconds, gradient_obstacle
+from .._reference import MAX_DENSE_DIMENSION
 from .._sampler import MAX_ELEMENTS, Algorithm, Parts, Plan, Start, State, numbers_per_particle
 from ..moves import ideal_num_chains, natural_num_chains, waste_free
 from ._check import Check
@@ -32,6 +33,7 @@ Phase = Find | Fit | Weigh | Check
 _MIN_CHAINS_EACH = 16  # on a device
 _CHAIN_LENGTH, _MIN_CHAIN_LENGTH, _FEWEST = 100, 25, 8  # the last of chains, and of their states
 _FEW_SCOUTS = 128
+_FEW_STEPS = 6  # from the prior, in so many dimensions that no affordable number would keep the ESS
 _PRECISE_DIMENSION, _MOST_GROWTH = 256, 5.0
 _PARTICLES_PER_EFFECTIVE_DRAW = 3
 _STEPS_FROM_PRIOR, _STEPS_SETTLING, _STEPS_FROM_REFERENCE = 5, 16, 16
@@ -99,8 +101,9 @@ def _for_few_chains(dimension: int, fewer: float) -> list[Phase]:
     """There are few scouts too, and an error that grows with the dimension will do."""
     growth = min(max(dimension / _PRECISE_DIMENSION, 1) ** 0.5, _MOST_GROWTH)
     usual = check_phase()
+    coarse = {"max_steps": _FEW_STEPS} if dimension > MAX_DENSE_DIMENSION else {}
     rough = replace(usual, max_se=usual.max_se * growth, patience=usual.patience / fewer)
-    return [find(num_scouts=_FEW_SCOUTS), rough]
+    return [find(num_scouts=_FEW_SCOUTS, **coarse), rough]
 
 
 def _completed(named: Sequence[Phase]) -> tuple[Find, Fit, Weigh, Check]:

@@ -104,6 +104,19 @@ class Search:
         return _from_ends(xp.ones(chain.size), population.holding(particles))
 
 
+def end_to_end(first: Population, second: Population) -> Population:
+    """Chains that went on, with every other state of both their parts."""
+
+    def joined(early: Array, late: Array) -> Array:
+        halves = (
+            first.by_chain(early)[..., 1::2, :],
+            second.by_chain(late)[..., ::-2, :][..., ::-1, :],
+        )
+        return first.shards.from_chains(xp.concatenate(halves, axis=-2))
+
+    return second.holding(jax.tree.map(joined, first.particles, second.particles))
+
+
 def _from_ends(odds: Array, population: Population) -> Population:
     """The population with weight only at the chains' last states, in these odds."""
     last = np.arange(population.chain_length)[:, None] == population.chain_length - 1
@@ -152,6 +165,7 @@ class Progress:
     num_draws: Array  # that the next stage is to take from the reference
     log_weights: Array
     answer: Answer
+    doubles: Array  # whether the next stage is the second half of the present chains
 
     @classmethod
     def first(cls, state: State, scouts: Particles, tempers: Array) -> Self:
@@ -163,4 +177,6 @@ class Progress:
         log_weights = xp.zeros_like(population.thin(particles.log_prior, SAMPLE_SIZE))
         blank = Verdict.blank(zeros.size)
         answer = Answer(xp.array(False), blank, particles, zero, state.errors, log_weights)
-        return cls(search, Bridge.empty(zero, zero, count), zero, log_weights, answer)
+        return cls(
+            search, Bridge.empty(zero, zero, count), zero, log_weights, answer, xp.array(False)
+        )

@@ -25,15 +25,17 @@ from .._sampler import (
     with_refinement,
 )
 from ..estimators import diagnostics
+from ..kernels import Stage
 from ._check import Check
 from ._find import Find
 from ._fit import Fit, is_broad
 from ._gaps import with_gaps_searched
 from ._goals import MAX_DRAWS, Goals
+from ._leapfrog import compiles_leapfrog, evaluated
 from ._outlook import outlook_of_chains
 from ._path import GuidedTarget, log_importance_of
 from ._places import Box
-from ._progress import MAX_SETTLING, Answer, Progress
+from ._progress import MAX_SETTLING, Answer, Progress, end_to_end
 from ._sample import Sample
 from ._weigh import Bridge, Weigh
 
@@ -114,15 +116,7 @@ class Rounds(Wrapper):
     def finding(self, plan: Plan, state: State, power: Array, scouts: Particles) -> State:
         """The state with which finding begins, if its particles follow this power."""
         particles, scouts = map(_remembering, (state.population.particles, scouts))
-        target = GuidedTarget(
-            power=power,
-            weighing=xp.array(False),
-            reference=self.fit.unfitted(plan.model, scouts, plan.num_chains),
-            steps_left=xp.int32(_limit(plan, self.find.max_steps)),
-            effort=xp.ones(()),
-            stale=xp.array(False),
-            box=Box.around(scouts.position, xp.array(False)),
-        )
+        target = self._first_target(plan, scouts, power)
         state = replace(state, population=state.population.holding(particles), target=target)
         return state.with_extras(phases=Progress.first(state, scouts, power < 1))
 
@@ -130,7 +124,7 @@ class Rounds(Wrapper):
         """Refit the reference while finding, take a stage, and check a pass that has arrived."""
         index, finding, zero = state.num_stages, ~state.target.weighing, xp.zeros(())
         ready = self._draw(plan, when(finding, partial(self._refitted, plan), state), finding)
-        moved = self.inner.step(plan, ready)
+        moved = self._moved(plan, ready)
         cost = moved.counts.evaluations - state.counts.evaluations
         moved = moved.with_history(index, num_evaluations=cost)
 
@@ -176,14 +170,29 @@ class Rounds(Wrapper):
             return result
         return with_refinement(result, answer.refinement(estimated), estimated & verdict.bridged)
 
+    def _first_target(self, plan: Plan, scouts: Particles, power: Array) -> GuidedTarget:
+        return GuidedTarget(
+            power=power,
+            weighing=xp.array(False),
+            reference=self.fit.unfitted(plan.model, scouts, plan.num_chains),
+            steps_left=xp.int32(_limit(plan, self.find.max_steps)),
+            effort=xp.ones(()),
+            stale=xp.array(False),
+            box=Box.around(scouts.position, xp.array(False)),
+        )
+
     def _call_the_model(self, plan: Plan, key: Array) -> None:
         """Once in each way that a run does, and in the same order."""
         model = plan.model
         points = model.draw(key, 2 * model.slice_size)
         chart = Chart.plain(model, self.fit.recentre, Switches.none(model, points.discrete))
-        model.evaluate(points)
+        particles = model.evaluate(points)[0]
         maps = chart.maps(model, points.discrete)
         maps.bend(maps.straighten(points.position)[0]).scores(points.position)
+        if compiles_leapfrog(model, False):
+            target = self._first_target(plan, _remembering(particles), xp.zeros(()))
+            ends = _remembering(particles.take(np.arange(plan.num_chains) % model.slice_size))
+            evaluated(Stage(model, target), ends.position, ends)
         model.without_gradient().evaluate(points)
         model.constrain(points)
 
@@ -206,6 +215,21 @@ class Rounds(Wrapper):
         population, target = population.holding(particles), replace(state.target, stale=fresh)
         state = replace(state, population=population, target=target, counts=state.counts + cost)
         return state.with_extras(phases=progress)
+
+    def _moved(self, plan: Plan, state: State) -> State:
+        """A stage. Doubled chains keep their first half, and the bridge takes them anew."""
+        progress, effort = state.extras["phases"], state.target.effort
+        rest = replace(state.target, effort=xp.where(progress.doubles, effort / 2, effort))
+        moved = self.inner.step(plan, replace(state, target=rest))
+        moved = replace(moved, target=replace(moved.target, effort=effort))
+
+        def doubled(moved: State) -> State:
+            moved = replace(moved, population=end_to_end(state.population, moved.population))
+            return moved.with_extras(
+                phases=replace(progress, bridge=progress.bridge.without_chains())
+            )
+
+        return when(progress.doubles, doubled, moved)
 
     def _refitted(self, plan: Plan, state: State) -> State:
         settling = state.extras["phases"].search.age > 0
@@ -285,7 +309,13 @@ class Rounds(Wrapper):
         weighing, box = ~(decision.again & goes_on), target.box.widened(particles.position)
         target = replace(target, weighing=weighing, effort=decision.effort, box=box)
         status = xp.where(goes_on, xp.int32(Status.RUNNING), self.goals.status(verdict))
-        progress = replace(progress, bridge=bridge, num_draws=decision.num_draws, answer=answer)
+        progress = replace(
+            progress,
+            bridge=bridge,
+            num_draws=decision.num_draws,
+            answer=answer,
+            doubles=decision.doubles,
+        )
         return replace(state, status=status, target=target).with_extras(phases=progress)
 
     def _patience(self, plan: Plan) -> Array:

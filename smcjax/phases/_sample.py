@@ -11,6 +11,7 @@ from .._reference import MAX_DENSE_DIMENSION
 from ._path import GuidedTarget
 
 FEW_DIMENSIONS = 32  # in more, the states are too few for a mixture to follow a shape closely
+_MANY_DIMENSIONS, _STRAGGLING = 256, 2.0  # the second over the usual distance
 _STATES, _DIMENSIONS_PER_STATE = 32, 12
 _STATES_OF_TRAJECTORIES = 16  # as many as a first round makes; more would mostly slow the fit
 
@@ -34,8 +35,8 @@ class Sample:
         particles, length = population.particles, population.chain_length
         dimension, smooth = len(particles.position), particles.prior_gradient is not None
         least = _STATES_OF_TRAJECTORIES if smooth and dimension > FEW_DIMENSIONS else _STATES
-        least = count if count and smooth else least  # a random walk takes more steps
-        stride = max(1, length // max(least, states_to_span(dimension)))
+        least = max(least, states_to_span(dimension))
+        stride = max(1, length // (count if count and smooth else least))  # a walk takes more steps
         states = slice((length - 1) % stride, None, stride)
         particles = jax.tree.map(lambda x: population.by_chain(x)[..., states, :], particles)
         particles = population.shards.whole(particles)
@@ -53,6 +54,24 @@ class Sample:
     def ends(self) -> Particles:
         """Where each chain is now."""
         return jax.tree.map(lambda x: x[..., -1, :], self.particles)
+
+    @property
+    def typical(self) -> Array:
+        """The states that are not far from most chains' ends in any coordinate.
+
+        In many dimensions a straggler hardly shows in a sum over them, and yet spoils a fit.
+        """
+        position = self.particles.position
+        if len(position) <= _MANY_DIMENSIONS:
+            return xp.ones(self.heights.shape, bool)
+        ends, late = position[:, -1:], position[:, position.shape[1] // 2 :]
+        centre = xp.median(ends, axis=2, keepdims=True)
+        within = xp.mean(abs(late - ends), axis=1, keepdims=True)
+        widths = xp.maximum(
+            *(xp.median(x, axis=2, keepdims=True) for x in (within, abs(ends - centre)))
+        )
+        distances = xp.max(xp.where(widths > 0, abs(position - centre) / widths, 0), axis=0)
+        return ~(distances > _STRAGGLING * xp.median(distances[-1]))
 
     @property
     def rises(self) -> Array:

@@ -68,6 +68,11 @@ class Bridge:
         squares = self.chain_squares + worth * xp.mean(missed**2, axis=(1, 2))
         return replace(self, worth=self.worth + worth, chains=chains, chain_squares=squares)
 
+    def without_chains(self) -> Self:
+        """With the draws alone."""
+        none = self.empty(self.level, self.floor, self.chains.shape[1])
+        return replace(none, draws=self.draws, num_nans=self.num_nans)
+
     def estimate(self) -> BridgeEstimate:
         """At the c for which the two sides have equal evidence."""
         means, count = self.chains / self.worth, self.chains.shape[1]
