@@ -45,7 +45,7 @@ class Mixing(NamedTuple):
     drifts: Array  # whether they all moved one way
 
     @classmethod
-    def of(cls, population: Population) -> Self:
+    def of(cls, population: Population) -> "Mixing":
         """Read chains of equal weight."""
         particles = population.particles
         integers = [] if particles.discrete is None else [xp.asarray(particles.discrete, float)]
@@ -53,7 +53,7 @@ class Mixing(NamedTuple):
         count = len(particles.position) + len(others)
         read = partial(cls._of_rows, population, _significance(population.num_chains, count))
 
-        def in_blocks() -> Self:  # which stay in the cache, and take little memory
+        def in_blocks() -> "Mixing":  # which stay in the cache, and take little memory
             blocks = (
                 particles.position[x : x + _BLOCK]
                 for x in range(0, len(particles.position), _BLOCK)
@@ -63,7 +63,7 @@ class Mixing(NamedTuple):
         return shortcut(True, in_blocks, lambda: read(xp.vstack([particles.position, others])))
 
     @classmethod
-    def _of_rows(cls, population: Population, significance: float, values: Array) -> Self:
+    def _of_rows(cls, population: Population, significance: float, values: Array) -> "Mixing":
         values = values - population.shards.whole(population.thin(values, 1)[:, :1])
         values = values - xp.mean(values, axis=1, keepdims=True)
         scale = xp.mean(xp.abs(values), axis=1, keepdims=True)

@@ -12,9 +12,11 @@ from .._backend import (
     PyTree,
     cond,
     finite,
+    keys_at,
     log_softmax,
     pytree,
     random_uniforms,
+    split,
     static,
     top_k,
     when,
@@ -45,6 +47,7 @@ _MAX_FRUITLESS = 50_000  # draws from the prior without a finite likelihood
 _MEMORY = 0.8  # of the running figures, from one stage to the next
 _MAX_RISE = 0.01  # of the variance of log Z, that one batch is held to have shown
 _LEAST_EFFICIENCY = 0.01  # effective draws for each call, below which chains do better
+_BEFORE_GRADIENTS = 32  # proposals, which cost about what chains with gradients would
 _HEAVY_TAIL, _HEAVIEST = 0.7, 0.004  # a Pareto shape, and a share of all the weight
 _TAIL_SIZE = 200
 _EDGE = 0.02  # the share of the mass, at each end of each coordinate, that is examined
@@ -159,7 +162,7 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
         done = after.extras[self.name].search.is_done & enough & ~heavy
         return [(when(done, lambda _: _covers_edges(sample, now), xp.array(False)), Status.SUCCESS)]
 
-    def has_failed(self, state: State) -> Array:
+    def has_failed(self, plan: Plan, state: State) -> Array:
         """Whether independent draws have stopped paying."""
         own = state.extras[self.name]
 
@@ -167,7 +170,8 @@ class TemperedImportance(ImportanceSampler[GuidedTarget]):
             now = self.weights(own.sample, state.target)
             return (state.target.power >= 1) & _covers_edges(own.sample, now)
 
-        may_go_on = when(~own.sample.has_room, has_arrived, xp.array(True))
+        outdone = plan.model.with_gradient & (own.sample.num_proposals[0] >= _BEFORE_GRADIENTS)
+        may_go_on = when(~own.sample.has_room | outdone, has_arrived, xp.array(True))
         stuck = (own.efficiency < _LEAST_EFFICIENCY) | ~may_go_on
         return stuck & state.running & (state.log_evidence > -xp.inf)
 
@@ -244,7 +248,7 @@ class DrawsThenChains(Algorithm):
     def step(self, plan: Plan, state: State) -> State:
         def by_draws(plan: Plan, state: State) -> State:
             state = _with_room(plan, self.draws.step(_by_values(plan), state))
-            return when(self.draws.has_failed(state), partial(self._handed_over, plan), state)
+            return when(self.draws.has_failed(plan, state), partial(self._handed_over, plan), state)
 
         return self._either(self.chains.step, by_draws, plan, state)
 
@@ -268,11 +272,17 @@ class DrawsThenChains(Algorithm):
         cap = xp.min(highest, where=highest > -xp.inf, initial=xp.inf)
         capped = replace(state.population, log_weights=log_softmax(xp.minimum(log_weights, cap)))
         particles = capped.resampled(state.key, plan.num_particles, plan.num_chains)
-        if plan.model.with_gradient:
-            particles, cost = with_gradients(plan.model, (particles, Counts.zero()))
-            state = replace(state, other_evaluations=state.other_evaluations + cost.evaluations)
         state = self.draws._with(restarted(plan, state, particles), moving=xp.array(True))
-        return self._finding(plan, state, state.target.power)
+        if not plan.model.with_gradient:
+            return self._finding(plan, state, state.target.power)
+        # Climbs from the prior go straight to where the tempering was crawling.
+        (draw_key, climb_key), find = split(keys_at(state.key, xp.int32(2))), self.chains.find
+        particles, cost = with_gradients(plan.model, (particles, Counts.zero()))
+        origins, drawing = plan.model.populate(draw_key, find.num_scouts)
+        scouts, climbing = find.scout(climb_key, plan.model, origins, plan.num_chains)
+        spent = state.other_evaluations + (cost + drawing + climbing).evaluations
+        state = replace(restarted(plan, state, particles), other_evaluations=spent)
+        return self.chains.finding(plan, state, state.target.power, scouts)
 
     def _finding(self, plan: Plan, state: State, power: Array) -> State:
         scouts = state.population.particles.take(np.arange(plan.num_chains))

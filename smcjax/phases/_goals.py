@@ -64,7 +64,8 @@ class Goals:
     ) -> Decision:
         """Doubts are worked on while there is patience, and then the goals if no doubt is left."""
         patient, doubts = curable & (spent < patience), verdict.flags & ~int(Flag.NAN_LIKELIHOOD)
-        rough = self.refines & ~(verdict.bridged & (verdict.log_evidence_se <= max_se))
+        excess = (verdict.log_evidence_se**2 - _rounding(verdict) ** 2) / max_se**2
+        rough = self.refines & ~(verdict.bridged & (excess <= 1))
         # A mixture of chains that had not mixed can leave gaps, which chains are slow to show.
         mixed = target.reference.is_mixed
         # Slow chains also keep, in their means, the mark of what the reference missed.
@@ -74,7 +75,7 @@ class Goals:
         gaps = gaps & first_round & (verdict.suspects.size <= FEW_DIMENSIONS)
         rough = rough & (spent < _PATIENCE_WITHOUT_DOUBT * patience)
         # To double the chains and the draws costs a third of what a new round does.
-        lack = xp.fmax(verdict.shortfall, self.refines * (verdict.log_evidence_se / max_se) ** 2)
+        lack = xp.fmax(verdict.shortfall, self.refines * excess)
         near = ~mixed & ~gaps & verdict.bridged & (lack < _NEAR) & (target.effort < _MAX_EFFORT)
         near = patient & near & ((doubts == Flag.POOR_MIXING.value) | rough & (doubts == 0))
         again = patient & ((doubts != 0) | gaps | rough) & ~near | ~verdict.is_weighed
@@ -103,10 +104,16 @@ class Goals:
 
     def out_of_reach(self, verdict: Verdict) -> Array:
         """Whether the rounding of log Z keeps its error above the goal."""
-        rounding = xp.finfo(verdict.log_evidence.dtype).eps * xp.abs(verdict.log_evidence)
-        return (_ROUNDING_MARGIN * rounding > self.se) & (verdict.log_evidence_se > self.se)
+        return (_ROUNDING_MARGIN * _rounding(verdict) > self.se) & (
+            verdict.log_evidence_se > self.se
+        )
 
     def _shortfalls(self, verdict: Verdict) -> tuple[Array, Array]:
         """The factors by which the error is too large, and the effective sample too small."""
         error = xp.where(verdict.bridged, verdict.log_evidence_se, verdict.plain_se)
         return error / self.se, _ESS_MARGIN * self.ess / verdict.ess
+
+
+def _rounding(verdict: Verdict) -> Array:
+    """The part of the error of log Z that no work would lower."""
+    return xp.finfo(verdict.log_evidence.dtype).eps * xp.abs(verdict.log_evidence)

@@ -89,6 +89,14 @@ def test_a_checkpoint_keeps_its_rung(costing, tmp_path):
     assert_identical(smcjax.sample(KEY, gaussian(), **options).particles, whole.particles)
 
 
+def test_the_rounding_of_a_large_evidence_is_not_worked_on():
+    sampler = smcjax.Sampler(gaussian(offset=-5e5))
+    state = sampler.init(KEY)
+    while not sampler.done(state):
+        state = sampler.step(state)
+    assert sampler.result(state).num_evaluations < 300_000
+
+
 def correlated(size):
     """The data say much of the sum, which no diagonal shape can follow."""
     y = np.random.default_rng(0).normal(size=size)
