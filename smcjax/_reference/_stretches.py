@@ -17,7 +17,7 @@ from ._maps import Bent
 
 _RANK, _SPARE, _PASSES = 32, 16, 2
 _MOST_STRETCH, _SLIGHT = 1e3, 0.1  # the second in its logarithm
-_FLOOR = 1e-3  # the share of a coordinate's spread that counts although the axes explain it
+_FLOOR = 1e-4  # the share of a coordinate's spread that counts although the axes explain it
 
 
 class Stretches(NamedTuple):

@@ -6,11 +6,13 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from datetime import timedelta
 
 import jax
 from tqdm import tqdm
 
 _FORMAT = "[{bar:20}] {desc}"
+_AGES = 1e9  # seconds
 _LONG = 2.0  # seconds, after which a run shows a bar unasked
 _COMPILING = "/jax/core/compile/backend_compile_duration"  # JAX reports it as each begins, too
 
@@ -51,7 +53,7 @@ class Bar:
         if self._line is None and time.monotonic() < self._due:
             return
         cells = [f"{name} {value:.5g}" for name, value in figures.items() if not math.isnan(value)]
-        left = [f"about {tqdm.format_interval(seconds + 1)} left"] if math.isfinite(seconds) else []
+        left = [f"about {timedelta(seconds=math.ceil(seconds))} left"] if seconds < _AGES else []
         line = self._shown(text := ", ".join([stage, *cells, *left]))
         line.desc, line.n = text, min(max(share, 0), 1) if math.isfinite(share) else 0
         line.update(0)

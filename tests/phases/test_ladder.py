@@ -1,5 +1,6 @@
 """Costly and large models get the effort that they need, and the same checks."""
 
+import functools
 import itertools
 import types
 
@@ -9,13 +10,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from tqdm import tqdm
 
 import smcjax
 from benchmarks.problems import PROBLEMS
 from benchmarks.problems.heavy import heavy
 from smcjax._backend import on_numpy
 from smcjax._core import Particles, Population
-from smcjax._running import _driver
+from smcjax._running import _driver, _progress
 from smcjax.phases import _ladder, _rounds
 from smcjax.phases._check import Mixing
 from tests.support import GAUSSIAN_LOG_EVIDENCE, KEY, assert_evidence, assert_identical, gaussian
@@ -54,13 +56,13 @@ def test_the_rung_follows_the_cost_of_the_program():
 
 @ways
 @pytest.mark.parametrize("seconds", [1e-3, 5e-5], ids=["draws", "chains"])
-@pytest.mark.parametrize("name", ["box_3", *(pytest.param(x, marks=slow) for x in HARDER)])
+@pytest.mark.parametrize("name", ["skewed_10", *(pytest.param(x, marks=slow) for x in HARDER)])
 def test_a_low_rung_is_right_and_frugal(way, costing, name, seconds):
     costing(seconds)
     problem = PROBLEMS[name]()
     result = way(lambda key: smcjax.sample(key, problem.model))(KEY)
     assert result.trusted and problem.worst_mean_error(result) < 0.15
-    assert result.num_evaluations < (150_000 if name in HARDER else 40_000)
+    assert result.num_evaluations < 150_000  # the top rung takes over 200,000
     assert_evidence(result, problem.log_evidence, max_se=0.05)
 
 
@@ -170,7 +172,8 @@ def test_a_checkpoint_advances_however_short_the_time(monkeypatch, tmp_path):
     assert result.num_stages == 1
 
 
-def test_the_bar_shows_the_phase_and_the_time_left(capsys):
+def test_the_bar_shows_the_phase_and_the_time_left(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "tqdm", functools.partial(tqdm, mininterval=0))
     smcjax.sample(KEY, gaussian(), progress=True)
     lines = capsys.readouterr().err.split("\r")
     assert any("finding, stage" in x and " left" in x for x in lines)

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 from smcjax import ssm
-from smcjax._backend._samplers import holds_slow_sampler
+from smcjax._backend._jaxprs import all_equations
+from smcjax._backend._samplers import faster_sampler
 from smcjax.ssm import _laws as laws
 from tests.support import KEY, assert_unbiased
 
@@ -50,8 +51,12 @@ LAWS = {
 def test_no_slow_sampler_is_left(name):
     """This fails if JAX or NumPyro rename the functions by which they are known."""
     law = laws.checked("transition", LAWS[name][0]())
-    assert holds_slow_sampler(jax.make_jaxpr(functools.partial(laws.draw, law))(KEY))
-    assert not holds_slow_sampler(jax.make_jaxpr(functools.partial(laws.draw_fast, law))(KEY))
+
+    def is_slow(draw):
+        program = jax.make_jaxpr(functools.partial(draw, law))(KEY)
+        return any(map(faster_sampler, all_equations(program.eqns)))
+
+    assert is_slow(laws.draw) and not is_slow(laws.draw_fast)
 
 
 @pytest.mark.slow
