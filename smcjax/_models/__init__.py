@@ -5,10 +5,11 @@ from . import _prior as priors
 from . import _sites as sites
 from ._arguments import as_jax, check_args, with_arrays
 from ._bound import Bound, Function, Remembering, bind, is_function, random_call
+from ._costs import Counts
 from ._cube import prior_transform
 from ._digest import constants_of, digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
-from ._flat import Counts, FlatModel, StartDensity, View
+from ._flat import FlatModel, StartDensity, View
 from ._folded import Folded, Symmetry
 from ._hierarchy import (
     Frame,

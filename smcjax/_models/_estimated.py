@@ -19,7 +19,8 @@ from .._backend import PyTree, Shards, check, keys_at, pytree
 from .._core import Particles, Point
 from . import _prior as priors
 from ._bound import bind, random_call
-from ._flat import Counts, FlatModel
+from ._costs import Counts
+from ._flat import FlatModel
 from ._likelihood import Likelihood
 from ._model import Explicit, Model, model_of
 from ._randomness import check_noise_is_traced

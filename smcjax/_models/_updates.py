@@ -9,7 +9,8 @@ from jax import Array
 
 from .._backend import PyTree, keys_at, leaf_names
 from .._core import Point
-from ._flat import Counts, FlatModel
+from ._costs import Counts
+from ._flat import FlatModel
 
 _MAX_PROJECTION = 1e-3  # relative; more is not rounding
 

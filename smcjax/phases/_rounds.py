@@ -11,7 +11,7 @@ from jax import Array
 from .._backend import compile_ahead, cond, keys_at, pytree, select, static, when, xp
 from .._core import SAMPLE_SIZE, Flag, Particles, Population, Status, first_status, flags_of
 from .._models import Counts
-from .._reference import Chart, Reference, Switches, near_tips
+from .._reference import Reference, near_tips
 from .._results import Result
 from .._sampler import (
     Earlier,
@@ -25,15 +25,14 @@ from .._sampler import (
     with_refinement,
 )
 from ..estimators import diagnostics
-from ..kernels import Stage
+from ._beginning import call_the_model, first_target, remembering
 from ._check import Check
 from ._find import Find
 from ._fit import Fit, is_broad
 from ._gaps import with_gaps_searched
 from ._goals import MAX_DRAWS, Goals
-from ._leapfrog import compiles_leapfrog, evaluated
 from ._outlook import outlook_of_chains
-from ._path import GuidedTarget, log_importance_of
+from ._path import log_importance_of
 from ._places import Box
 from ._progress import MAX_SETTLING, Answer, Progress, end_to_end
 from ._sample import Sample
@@ -74,7 +73,7 @@ class Rounds(Wrapper):
     def init(self, plan: Plan, key: Array) -> State:
         """Send out the scouts. If the prior gives no start, they become the population."""
         if not plan.model.joint.on_host:  # whose pool may fork, which no thread should straddle
-            compile_ahead(partial(self._call_the_model, plan, key))
+            compile_ahead(partial(call_the_model, plan, self.fit, key))
         state, model, count = self.inner.init(plan, key), plan.model, plan.num_chains
         population, draws = state.population, state.population.particles
         scouts, cost = self.find.scout(_own_key(state), model, draws, count)
@@ -115,8 +114,8 @@ class Rounds(Wrapper):
 
     def finding(self, plan: Plan, state: State, power: Array, scouts: Particles) -> State:
         """The state with which finding begins, if its particles follow this power."""
-        particles, scouts = map(_remembering, (state.population.particles, scouts))
-        target = self._first_target(plan, scouts, power)
+        particles, scouts = map(remembering, (state.population.particles, scouts))
+        target = first_target(plan, self.fit, scouts, power, _limit(plan, self.find.max_steps))
         state = replace(state, population=state.population.holding(particles), target=target)
         return state.with_extras(phases=Progress.first(state, scouts, power < 1))
 
@@ -169,32 +168,6 @@ class Rounds(Wrapper):
         if not self.goals.refines:
             return result
         return with_refinement(result, answer.refinement(estimated), estimated & verdict.bridged)
-
-    def _first_target(self, plan: Plan, scouts: Particles, power: Array) -> GuidedTarget:
-        return GuidedTarget(
-            power=power,
-            weighing=xp.array(False),
-            reference=self.fit.unfitted(plan.model, scouts, plan.num_chains),
-            steps_left=xp.int32(_limit(plan, self.find.max_steps)),
-            effort=xp.ones(()),
-            stale=xp.array(False),
-            box=Box.around(scouts.position, xp.array(False)),
-        )
-
-    def _call_the_model(self, plan: Plan, key: Array) -> None:
-        """Once in each way that a run does, and in the same order."""
-        model = plan.model
-        points = model.draw(key, 2 * model.slice_size)
-        chart = Chart.plain(model, self.fit.recentre, Switches.none(model, points.discrete))
-        particles = model.evaluate(points)[0]
-        maps = chart.maps(model, points.discrete)
-        maps.bend(maps.straighten(points.position)[0]).scores(points.position)
-        if compiles_leapfrog(model, False):
-            target = self._first_target(plan, _remembering(particles), xp.zeros(()))
-            ends = _remembering(particles.take(np.arange(plan.num_chains) % model.slice_size))
-            evaluated(Stage(model, target), ends.position, ends)
-        model.without_gradient().evaluate(points)
-        model.constrain(points)
 
     def _draw(self, plan: Plan, state: State, was_finding: Array) -> State:
         """Take any draws that are due from the reference."""
@@ -336,11 +309,6 @@ def _limit(plan: Plan, stages: int) -> int:
 
 def _own_key(state: State) -> Array:
     return keys_at(state.key, xp.int32(0))
-
-
-def _remembering(particles: Particles) -> Particles:
-    """With room for the reference's log density."""
-    return replace(particles, memory=xp.zeros_like(particles.log_prior))
 
 
 def _in_every_state(population: Population, values: Array) -> Array:

@@ -74,6 +74,28 @@ def test_independent_draws_that_fail_hand_over_to_gradients(costing, monkeypatch
     assert_evidence(result, GAUSSIAN_LOG_EVIDENCE, max_se=0.02)
 
 
+@slow
+def test_a_result_of_the_first_rung_serves_as_any_other(costing):
+    costing(1e-3)
+    y = np.array([1.0, 0.4, 1.3, 0.8])
+
+    def model(y):
+        return smcjax.Model(dist.Normal(), lambda x, y: dist.Normal(x).log_prob(y), (y,))
+
+    def log_evidence(y):
+        return stats.multivariate_normal(cov=1 + np.eye(len(y))).logpdf(y)
+
+    sampler = smcjax.Sampler(model(y[:2]))
+    first, second = (sampler.run(key) for key in jax.random.split(KEY))
+    assert first.weights.std() > 0
+    assert first.to_arviz().posterior["x"].mean() == pytest.approx(1.4 / 3, abs=0.06)
+    assert_evidence(smcjax.pool([first, second]), log_evidence(y[:2]))
+    assert_evidence(smcjax.sample(KEY, model(y), start=first), log_evidence(y))
+    assert_evidence(sampler.frozen(first).run(KEY), log_evidence(y[:2]))
+    slope = jax.grad(lambda y: smcjax.sample(KEY, model(y)).log_evidence)(jnp.array(y))
+    np.testing.assert_allclose(slope, y.sum() / 5 - y, atol=0.05)
+
+
 def test_more_modes_than_few_chains_can_hold(costing):
     costing(5e-5)
     centres, weights = np.linspace(-11, 11, 12), np.linspace(1, 2, 12) / 18
