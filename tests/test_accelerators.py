@@ -14,7 +14,7 @@ from benchmarks.problems import PROBLEMS
 from smcjax import abc, ssm
 from smcjax._backend import _memory as memory
 from smcjax._backend import _platform as platform
-from smcjax.phases import _parts as defaults
+from smcjax.phases import _ladder as defaults
 from tests.support import KEY, WALK, assert_evidence, mesh_of
 
 X = np.linspace(-1, 1, 60).reshape(20, 3)

@@ -59,6 +59,7 @@ from ._numerics import (
     eigh,
     finite,
     inverse_factor,
+    inverted,
     next_above,
     next_below,
     precision,

@@ -43,6 +43,12 @@ def singular_axes(matrix: Array) -> tuple[Array, Array]:
     return _one_at_a_time(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)[:2]))(matrix)
 
 
+@with_stand_in(stand_ins.inverted)
+def inverted(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of any square matrix, and the log of its absolute determinant."""
+    return _one_at_a_time(lambda x: (jnp.linalg.inv(x), jnp.linalg.slogdet(x)[1]))(matrix)
+
+
 def _one_at_a_time(routine: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
     # A batched LAPACK call holds a thread of XLA's pool while it waits for the others, so two
     # such calls at once hang a two-core machine for good.

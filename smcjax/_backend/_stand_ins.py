@@ -231,6 +231,15 @@ def singular_axes(matrix: NDArray) -> tuple[NDArray, NDArray]:
     return matrix[:, :size] * np.nan, matrix[0, :size] * np.nan
 
 
+def inverted(matrix: NDArray) -> tuple[NDArray, NDArray]:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        wide = matrix.astype(float)
+        return np.linalg.inv(wide).astype(matrix.dtype), np.linalg.slogdet(wide)[1].astype(
+            matrix.dtype
+        )
+    return matrix * np.nan, matrix[0, 0] * np.nan
+
+
 def inverse_factor(factor: NDArray) -> NDArray:
     if factor.ndim > 2 and len(factor) > 2 * factor.shape[-1]:  # one row of all at a time
         inverse = np.zeros_like(factor)

@@ -1,12 +1,14 @@
 """The shape of one component of a mixture. Points are columns."""
 
+from dataclasses import replace
 from typing import Self
 
 from jax import Array
 
-from .._backend import computed_once, product, pytree, squared_norms, xp
+from .._backend import computed_once, inverted, product, pytree, squared_norms, unit_of, when, xp
 
 MAX_DENSE_DIMENSION = 1024
+_MISMATCH = 1e-3
 
 
 @pytree
@@ -42,6 +44,25 @@ class Ellipsoid:
         """The same, so many times as wide."""
         log_volume = self.log_volume + self.centre.shape[-2] * xp.log(ratio)
         return Ellipsoid(self.centre, self.factor * ratio, self.inverse / ratio, log_volume)
+
+    def mended(self) -> Self:
+        """With its inverse and volume taken afresh, if rounding has parted them from the factor.
+
+        Each is a product of corrections, which loses its digits when a shape shrinks by millions.
+        Draws would then not follow the density that they are weighted by.
+        """
+        if self.factor.shape[1] == 1:
+            return self
+
+        def afresh(own: Self) -> Self:
+            units = unit_of(own.factor, 1)
+            inverse, log_volume = inverted(own.factor / units[:, None])
+            return replace(
+                own, inverse=inverse / units, log_volume=log_volume + xp.log(units).sum()
+            )
+
+        error = product(self.inverse, self.factor) - xp.eye(len(self.factor))
+        return when(xp.max(abs(error)) > _MISMATCH, afresh, self)
 
     def within(self, frame: "Ellipsoid") -> "Ellipsoid":
         """This, which is given in the frame's units, in the units that the frame is given in."""

@@ -50,7 +50,7 @@ def refitted(old: Ellipsoid, points: Array, scores: Array | None, weights: Array
         pull = -average(weights, apply(backward, white) * turned)[:, None]
         step = pull / average(weights, turned**2)[:, None] * apply(transposed(factor), lean)
         shift = shift + apply(factor, xp.clip(finite(step), -noise, noise))
-    fitted = Ellipsoid(heaviest + shift, factor, inverse, log_volume, strides)
+    fitted = Ellipsoid(heaviest + shift, factor, inverse, log_volume, strides).mended()
     usable = xp.isfinite(xp.sum(fitted.factor + fitted.inverse + strides) + fitted.log_volume)
     kept = Ellipsoid(heaviest, old.factor, old.inverse, old.log_volume, old.strides)
     return select(usable, fitted, kept)

@@ -244,3 +244,20 @@ def test_the_kernel_keeps_its_target(way, with_gradient):
         assert moved > 0.9 and z_scores(values, 0).max() < 4
     other_target = moments(KEY, crooked_reference(), True, 0.7, 1.0)[0]
     assert z_scores(other_target, 0).max() > 8
+
+
+@both_ways
+def test_a_fit_mends_an_inverse_that_has_drifted(way):
+    rng, shape = np.random.default_rng(0), Ellipsoid.unit(4)
+    axes, fit = np.linalg.qr(rng.normal(size=(4, 4)))[0], way(refitted)
+    drifted = np.eye(4, dtype="f4") + np.tri(4, k=-1, dtype="f4")
+    shape = dataclasses.replace(
+        shape, factor=axes.astype("f4"), inverse=drifted @ axes.T.astype("f4")
+    )
+    for widths in ([1, 1, 1e-3, 1e-3], [1e-6, 1e-6, 1e-9, 1e-9]):
+        factor, white = axes * widths, rng.normal(size=(4, 500))
+        arrays = factor @ white, -np.linalg.solve(factor.T, white), np.ones(500)
+        shape = fit(shape, *(x.astype("f4") for x in arrays))
+        own, inverse = np.asarray(shape.factor, float), np.asarray(shape.inverse, float)
+        np.testing.assert_allclose(inverse @ own, np.eye(4), atol=2e-3)
+        assert shape.log_volume == pytest.approx(np.linalg.slogdet(own)[1], abs=2e-3)
