@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._backend import check, warn
-from ._outcome import SamplingError, SamplingWarning
+from ._outcome import SamplingWarning, refuse
 from ._result import Result
 from ._summary import Row, Table, printable
 
@@ -75,9 +75,7 @@ def _check_runs(results: Mapping[str, Result]) -> None:
         check.instance(label, result, Result, "smcjax.sample(key, model)")
         result._check_readable("compare")
         if not np.isfinite(result.log_evidence):
-            error = SamplingError(result)
-            error.add_note(f"That is {label}, which has no evidence to compare.")
-            raise error
+            refuse(result, f"That is {label}, which has no evidence to compare.")
     (first, wanted), *others = ((name, x._evidence_settings()) for name, x in results.items())
     for name, own in others:
         if own.keys() != wanted.keys():

@@ -1,6 +1,6 @@
 """A status and flags, and how they reach the user."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 from jax import Array
@@ -134,7 +134,12 @@ def reported(outcome: Reported) -> Reported:
 def check_posterior(outcome: Outcome, note: str | None = None) -> None:
     """Raise if one run is known to have reached no posterior. The note says which run it is."""
     if not is_traced(outcome.status) and not outcome._has_posterior:
-        error = SamplingError(outcome)
-        if note:
-            error.add_note(note)
-        raise error
+        refuse(outcome, note)
+
+
+def refuse(outcome: Outcome, note: str | None = None) -> NoReturn:
+    """Raise the run's own message, with a note of which run it is."""
+    error = SamplingError(outcome)
+    if note:
+        error.add_note(note)
+    raise error

@@ -233,9 +233,6 @@ class DrawsThenChains(Algorithm):
         state = self.draws.init(_by_values(plan), key)
         return self._finding(plan, _with_room(plan, state), xp.zeros(()))
 
-    def unstarted(self, plan: Plan, key: Array) -> State:
-        return self.init(plan, key)
-
     def outlook(self, plan: Plan, state: State) -> Outlook:
         return self._either(self.chains.outlook, self.draws.outlook, plan, state)
 
