@@ -13,17 +13,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from .._backend import PyTree, as_threefry, folded, is_traced, lane_keys, nanoseconds, repeated
-from .._core import Flag, Status, flags_of
+from .._core import Flag, Status
 from .._models import Function, entry_point
 from ._families import GREATEST_VARIANCE
 from ._feynman_kac import FeynmanKac, Filtering, Step
 from ._filter_programs import filter_run
 from ._filter_results import FilterResult
+from ._means import ERRORS, GREATEST_ERROR, HARMLESS, Figures, by_guides, by_kalman
 from ._scan import Scan
-from ._series import at, length, put
+from ._series import at, length
 from ._twisted import Twist, Twisted
 from ._twisting import can_twist, guide_about, sole_peak
 
@@ -31,7 +31,7 @@ Goal = tuple[float, float]  # a standard error, and the seconds that one run may
 
 _QUICK: Goal = 0.1, 2.0
 _PATIENT: Goal = 0.5, 30.0
-_FOR_MEANS: Goal = 0.4, 2.0
+_MEANS_ERROR = 0.1  # in standard deviations
 _SECONDS_FOR_A_TARGET = 300.0
 _GROWTH, _MARGIN = 4, 1.3  # few sizes mean few compilations
 _BLIND_GROWTH = 16  # where the error is too large to say how many particles would do
@@ -39,8 +39,6 @@ _MOST_BYTES, _BYTES_A_SECOND = 2**30, 2**25  # of particles. A history also slow
 _MANY, _TURNS = 1024, 2  # particles, and turns of a loop, which is mostly a draw by rejection
 _OVERHEAD, _SLACK = 0.1, 8  # the seconds, and the factor, by which a run may pass its estimate
 _COPIES = 8  # of the particles, which a step holds at once
-_APART, _ROUNDING = 0.35, 1e-4  # by which two means may differ, in standard deviations and in size
-_ERRORS, _HARMLESS = 3.0, 0.5  # by which one log-likelihood may fall below another
 
 
 def precise_run(
@@ -93,27 +91,36 @@ class _Runs:
         process, steps = self.scan.process, Step.through(self.series)
         if not isinstance(process, Filtering) or not can_twist(process, steps):
             return None
-        twist, guide, is_sole = _twists(folded(self.key, jnp.int32(-2)), process, steps)
+        peak, is_sole = _sole_peak(folded(self.key, jnp.int32(-2)), process, steps)
         if not is_sole:
             return None
-        ahead, forward = self._by(twist, -3), replace(self._by(guide, -4), history=False)
+        ahead = self._by(peak.twist, -3)
         first = ahead._run(self.scan.num_particles)
         # An unbiased estimate may be far too low, but it is seldom far too high.
         spread = jnp.sqrt(plain._cloud.variance + first._cloud.variance)
-        missed = plain.log_likelihood - first.log_likelihood > _ERRORS * spread + _HARMLESS
+        missed = plain.log_likelihood - first.log_likelihood > ERRORS * spread + HARMLESS
         if missed or not _error(first) < _error(plain):
             return None
         twisted = ahead._enlarged(first, goals)
-        return _with_filtering(twisted, forward._following(twisted), self.series)
+        bare = replace(twisted, history=None, _source=None)
+        figures = by_kalman(folded(self.key, jnp.int32(-6)), process, steps, peak, self.fn, bare)
+        if figures.error > 0:
+            figures = self._by(_guide_about(peak, process, steps), -4)._guided(bare)
+        return figures.given_to(twisted, self.series)
 
-    def _following(self, twisted: FilterResult) -> FilterResult:
-        """A run for the means, which grows further while it is seen to lose the state."""
-        result = self._enlarged(self._run(self.scan.num_particles), [_FOR_MEANS])
-        while _was_lost(result, twisted):
-            if (size := _GROWTH * result.weights.size) > self._most_particles(result, _PATIENT[1]):
-                break
-            result = self._run(size)
-        return result
+    def _guided(self, twisted: FilterResult) -> Figures:
+        """The filters that give the means grow while they are cheap, or far from the state."""
+        size, steps = self.scan.num_particles, Step.through(self.series)
+        while True:
+            scan, key = replace(self.scan, num_particles=size), folded(self.key, jnp.int32(size))
+            figures = by_guides(key, scan, steps, self.fn, twisted)
+            if figures.error <= _MEANS_ERROR:
+                return figures
+            is_near = figures.error <= GREATEST_ERROR
+            most = self._most_particles(twisted, (_QUICK if is_near else _PATIENT)[1] / 2)
+            if (larger := min(size * (_GROWTH if is_near else _BLIND_GROWTH), most)) <= size:
+                return figures
+            size = larger
 
     def _enlarged(self, result: FilterResult, goals: Sequence[Goal]) -> FilterResult:
         for error, seconds in goals:
@@ -152,7 +159,8 @@ class _Runs:
             seconds / max(self._seconds_each, kept / _BYTES_A_SECOND),
             _MOST_BYTES / (kept + working),
         )
-        return size * _GROWTH ** max(int(math.log(most / size, _GROWTH)), 0)
+        first = self.scan.num_particles
+        return first * _GROWTH ** max(int(math.log(most / first, _GROWTH)), 0)
 
 
 def _bytes(tree: PyTree) -> int:
@@ -173,30 +181,5 @@ def _size_for(result: FilterResult, error: float) -> int:
     )
 
 
-@entry_point(derivative=None)
-def _twists(key: Array, process: Filtering, steps: Step) -> tuple[Twist, Twist, Array]:
-    peak, is_sole = sole_peak(key, process, steps)
-    return peak.twist, guide_about(peak, process, steps), is_sole
-
-
-def _was_lost(guided: FilterResult, twisted: FilterResult) -> Array:
-    """Whether it falls short by more than its noise, or ends elsewhere than the twisted filter."""
-    variance = twisted._cloud.variance + guided._cloud.variance
-    deficit = twisted.log_likelihood - guided.log_likelihood - variance / 2
-    last, own = (ravel_pytree(x.mean())[0] for x in (twisted, guided))
-    spreads = twisted.mean(lambda x: (ravel_pytree(x)[0] - last) ** 2)
-    gaps = jnp.where(own == last, 0, (own - last) ** 2 / (spreads + (_ROUNDING * last) ** 2))
-    return ~(deficit <= _ERRORS * jnp.sqrt(variance) + _HARMLESS) | (gaps.mean() > _APART**2)
-
-
-def _with_filtering(twisted: FilterResult, guided: FilterResult, series: PyTree) -> FilterResult:
-    """Twisted particles have seen the future, so the figures of each time are the guided ones."""
-    deficit = twisted.log_likelihood - guided.log_likelihood
-    seen = sum(jnp.any(~jnp.isnan(x).reshape(len(x), -1), 1) for x in jax.tree.leaves(series)) > 0
-    return replace(
-        twisted,
-        flags=twisted.flags | flags_of((_was_lost(guided, twisted), Flag.DISAGREEMENT)),
-        means=put(guided.means, twisted.num_times - 1, at(twisted.means, -1)),
-        ess=guided.ess,
-        log_increments=guided.log_increments + seen * deficit / jnp.sum(seen),
-    )
+_sole_peak = entry_point(derivative=None)(sole_peak)
+_guide_about = entry_point(derivative=None)(guide_about)

@@ -53,7 +53,7 @@ _FLAG_ADVICE = {
         "them, by leaving num_particles out in a call outside jit and vmap."
     ),
     Flag.DISAGREEMENT: (
-        "The log-likelihood holds, but means and log_increments come from a filter that lost the "
+        "The log-likelihood holds, but means and log_increments come from filters that lost the "
         "state for a while, as after an outlier or a jump. For the states, use smooth."
     ),
     Flag.POOR_MIXING: (

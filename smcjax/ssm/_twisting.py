@@ -135,7 +135,7 @@ def _followed(
     return prepend(first, jax.lax.scan(advance, state, at(inputs, slice(1, None)))[1])
 
 
-class _Linear(NamedTuple):
+class Linear(NamedTuple):
     """The model at one time, near a path."""
 
     by_noise: Array  # the derivative of the state
@@ -144,9 +144,10 @@ class _Linear(NamedTuple):
     slope: Array
 
 
-def _linearised(process: Filtering, steps: Step, states: PyTree, noise: Array) -> _Linear:
+def linearised(process: Filtering, steps: Step, states: PyTree, noise: Array) -> Linear:
+    """The model at every time, near the path of these states and this noise."""
     unravel = ravel_pytree(at(states, 0))[1]
-    flat = _flat(states)
+    flat = flattened(states)
 
     def landing(noise: Array, previous: Array | None, time: Array) -> Array:
         law = process.model._law(None if previous is None else unravel(previous), time)
@@ -159,7 +160,7 @@ def _linearised(process: Filtering, steps: Step, states: PyTree, noise: Array) -
     first = jax.jacfwd(landing)(noise[0], None, steps.time[0])
     later = jax.vmap(jax.jacfwd(landing, (0, 1)))(noise[1:], flat[:-1], steps.time[1:])
     by_noise, by_previous = prepend((first, 0 * first), later)
-    return _Linear(by_noise, by_previous, *jax.vmap(observed)(flat, steps))
+    return Linear(by_noise, by_previous, *jax.vmap(observed)(flat, steps))
 
 
 def _twist_about(
@@ -168,14 +169,12 @@ def _twist_about(
     """The twist, and the rise in height that its shifts promise. Foresight is 1 or 0."""
     identity = jnp.eye(size := noise.shape[1])
 
-    def fold(
-        later: tuple[Array, Array], own: tuple[_Linear, Array, Array]
-    ) -> tuple[PyTree, PyTree]:
+    def fold(later: tuple[Array, Array], own: tuple[Linear, Array, Array]) -> tuple[PyTree, PyTree]:
         linear, state, noise = own
         root, slope = jnp.vstack([linear.root, later[0]]), linear.slope + later[1]
         # The columns are the change of the noise, which is integrated out, and then the gap.
         rows = jnp.block([[identity, 0 * identity], [product(root, linear.by_noise), root]])
-        factor = _triangular(rows)
+        factor = triangular(rows)
         spread, cross = inverse_factor(factor[:size, :size].T).T, factor[:size, size:]
         pull = product(product(slope, linear.by_noise) - noise, spread)
         root, slope = factor[size:, size:], slope - product(pull, cross)
@@ -183,12 +182,12 @@ def _twist_about(
         earlier = (foresight * product(x, linear.by_previous) for x in (root, slope))
         return tuple(earlier), (Twist(noise, state, shift, gain, spread, root, slope), pull)
 
-    inputs = _linearised(process, steps, states, noise), _flat(states), noise
+    inputs = linearised(process, steps, states, noise), flattened(states), noise
     _, (twist, pulls) = jax.lax.scan(fold, (0 * identity, jnp.zeros(size)), inputs, reverse=True)
     return twist, jnp.sum(pulls**2) / 2
 
 
-def _triangular(rows: Array) -> Array:
+def triangular(rows: Array) -> Array:
     """The upper triangular R with R'R = rows' rows, by modified Gram-Schmidt."""
     places = jnp.arange(rows.shape[1])
 
@@ -215,7 +214,8 @@ def _positive_root(matrix: Array) -> Array:
     return jax.lax.scan(take_out, matrix, places, unroll=places.size <= _UNROLLED)[1]
 
 
-def _flat(states: PyTree) -> Array:
+def flattened(states: PyTree) -> Array:
+    """A row for each of many states."""
     return jax.vmap(lambda state: ravel_pytree(state)[0])(states)
 
 

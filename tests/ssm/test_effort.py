@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.problems import filters
 from smcjax import Flag, SamplingWarning, Status, ssm
@@ -98,29 +98,48 @@ def test_a_hard_series_is_answered_or_with_few_particles_flagged(name):
 
 
 @slow
-def test_means_that_lag_behind_a_jump_are_flagged():
+def test_the_figures_of_a_linear_model_follow_a_jump():
     model, y, truth = filters.jumping(6.0)
-    with pytest.warns(SamplingWarning, match="lost the state"):
-        result = ssm.particle_filter(KEY, model, y)
-    assert result.log_likelihood == pytest.approx(truth.log_likelihood, abs=0.01)
+    result = ssm.particle_filter(KEY, model, y)
+    assert result.trusted and truth.miss_of(result.means) < 0.05
     assert result.log_increments[np.isnan(y[:, 0])] == pytest.approx(0, abs=1e-4)
+    early = ssm.particle_filter(KEY, model, y[:5], 100_000).log_increments
+    np.testing.assert_allclose(result.log_increments[:5], early, atol=0.05)
+    squares = ssm.particle_filter(KEY, model, y, fn=jnp.square).means
+    means, variances = truth.filtered[0], truth.filtered[1][:, 0]
+    np.testing.assert_allclose(squares, means**2 + variances, rtol=0.2)
 
 
 @slow
 @pytest.mark.filterwarnings("ignore:The log-likelihood holds")
-def test_means_of_many_still_dimensions_are_right_or_flagged():
+@pytest.mark.parametrize("size, bend, trusted", [(20, 0, True), (3, 0.2, True), (20, 0.2, False)])
+def test_means_of_still_dimensions_are_right_or_flagged(size, bend, trusted):
     model = ssm.Model(
-        lambda: dist.Normal(jnp.zeros(20), 5.0),
+        lambda: dist.Normal(jnp.zeros(size), 5.0),
+        lambda x, t: dist.Normal(x, 1e-4),
+        lambda x, t: dist.Normal(x + bend * jnp.tanh(x)),
+    )
+    y = np.asarray(ssm.simulate(KEY, model, 20)[1], float)
+    grid = np.linspace(-25, 25, 5001)[:, None, None]
+    logs = -(grid**2) / 50 - np.cumsum((y - grid - bend * np.tanh(grid)) ** 2, axis=1) / 2
+    masses = special.softmax(logs, axis=0)
+    means = np.sum(masses * grid, axis=0)
+    result = ssm.particle_filter(KEY, model, y, target_se=0.02)
+    miss = np.mean((result.means - means) ** 2 / np.sum(masses * (grid - means) ** 2, 0)) ** 0.5
+    assert bool(result.trusted) == trusted == (miss < 0.25)
+
+
+@slow
+def test_kalmans_means_are_not_taken_for_a_model_that_is_linear_only_near_the_path():
+    model = ssm.Model(
+        dist.Normal,
         lambda x, t: dist.Normal(x, 1e-3),
-        lambda x, t: dist.Normal(x),
+        lambda x, t: dist.Normal(x + 3 * jnp.maximum(x - 0.3, 0), jnp.where(t, 1e-3, 1.0)),
     )
-    y, one = np.asarray(ssm.simulate(KEY, model, 20)[1], float), np.eye(20)
-    truth, result = (
-        filters.kalman(y, one, 1e-6 * one, 25 * one, one),
-        ssm.particle_filter(KEY, model, y),
-    )
-    assert result.log_likelihood == pytest.approx(truth.log_likelihood, abs=0.01)
-    assert bool(result.trusted) == (truth.miss_of(result.means) < 0.35)
+    masses = special.softmax(-(GRID**2) / 2 - (GRID + 3 * np.maximum(GRID - 0.3, 0)) ** 2 / 2)
+    result = ssm.particle_filter(KEY, model, np.zeros(30), target_se=0.01)
+    assert result.weights.size == 1000 and masses @ GRID < -0.15
+    assert result.means[0] == pytest.approx(masses @ GRID, abs=0.08)
 
 
 def test_a_model_with_long_loops_is_not_taken_for_a_cheap_one(monkeypatch):
