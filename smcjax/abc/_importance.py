@@ -209,7 +209,7 @@ class _Ranked(NamedTuple):
         squares = xp.where(weights > 0, weights**2 / xp.exp(sample.log_copies), 0)
         distances, *sums = sort_by_first(tuple(x.ravel() for x in (distances, weights, squares)))
         shares, squares = map(xp.cumsum, sums)
-        following = xp.append(distances[1:], xp.inf)
+        following = xp.hstack([distances[1:], xp.inf])
         ends = following > distances + _model(plan).joint.blur(distances)
         return cls(distances, shares, shares**2 / squares, ends, ends & (following < xp.inf))
 

@@ -152,6 +152,6 @@ def unusable_draws(draws: Particles, from_start: bool) -> tuple[Array, Array]:
     finite = xp.isfinite(position) | excused
     lost = tally(~finite | (position == low) | (position == high))
     allowed = 3 + _MAX_LOST_DRAWS * position.shape[1]
-    worst = xp.argmax(xp.append(allowed, lost)).astype(xp.int32) - 1
+    worst = xp.argmax(xp.hstack([allowed, lost])).astype(xp.int32) - 1
     without_density = tally((log_prior == -xp.inf) & ~excused) > allowed
     return (worst >= 0) | without_density, worst
