@@ -13,6 +13,7 @@ from benchmarks.data import MissingInput
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which each have a core
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # and share any GPU
 jax.config.update("jax_num_cpu_devices", 8)
 
 hypothesis.settings.register_profile(

@@ -78,7 +78,7 @@ def many_runs(model, count, *args, **options):
 
 def mesh_of(*shape):
     """A mesh of the virtual devices that conftest.py asks for."""
-    return jax.make_mesh(shape, tuple("xy")[: len(shape)])
+    return jax.make_mesh(shape, tuple("xy")[: len(shape)], devices=jax.devices("cpu"))
 
 
 def z_scores(samples, truth):

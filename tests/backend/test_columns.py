@@ -121,7 +121,7 @@ def test_under_vmap(x64):
 
 
 def test_a_nested_program_that_was_traced_for_another_mesh():
-    mesh = jax.sharding.Mesh(jax.devices()[:2], "devices")
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:2], "devices")
     data = jax.device_put(np.ones(3, np.float32), jax.NamedSharding(mesh, jax.P()))
     program = jax.make_jaxpr(lambda x, data: jnp.where(data > 0, x, 0.0))(1.0, data)
 

@@ -172,7 +172,7 @@ def test_progress_changes_nothing_when_traced(transform, data):
 @slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_mesh_that_is_in_use_already(kind):
-    mesh = jax.make_mesh((8,), ("devices",), axis_types=(kind,))
+    mesh = jax.make_mesh((8,), ("devices",), axis_types=(kind,), devices=jax.devices("cpu"))
     data = jax.device_put(DATA, NamedSharding(mesh, PartitionSpec()))
     assert_mean(run(data, mesh=mesh), MEAN, lambda x: x["mean"])
     refusal = pytest.raises(ValueError, match="explicit axes")

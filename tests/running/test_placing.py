@@ -32,9 +32,9 @@ def simulated_on_host(key):
 def test_a_model_on_the_host_gives_what_it_gives_without_a_gpu(pretend, run):
     usual = run(KEY)
     pretend("gpu")
-    result = run(jax.device_put(KEY, jax.devices()[1]))
+    result = run(jax.device_put(KEY, jax.devices("cpu")[1]))
     assert_identical((usual.particles, usual.weights), (result.particles, result.weights))
-    assert result.weights.devices() == {jax.devices()[0]}
+    assert result.weights.devices() == {jax.devices("cpu")[0]}
 
 
 def regression(data):
