@@ -35,6 +35,7 @@ from benchmarks import (
     streaming,
     unadjusted,
     unbiased,
+    volatility,
     waiting,
     waste_free,
 )
@@ -96,7 +97,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "gradients": gradients.gradients,
     "sweep": filtering.sweep_speed,
     "linearity": filtering.linearity,
-    "volatility": filtering.volatility,
+    "volatility": volatility.volatility,
     "kalman": replicas.kalman,
     "few-particles": replicas.few_particles,
     "many-replicas": replicas.many_replicas,

@@ -1,4 +1,4 @@
-"""The speed of filters and conditional sweeps, and a fit of stochastic volatility."""
+"""The speed of filters and conditional sweeps."""
 
 import functools
 import importlib.util
@@ -9,25 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from benchmarks.harness import Contender, Row, interleave
 from benchmarks.peers import smcx_filter
 from benchmarks.peers.particles_smc import particles_worker
 from benchmarks.problems import series
-from smcjax import Flag, ssm
+from smcjax import ssm
 
 _WORKER = "particles_series_worker.py"
-_PRIOR = {
-    "mean": dist.Normal(0.0, 2.0),
-    "slope": dist.Beta(9.0, 1.0),
-    "scale": dist.Gamma(2.0, 2.0),
-}
-_METHODS: dict[str, Callable[..., Any]] = {
-    "smc2": ssm.smc2,
-    "pmmh": ssm.pmmh,
-    "particle_gibbs": functools.partial(ssm.particle_gibbs, num_draws=2000),
-}
 
 
 def filter_speed(runs: int = 7, sizes: Sequence[str] = ("100", "1000", "100000")) -> list[Row]:
@@ -93,25 +82,6 @@ def linearity(runs: int = 5) -> list[Row]:
         rows.append(
             {"job": name} | {c.name: 1e9 * c.median_seconds / (t * n) for c, (t, n) in pairs}
         )
-    return rows
-
-
-def volatility(particles: int = 100, methods: Sequence[str] = tuple(_METHODS)) -> list[Row]:
-    """Fit the stochastic volatility model to the pound's returns by each method."""
-    model, rows = ssm.parameter_model(_PRIOR, series.volatility, series.returns(), particles), []
-    for name in methods:
-        contender = Contender.compiled(name, _METHODS[name], model)
-        interleave([contender], 1)
-        (result,) = contender.outputs
-        row: Row = {"method": name}
-        for site, (mean, error) in jax.tree.map(
-            lambda *x: x, result.mean(), result.mean_se()
-        ).items():
-            row |= {site: float(mean), f"{site}_se": float(error)}
-        if name == "smc2":
-            row |= {"log_z": float(result.log_evidence), "log_z_se": float(result.log_evidence_se)}
-        row |= {"flags": Flag(int(result.flags)).name, "seconds": contender.median_seconds}
-        rows.append(row | {"compile_seconds": contender.compile_seconds})
     return rows
 
 

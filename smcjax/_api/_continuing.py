@@ -1,7 +1,9 @@
 """Check that a finished run can take in new data."""
 
+import jax
+
 from .._backend import is_traced
-from .._models import Layout
+from .._models import Estimator, FlatModel, Layout, latent_shapes
 from .._results import FinalPopulation, Result
 from ..paths import DataTempering, Path
 
@@ -31,6 +33,24 @@ def population_to_continue(result: Result, path: Path, layout: Layout) -> FinalP
             "It must hold the old observations followed by the new ones."
         )
     return result._final
+
+
+def check_same_memory(result: Result, model: FlatModel) -> None:
+    """An estimate of the likelihood goes on from what each particle kept of it."""
+    result._check_single("start")
+    joint, memory = model.joint, result._final.particles.memory
+    assert isinstance(joint, Estimator)
+    if memory is None or not joint.goes_on:
+        raise ValueError(
+            "The likelihood is an estimate, and the run given as start kept none to go on from. "
+            "Only smcjax.ssm.smc2 does, by data tempering. Fit all the observations in one run."
+        )
+    new = jax.eval_shape(joint.open, jax.random.key(0), latent_shapes(joint))
+    if jax.tree.map(lambda x: x.shape[:-1], memory) != jax.tree.map(lambda x: x.shape, new):
+        raise ValueError(
+            "The filters of the run given as start have other states or another number of "
+            "particles. Pass the same model, with the new observations after the old."
+        )
 
 
 def check_same_population(

@@ -40,7 +40,7 @@ from ..moves import Move
 from ..paths import DataTempering, Growing, Path, Tempering
 from ..phases import Goals, Phase, default_parts, fewest_particles, first_rung
 from . import _defaults as defaults
-from ._continuing import check_same_population, population_to_continue
+from ._continuing import check_same_memory, check_same_population, population_to_continue
 
 
 class Named(NamedTuple):
@@ -146,7 +146,7 @@ def single_pass(flat: FlatModel, num_particles: int | None, named: Named, refine
     if recycle is not None:
         _check_recycling(recycle, path, layout, shards)
     if flat.estimated:
-        _check_estimable(path, start)
+        _check_estimable(flat, path, start)
     earlier = population_to_continue(start, path, layout) if isinstance(start, Result) else None
     if earlier is not None:
         num_particles = num_particles or earlier.log_weights.size
@@ -204,7 +204,7 @@ def recorders_for(path: Path, layout: Layout) -> tuple[Recorder, ...]:
     return (BatchMoments(path.min_stages(layout)),) if isinstance(path, DataTempering) else ()
 
 
-def _check_estimable(path: Path, start: PyTree) -> None:
+def _check_estimable(model: FlatModel, path: Path, start: PyTree) -> None:
     whole = isinstance(path, Tempering) and path.final is None
     if not whole and not isinstance(path, DataTempering):
         raise ValueError(
@@ -212,10 +212,7 @@ def _check_estimable(path: Path, start: PyTree) -> None:
             "smcjax.paths.tempering without final, or smcjax.paths.data_tempering."
         )
     if isinstance(start, Result):
-        raise ValueError(
-            "The likelihood is an estimate, which a result does not keep, so no run can go on from "
-            "it. Fit all the observations in one run."
-        )
+        check_same_memory(start, model)
 
 
 def _check_recycling(recycle: Recycling, path: Path, layout: Layout, shards: Shards) -> None:

@@ -158,9 +158,7 @@ class Sampler:
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
-        origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
-        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
-        return with_gradient(whole_plan(self._plan), reported(result))
+        return self._run(key, reported)
 
     def frozen(
         self, result: Result, num_particles: int | None = None, *, num_stages: int | None = None
@@ -184,6 +182,11 @@ class Sampler:
         plan = freeze(self._plan, result, num_particles, num_stages)
         vars(sampler).update(_plan=plan, _host=HostOptions(progress=self._host.progress))
         return sampler
+
+    def _run(self, key: Array, told: Callable[[Result], Result]) -> Result:
+        origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
+        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
+        return with_gradient(whole_plan(self._plan), told(result))
 
     def _given(self, tree: T) -> T:
         """As users get it, on the device that made it."""

@@ -15,6 +15,9 @@ def chunked_map(
     function: Callable, inputs: object, chunk_size: int, in_axis: int = -1, out_axis: int = -1
 ) -> PyTree:
     """`jax.vmap`, on at most `chunk_size` items at once. Each item is evaluated exactly once."""
+    if chunk_size == 1:  # under `vmap`, even one item would take both sides of every branch
+        outputs = jax.lax.map(function, jax.tree.map(lambda x: jnp.moveaxis(x, in_axis, 0), inputs))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, out_axis), outputs)
     batched = jax.vmap(function, in_axes=in_axis, out_axes=out_axis)
     return in_chunks(batched, inputs, chunk_size, in_axis, out_axis)
 

@@ -53,6 +53,7 @@ class Flag(enum.IntFlag):
     NOT_MET = 4096
     FLAT_LIKELIHOOD = 8192
     EDGE_OF_CUBE = 16384
+    NOISY_LIKELIHOOD = 32768
 
 
 _COMMON = 0.25  # a share of runs

@@ -5,9 +5,10 @@ together, and the parameters' margin is the exact posterior. No estimate is ever
 key: a particle filter would amplify the least difference in rounding.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from ._likelihood import Likelihood
 from ._model import Explicit, Model, model_of
 from ._randomness import check_noise_is_traced
 
+_WITNESSES = 16
 _OWN_STREAM = np.uint32(2**31)  # far from the counters that a kernel takes from the same key
 
 
@@ -62,6 +64,12 @@ class Estimator(Explicit):
     drawn: Array | None  # the terms of one estimate; None where only their shape matters
 
     keeps_steps = False
+    goes_on: ClassVar[bool] = False  # whether its memory can take in observations that come later
+
+    @property
+    def side_by_side(self) -> int:
+        """The most estimates for one `vmap`."""
+        return sys.maxsize
 
     @property
     def likelihood(self) -> Likelihood | None:
@@ -78,6 +86,14 @@ class Estimator(Explicit):
     def open(self, key: Array, value: PyTree) -> PyTree:
         """The memory before the first observation."""
         return jnp.asarray(self.estimate(key, value)[1], float)
+
+    def kept(self, memory: PyTree) -> PyTree:
+        """What a particle keeps of an estimate for all the observations at once."""
+        return None
+
+    def witness(self, value: PyTree, memory: PyTree, count: Array) -> Array:
+        """Terms without noise, which change if the model or the first observations do."""
+        raise NotImplementedError
 
     def met_nan(self, memory: PyTree) -> Array:
         """Whether the estimate counted a NaN as zero, and went on."""
@@ -96,6 +112,22 @@ class EstimatedModel(FlatModel):
     joint: Estimator
 
     estimated = True
+
+    @property
+    def batch_size(self) -> int:
+        return min(super().batch_size, self.joint.side_by_side)
+
+    def witness(self, particles: Particles, count: Array) -> Array | None:
+        if not self.joint.goes_on:
+            return None
+
+        def of_one(own: Particles) -> Array:
+            value, log_prior = self.joint.with_log_prior(self.layout.unflatten(own.point))
+            terms = jnp.append(self.joint.witness(value, own.memory, count), log_prior)
+            return jnp.stack([jnp.sum(terms), jnp.sum(abs(terms)) + count])
+
+        size = particles.log_prior.size
+        return jax.vmap(of_one, -1, -1)(particles.take(np.arange(_WITNESSES) * size // _WITNESSES))
 
     def next_batch(self, key: Array, particles: Particles, view: Any) -> tuple[Particles, Counts]:
         model = self.seen_by(view)
@@ -132,7 +164,7 @@ class EstimatedModel(FlatModel):
     def _whole(self, key: Array, point: Point) -> Particles:
         terms, memory = self.joint.estimate(key, self.latent(point)[0])
         drawn = replace(self, joint=replace(self.joint, drawn=terms))
-        note = None, self.joint.met_nan(memory)
+        note = self.joint.kept(memory), self.joint.met_nan(memory)
         return replace(drawn._evaluate_one(point), memory=note)
 
     def _partial(self, key: Array, point: Point) -> Particles:

@@ -108,6 +108,10 @@ class FlatModel:
         """The joint without anything that the library has computed for it."""
         return self.joint
 
+    def witness(self, particles: Particles, count: Array) -> Array | None:
+        """If a run can go on from its estimates: a checksum at some particles, and its scale."""
+        return None
+
     def seen_by(self, view: View) -> Self:
         """The model as a target reads it."""
         return replace(self, view=view)

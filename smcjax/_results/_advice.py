@@ -93,6 +93,11 @@ FLAG_ADVICE = {
         "The particles descend from too few ancestors for the genealogy to give standard errors. "
         "Use more particles, or smcjax.estimators.genealogy(lag=...)."
     ),
+    Flag.NOISY_LIKELIHOOD: (
+        "The filter is so noisy in or beside the posterior that the run may have kept out of a "
+        "part of it. Give parameter_model more particles or a proposal. If it names no particles, "
+        "pmmh twists the filter, and so does smc2 with path=smcjax.paths.tempering()."
+    ),
     Flag.LOST_PRECISION: (
         "Lost precision: rounding in the log-likelihood or the parameters is as large as their "
         "posterior spread. If a scale has shrunk to 0, the likelihood is unbounded. Otherwise drop "

@@ -72,6 +72,7 @@ class FinalPopulation:
     ok: Array
     num_observations: Array
     num_chains: int = static()
+    witness: Array | None = None  # of the model, if the particles hold the memory of its estimates
 
     @property
     def shards(self) -> Shards:

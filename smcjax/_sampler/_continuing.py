@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import pytree
-from .._core import Particles, Point, Status, first_status
+from .._backend import precision, pytree
+from .._core import Particles, Status, first_status
 from .._models import Counts, FlatModel
 from .._results import FinalPopulation, Result
 from ..paths import PartialPosterior, PathWrapper, Target
@@ -15,6 +15,8 @@ from ._algorithm import Wrapper
 from ._plan import Plan
 from ._start import Start
 from ._state import State
+
+_ROUNDINGS = 16
 
 
 @pytree
@@ -24,11 +26,10 @@ class Continuing(Wrapper):
     def init(self, plan: Plan, key: Array) -> State:
         """Inherit that run, if its particles follow the posterior of the first observations."""
         earlier, target = self.earlier, PartialPosterior.given(self.earlier.num_observations)
-        parts = replace(plan, start=_At(earlier.particles.point), path=_From(plan.path, target))
+        parts = replace(plan, start=_At(earlier.particles), path=_From(plan.path, target))
         state = self.inner.init(parts, key)
-        particles = state.population.particles
-        agree = particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
-        valid = earlier.ok & jnp.all(agree) & ~plan.path.finished(target, plan.model.layout)
+        same = self._agrees(plan.model, state.population.particles)
+        valid = earlier.ok & same & ~plan.path.finished(target, plan.model.layout)
         return replace(
             state,
             status=first_status((~valid, Status.CHANGED_DATA)),
@@ -37,6 +38,16 @@ class Continuing(Wrapper):
             errors=state.errors.continued_from(earlier.errors),
             flags=earlier.flags,
         )
+
+    def _agrees(self, model: FlatModel, particles: Particles) -> Array:
+        earlier = self.earlier
+        if (new := model.witness(particles, earlier.num_observations)) is None:
+            return jnp.all(
+                particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
+            )
+        assert earlier.witness is not None
+        # Rounding can change a draw of integers, so a few may differ.
+        return jnp.mean(abs(new - earlier.witness)[0] > _ROUNDINGS * precision() * new[1]) < 0.25
 
     def finish(self, plan: Plan, state: State) -> Result:
         result = self.inner.finish(plan, state)
@@ -48,10 +59,12 @@ class Continuing(Wrapper):
 
 @pytree
 class _At(Start):
-    points: Point
+    particles: Particles
 
     def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
-        return model.evaluate(self.points)
+        if model.estimated:  # an estimate is never made again
+            return self.particles, Counts.zero()
+        return model.evaluate(self.particles.point)
 
 
 @pytree

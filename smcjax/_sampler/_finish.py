@@ -85,8 +85,12 @@ def _final_population(plan: Plan, state: State, flags: Array) -> FinalPopulation
     population, window = state.population, state.target.window
     log_density = state.target.log_density(population.particles)
     position, discrete = population.particles.point
+    witness = plan.model.witness(population.particles, window[1]) if window else None
+    memory = None if witness is None else population.particles.memory
     return FinalPopulation(
-        Particles(position, log_density, xp.zeros_like(log_density), discrete=discrete),
+        Particles(
+            position, log_density, xp.zeros_like(log_density), discrete=discrete, memory=memory
+        ),
         population.log_weights,
         state.log_evidence,
         state.errors,
@@ -94,4 +98,5 @@ def _final_population(plan: Plan, state: State, flags: Array) -> FinalPopulation
         ok=state.status == Status.SUCCESS,
         num_observations=xp.int32(window[1] if window else plan.model.layout.num_observations or 0),
         num_chains=plan.num_chains,
+        witness=witness,
     )

@@ -11,12 +11,13 @@ from ._forecast import forecast
 from ._gibbs import particle_gibbs
 from ._maximum import Maximum, maximum_likelihood
 from ._model import Model, simulate, simulated
-from ._parameters import parameter_model, smc2
+from ._parameters import parameter_model
 from ._path_results import Paths
 from ._paths import sample_paths
 from ._pmmh import pmmh
 from ._profiles import Profile
 from ._series import as_arrays
+from ._smc2 import smc2
 from ._smoothing import smooth
 from ._sweeps import SweepState
 

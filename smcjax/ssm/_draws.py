@@ -50,7 +50,7 @@ class Draws(Report):
     Attributes:
         draws: The prior's pytree, by [draw, chain, ...].
         acceptance: The mean acceptance probability of proposed parameters.
-        paths: From particle Gibbs, what `keep` made of each path, by [draw, chain, ...].
+        paths: What `keep` made of each path, by [draw, chain, ...].
     """
 
     draws: PyTree
@@ -61,11 +61,6 @@ class Draws(Report):
     _status_advice: ClassVar = {x: _FAILED.format(x.name) for x in Status} | Report._status_advice
     _flag_advice: ClassVar = FLAG_ADVICE | {
         Flag.NAN_LIKELIHOOD: "Some filters met NaN weights, and counted them as zero.",
-        Flag.FEW_ANCESTORS: (
-            "The filter is so noisy in or beside the posterior that the chains may have kept out "
-            "of a part of it. Give parameter_model more particles or a proposal, or leave "
-            "num_particles out, so that pmmh chooses."
-        ),
         Flag.POOR_MIXING: (
             f"Poor mixing: the chains are worth fewer than {LEAST_ESS} independent draws of some "
             "parameter, or they disagree. Use more draws, or more particles in parameter_model."

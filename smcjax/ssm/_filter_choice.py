@@ -7,19 +7,19 @@ too low. The noise is therefore measured beyond a first sample of the posterior,
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend import PyTree, as_threefry, chunked_map, is_eager
-from .._core import Point
+from .._core import Flag, Point, flags_of
 from .._models import entry_point, layout_of
 from ._effort import seconds_per_particle
 from ._feynman_kac import Filtering
 from ._parameters import FilterChoice, FilterLikelihood
-from ._series import at
+from ._series import at, length
 from ._twisting import can_twist, sole_peak
 
 T = TypeVar("T")
@@ -32,29 +32,46 @@ NUM_PROBES, _NUM_CLIMBS, _WIDENING, _QUANTILE = 256, 8, 2.0, 0.9
 _DEPTH = 3.0  # below the typical log posterior, within which a point matters
 
 
+class Trial(NamedTuple):
+    """How a filter did in and beside the posterior."""
+
+    noise: Array
+    met_nan: Array
+
+    @property
+    def flags(self) -> Array:
+        return flags_of((self.noise > GREATEST_NOISE, Flag.NOISY_LIKELIHOOD))
+
+
 def chosen_filter(
-    key: Array, joint: FilterLikelihood, sampled: Callable[[FilterChoice], tuple[T, Point]]
-) -> tuple[T, FilterChoice, Array]:
-    """Sample with better filters until one is quiet. It gives that sample, filter and noise.
+    key: Array,
+    joint: FilterLikelihood,
+    sampled: Callable[[FilterChoice], tuple[T, Point]],
+    count: Array | None = None,
+    seconds: float = _MOST_SECONDS,
+) -> tuple[T, FilterChoice, Trial]:
+    """Sample with better filters until one is quiet. It gives that sample, filter and trial.
 
     `sampled` gives `NUM_PROBES` draws of the posterior too. Under `jit`, or if the user named the
-    particles, the model's own filter is the only one.
+    particles, the model's own filter is the only one. With a `count` of observations, the
+    filter takes them in one by one, and so is not twisted.
     """
     plain = FilterChoice(joint.scan.num_particles, twisted=False)
     is_free = joint.open_to_choice and is_eager((key, joint))
-    choice = _TWISTED if is_free and can_twist(*_example(joint)) else plain
+    choice = _TWISTED if is_free and count is None and can_twist(*_example(joint)) else plain
+    count = jnp.int32(length(joint.observations)) if count is None else count
     while True:
         sample, draws = sampled(choice)
         points = _widened(draws)
-        noise = _noise(key, joint.using(choice), points)
-        if not is_free:
-            return sample, choice, noise
+        trial = _tried(key, joint.using(choice), points, count)
+        if not is_free or not is_eager(trial):
+            return sample, choice, trial
         if choice.twisted and not _has_sole_peaks(key, joint, points):
             choice = plain
-        elif (larger := _larger(joint, choice, float(noise))) != choice:
+        elif (larger := _larger(joint, choice, float(trial.noise), seconds)) != choice:
             choice = larger
         else:
-            return sample, choice, noise
+            return sample, choice, trial
 
 
 def _example(joint: FilterLikelihood) -> tuple[Filtering, PyTree]:
@@ -62,10 +79,12 @@ def _example(joint: FilterLikelihood) -> tuple[Filtering, PyTree]:
     return joint.process_at(value), joint.steps
 
 
-def _larger(joint: FilterLikelihood, choice: FilterChoice, noise: float) -> FilterChoice:
+def _larger(
+    joint: FilterLikelihood, choice: FilterChoice, noise: float, seconds: float
+) -> FilterChoice:
     if not noise > _WANTED_NOISE:
         return choice
-    affordable = _MOST_SECONDS / seconds_per_particle(*_example(joint)) / choice.num_particles
+    affordable = seconds / seconds_per_particle(*_example(joint)) / choice.num_particles
     affordable = min(affordable, _MOST_PARTICLES / choice.num_particles)
     growth = min(2 * noise / _WANTED_NOISE, _MOST_GROWTH, max(affordable, 1))
     return replace(choice, num_particles=choice.num_particles * 2 ** int(math.log2(growth)))
@@ -79,21 +98,21 @@ def _widened(points: Point) -> Point:
     return points._replace(position=centre + widening * (points.position - centre))
 
 
-@entry_point()
-def _noise(key: Array, joint: FilterLikelihood, points: Point) -> Array:
-    """A high quantile of the variance, among the points that could matter, allowing for it."""
+@entry_point(derivative=None)
+def _tried(key: Array, joint: FilterLikelihood, points: Point, count: Array) -> Trial:
+    """The noise is a high quantile of the variance, among points that it could let matter."""
 
-    def measured(own: tuple[Array, Point]) -> tuple[Array, Array]:
+    def measured(own: tuple[Array, Point]) -> tuple[Array, Array, Array]:
         value, log_prior = joint.with_log_prior(layout_of(joint).unflatten(own[1]))
-        cloud = joint.with_families().estimate(own[0], value)[1]
-        return log_prior + cloud.log_likelihood + cloud.variance / 2, cloud.variance
+        cloud = joint.with_families().cloud_after(own[0], value, count)
+        return log_prior + cloud.log_likelihood + cloud.variance / 2, cloud.variance, cloud.num_nans
 
     inputs = jax.random.split(as_threefry(key), NUM_PROBES), points
-    heights, variances = chunked_map(
+    heights, variances, nans = chunked_map(
         measured, inputs, joint.filters_at_once, in_axis=-1, out_axis=0
     )
     matters = heights > jnp.nanmedian(heights[::2]) - _DEPTH
-    return jnp.nanquantile(jnp.where(matters, variances, jnp.nan), _QUANTILE)
+    return Trial(jnp.nanquantile(jnp.where(matters, variances, jnp.nan), _QUANTILE), nans.any())
 
 
 @entry_point()

@@ -20,7 +20,7 @@ from .._models import Model as StaticModel
 from .._models import entry_point, layout_of
 from .._results import Result, SamplingWarning, check_posterior
 from ._draws import Draws
-from ._filter_choice import GREATEST_NOISE, NUM_PROBES, chosen_filter
+from ._filter_choice import NUM_PROBES, chosen_filter
 from ._filter_results import FilterState
 from ._maximum import Maximum
 from ._model import Dynamics, Model, continued, dynamics_of, observed
@@ -100,10 +100,10 @@ def _quiet(key: Array, joint: FilterLikelihood, values: PyTree) -> FilterLikelih
     own = with_least(FilterChoice(joint.scan.num_particles, twisted=False))
     joint = replace(joint.using(own), open_to_choice=True)
     points = jax.vmap(lambda x: layout_of(joint).flatten(joint.unconstrain(x)), 0, -1)(values)
-    _, choice, noise = chosen_filter(key, joint, lambda _: (None, points))
-    if not is_traced(noise) and jnp.isnan(noise):
+    _, choice, trial = chosen_filter(key, joint, lambda _: (None, points))
+    if not is_traced(trial.noise) and jnp.isnan(trial.noise):
         raise ValueError("No filter survives the series with these parameters; check model.")
-    if not is_traced(noise) and noise > GREATEST_NOISE:
+    if not is_traced(trial.noise) and trial.flags:
         warn(
             "The filters that give the last states are noisy, so the forecast may begin in the "
             "wrong place. Pass a model with more particles or a proposal.",

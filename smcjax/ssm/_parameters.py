@@ -10,23 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import paths
-from .._api import sample
-from .._backend import PyTree, as_threefry, check, pytree, repeated, static
+from .._backend import PyTree, as_threefry, check, finite, folded, on_cpu, pytree, repeated, static
 from .._models import Estimator, bind, model_of, priors, traced
 from .._models import Model as StaticModel
-from .._results import Result
 from ._feynman_kac import Filtering, Step
 from ._filter import make_scan
 from ._model import Model, named
-from ._origins import with_model
 from ._scan import Cloud, Scan
 from ._series import at, check_series
 from ._twisted import Twisted
 from ._twisting import twist_for
 
-_PARTICLES, _SMC2_PARTICLES = 100, 4000
-_PARTICLES_AT_ONCE = 2**15
+_PARTICLES = 100
+_PARTICLES_AT_ONCE, _PARTICLES_ALONE = 2**15, 64
 
 
 def parameter_model(
@@ -47,7 +43,7 @@ def parameter_model(
         prior: Of the parameters, as for `smcjax.Model`.
         model_at: `model_at(parameters, *args)` returns the `smcjax.ssm.Model`.
         observations: As for `particle_filter`.
-        num_particles: In each filter. By default an eager call of `pmmh` chooses the filter, and
+        num_particles: In each filter. By default an eager call of `pmmh` or `smc2` chooses, and
             anything else takes 100. For all but particle Gibbs, take enough that the
             log-likelihood has a standard deviation of about 1 throughout the posterior.
         args: Further arguments of `model_at`.
@@ -71,35 +67,6 @@ def parameter_model(
     return model_of(FilterLikelihood(*parts, open_to_choice=num_particles is None))
 
 
-def smc2(
-    key: Array, model: StaticModel, num_particles: int = _SMC2_PARTICLES, **options: object
-) -> Result:
-    """Waste-free SMC^2: the posterior and the evidence, also after each observation.
-
-    It is `smcjax.sample` with data tempering. Each particle carries a filter, which takes one step
-    for a new observation, and is run again from the start only for a proposal.
-
-    Args:
-        key: A JAX random key of either style.
-        model: From `parameter_model`.
-        num_particles: The whole population of parameters.
-        **options: Those of `smcjax.Sampler`.
-
-    Example:
-        >>> import jax
-        >>> from numpyro.distributions import Normal
-        >>> from smcjax import ssm
-        >>> def model_at(shift):
-        ...     return ssm.Model(Normal, lambda x, t: Normal(x), lambda x, t: Normal(x + shift))
-        >>> model = ssm.parameter_model(Normal(), model_at, [0.3, 1.2, 0.8])
-        >>> ssm.smc2(jax.random.key(0), model).batches.num_observations.tolist()
-        [1, 2, 3]
-    """
-    likelihood_of(model)
-    options = {"path": paths.data_tempering()} | options
-    return with_model(sample(key, model, num_particles, **options), model)
-
-
 @pytree
 class FilterChoice:
     """The filter that a sampler has chosen."""
@@ -117,6 +84,8 @@ class FilterLikelihood(Estimator):
     open_to_choice: bool = static(compare=False)
     twisted: bool = static(default=False, compare=False)  # for estimates of the whole series
 
+    goes_on = True
+
     def using(self, choice: FilterChoice | None) -> Self:
         """The same with that filter, if there is one."""
         if choice is None:
@@ -131,7 +100,13 @@ class FilterLikelihood(Estimator):
     @property
     def filters_at_once(self) -> int:
         """How many to run side by side."""
-        return max(1, _PARTICLES_AT_ONCE // self.scan.num_particles)
+        return min(self.side_by_side, max(1, _PARTICLES_AT_ONCE // self.scan.num_particles))
+
+    @property
+    def side_by_side(self) -> int:
+        """Under `vmap` a filter resamples at every time, which takes most of a CPU's work."""
+        is_wide = on_cpu() and self.scan.num_particles >= _PARTICLES_ALONE
+        return 1 if is_wide else super().side_by_side
 
     def process_at(self, value: PyTree) -> Filtering:
         """The model for these parameters."""
@@ -154,6 +129,22 @@ class FilterLikelihood(Estimator):
 
         return self.scan_at(value).run(as_threefry(key), self.steps, term)[::-1]
 
+    def cloud_after(self, key: Array, value: PyTree, count: Array | int) -> Cloud:
+        """That of a new filter, after so many observations."""
+        scan, key = self.scan_at(value), as_threefry(key)
+        return self._advanced(scan, key, scan.start(key, at(self.steps, 0)), 1, count)
+
+    def witness(self, value: PyTree, memory: Cloud, count: Array) -> Array:
+        """One step from one particle to each time, so that no rounding can grow."""
+        process, key, steps = self.process_at(value), jax.random.key(0), self.steps
+
+        def log_weight(previous: PyTree, step: Step) -> Array:
+            return process.move(folded(key, step.time), previous, step, None)[1]
+
+        later = jax.vmap(log_weight, (None, 0))(at(memory.particles, 0), at(steps, slice(1, None)))
+        terms = jnp.arcsinh(finite(jnp.append(log_weight(None, at(steps, 0)), later)))
+        return jnp.where(steps.time < count, terms, 0)
+
     def met_nan(self, memory: Cloud) -> Array:
         return memory.num_nans != 0
 
@@ -164,15 +155,19 @@ class FilterLikelihood(Estimator):
         self, key: Array, value: PyTree, memory: Cloud, begin: Array, end: Array
     ) -> tuple[Array, Cloud]:
         scan, key, zero = self.scan_at(value), as_threefry(key), jnp.zeros(())
-
-        def advance(time: Array, cloud: Cloud) -> Cloud:
-            return scan.advance(key, cloud, Step(time, at(self.observations, time)))[0]
-
         # The memory opens with the first observation already weighed.
         first = jnp.where(begin == 0, memory.log_increment, zero)
         cloud = memory._replace(log_sum=first, rounding=zero)
-        cloud = jax.lax.fori_loop(jnp.maximum(begin, 1), end, advance, cloud)
+        cloud = self._advanced(scan, key, cloud, jnp.maximum(begin, 1), end)
         return jnp.where(begin < end, cloud.log_likelihood, 0), cloud
+
+    def _advanced(
+        self, scan: Scan, key: Array, cloud: Cloud, begin: Array | int, end: Array | int
+    ) -> Cloud:
+        def advance(time: Array, cloud: Cloud) -> Cloud:
+            return scan.advance(key, cloud, Step(time, at(self.observations, time)))[0]
+
+        return jax.lax.fori_loop(jnp.int32(begin), jnp.int32(end), advance, cloud)
 
 
 def _filtering_at(

@@ -1,5 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,19 +11,23 @@ from jax import Array
 
 from .. import kernels, paths
 from .._api import Sampler, kernel_for
-from .._backend import PyTree, check, is_traced, keys_at
+from .._backend import Derivative, PyTree, as_threefry, check, is_traced, keys_at, pytree
 from .._core import Flag, Particles, Point, flags_of, systematic
-from .._models import EstimatedModel, Model, digest_of, entry_point, layout_of, model_of
+from .._models import EstimatedModel, Function, Model, digest_of, entry_point, layout_of, model_of
 from .._results import reported
 from .._running import last_state
 from .._sampler import Plan
 from ..kernels import Chains, Kernel, Stage
 from ..paths import Tempered
 from ._draws import Draws, constrained, doubts, last_of
-from ._filter_choice import GREATEST_NOISE, NUM_PROBES, chosen_filter
+from ._feynman_kac import optional
+from ._filter_choice import NUM_PROBES, chosen_filter
 from ._origins import with_model
 from ._outcomes import Report
 from ._parameters import FilterChoice, FilterLikelihood, likelihood_of
+from ._scan import Cloud, Generation
+from ._series import at
+from ._smoothing import trace_back
 
 _WARMUP_PARTICLES = 1000
 
@@ -35,6 +40,7 @@ def pmmh(
     *,
     kernel: Kernel | None = None,
     start: PyTree = None,
+    keep: Callable[[PyTree], PyTree] | None = None,
 ) -> Draws:
     """Metropolis-Hastings on the parameters, with a filter's estimate as the likelihood.
 
@@ -47,10 +53,11 @@ def pmmh(
         model: From `parameter_model`.
         num_draws: From each chain.
         num_chains: They run side by side.
-        kernel: One from `smcjax.kernels` that needs no gradient. By default a random walk with
-            2.38^2 / d times the posterior's covariance, in the unconstrained space.
+        kernel: One from `smcjax.kernels` that needs no gradient. By default a random walk, mixed
+            with independent proposals if there are few parameters.
         start: Distributions from which that run begins, in place of the prior. Or the `Draws` of an
             earlier call with this model and kernel, to go on from with a new key.
+        keep: `keep(path)` is what to store of each draw's path of states, in `paths`.
 
     Example:
         >>> import jax
@@ -69,7 +76,7 @@ def pmmh(
     if isinstance(start, Draws):
         earlier = last_of(start, _MetropolisState, layout, num_chains)
     flat = EstimatedModel.of(likelihood_of(model))
-    kernel = kernel_for(flat, paths.tempering(), kernel or kernels.random_walk(), num_chains)
+    kernel = _kernel(flat, kernel, earlier)
     warmup_key, key = jax.random.split(key)
     known = not any(map(is_traced, jax.tree.leaves((flat, kernel, earlier))))
     stamp = (
@@ -83,9 +90,33 @@ def pmmh(
         )
     if earlier is None:
         earlier = _started(warmup_key, likelihood_of(model), kernel, start, num_chains)
-    flat = EstimatedModel.of(likelihood_of(model).using(earlier.choice))
-    draws = _run(flat, kernel, key, earlier._replace(stamp=stamp), num_draws=num_draws)
+    joint = likelihood_of(model).using(earlier.choice)
+    flat = EstimatedModel.of(joint if keep is None else _WithPaths(**vars(joint)))
+    inputs = kernel, key, earlier._replace(stamp=stamp), optional("keep", keep)
+    draws = _run(flat, *inputs, num_draws=num_draws)
     return reported(with_model(draws, model))
+
+
+@pytree
+class _WithPaths(FilterLikelihood):
+    """Each estimate comes with a path from its filter, and chains accept the two together.
+
+    Reference: Andrieu, Doucet and Holenstein, "Particle Markov chain Monte Carlo methods".
+    """
+
+    def estimate(self, key: Array, value: PyTree) -> tuple[Array, Cloud]:
+        """The cloud holds that path in place of its particles."""
+
+        def record(cloud: Cloud, ancestors: Array) -> tuple[Array, Generation]:
+            return cloud.unless_failed(cloud.log_increment), Generation._of(cloud, ancestors)
+
+        scan, (key, path_key) = self.scan_at(value), jax.random.split(as_threefry(key))
+        cloud, (terms, history) = scan.run(key, self.steps, record)
+        states = trace_back(path_key, scan.process, self.steps, history, 1, "genealogy")[0]
+        return terms, cloud._replace(particles=at(states, (slice(None), 0)))
+
+    def kept(self, memory: Cloud) -> PyTree:
+        return memory.particles
 
 
 class _MetropolisState(NamedTuple):
@@ -98,6 +129,21 @@ class _MetropolisState(NamedTuple):
     choice: FilterChoice | None = None
 
 
+def _kernel(
+    model: EstimatedModel, named: Kernel | None, earlier: _MetropolisState | None
+) -> Kernel:
+    """Chains that began with a plain random walk go on with one."""
+    kernel = kernel_for(model, paths.tempering(), named, _WARMUP_PARTICLES)
+    tuning = jax.eval_shape(lambda: kernel.init(model.layout, _WARMUP_PARTICLES))
+    if named or not earlier or _are_alike(tuning, earlier.tuning):
+        return kernel
+    return kernel_for(model, paths.tempering(), kernels.random_walk(), _WARMUP_PARTICLES)
+
+
+def _are_alike(*trees: PyTree) -> bool:
+    return len(set(map(jax.tree.structure, trees))) == 1
+
+
 def _started(
     key: Array, joint: FilterLikelihood, kernel: Kernel, start: PyTree, num_chains: int
 ) -> _MetropolisState:
@@ -106,8 +152,8 @@ def _started(
         plan = Sampler(model, _WARMUP_PARTICLES, start=start, refine=False)._plan
         return _warm_up(plan, kernel, key, num_chains=num_chains)
 
-    chains, choice, noise = chosen_filter(jax.random.fold_in(key, 1), joint, sampled)
-    flags = chains.report.flags | flags_of((noise > GREATEST_NOISE, Flag.FEW_ANCESTORS))
+    chains, choice, trial = chosen_filter(jax.random.fold_in(key, 1), joint, sampled)
+    flags = chains.report.flags | trial.flags
     return chains._replace(report=replace(chains.report, flags=flags), choice=choice)
 
 
@@ -118,7 +164,9 @@ def _warm_up(
     """NaN weights far out in the prior say nothing of the posterior, so the chains count afresh."""
     state = last_state(plan, key)
     population = state.population
-    tuning = kernel.tune(kernel.init(plan.model.layout, population.size), population)
+    is_same = _are_alike(kernel, plan.kernel)
+    tuning = state.tuning if is_same else kernel.init(plan.model.layout, population.size)
+    tuning = kernel.tune(tuning, population)
     by_chain = population.thin(jnp.arange(population.size), population.size)
     origins = by_chain[systematic(state.key, population.weights[by_chain], num_chains)]
     flags = state.flags & int(Flag.NARROW_START)
@@ -127,22 +175,34 @@ def _warm_up(
     return _MetropolisState(population.particles.take(origins), tuning, report), draws
 
 
-@entry_point("num_draws")
+@entry_point("num_draws", derivative=Derivative(reader=4))
 def _run(
-    model: EstimatedModel, kernel: Kernel, key: Array, start: _MetropolisState, num_draws: int
+    model: EstimatedModel,
+    kernel: Kernel,
+    key: Array,
+    start: _MetropolisState,
+    keep: Function | None,
+    num_draws: int,
 ) -> Draws:
-    def step(chains: Chains, key: Array) -> tuple[Chains, Point]:
+    def step(chains: Chains, key: Array) -> tuple[Chains, PyTree]:
         chains = kernel.step(key, chains, Stage(model, Tempered(jnp.ones(()))))
-        return chains, chains.particles.point
+        kept = keep and jax.vmap(keep.__call__, -1)(chains.particles.memory)
+        return chains, (chains.particles.point, kept)
 
-    first = Chains.start(start.particles, start.tuning)
-    chains, points = jax.lax.scan(step, first, keys_at(key, jnp.arange(num_draws)))
+    particles = start.particles
+    if keep is None:
+        particles = replace(particles, memory=None)
+    elif particles.memory is None:  # a new filter's path serves until the chain first moves
+        fresh, _ = model.evaluate(particles.position, particles, keys_at(key, jnp.int32(num_draws)))
+        particles = replace(particles, memory=fresh.memory)
+    first = Chains.start(particles, start.tuning)
+    chains, (points, kept) = jax.lax.scan(step, first, keys_at(key, jnp.arange(num_draws)))
     num_nans = start.report.num_nans + chains.counts.nans
     flags = start.report.flags | doubts(points) | flags_of((num_nans != 0, Flag.NAN_LIKELIHOOD))
     return Draws(
         **vars(start.report) | {"flags": flags, "num_nans": num_nans},
         draws=constrained(model, points),
         acceptance=chains.acceptance,
-        paths=None,
+        paths=kept,
         _last=start._replace(particles=chains.particles, tuning=chains.tuning),
     )
