@@ -93,6 +93,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "hard-filters": precise_filters.hard_filters,
     "noisy-region": precise_filters.noisy_region,
     "measles": precise_filters.measles,
+    "cholera": precise_filters.cholera,
     "counts": epidemic.counts,
     "gradients": gradients.gradients,
     "sweep": filtering.sweep_speed,

@@ -29,6 +29,11 @@ SOURCES = {
         "github.com/pypomp/tutorials, as the columns week and cases with a header"
     ),
     **dict.fromkeys(
+        ["dhaka_deaths.csv", "dhaka_covariates.csv"],
+        "King, Ionides, Pascual and Bouma's data; the copy in github.com/pypomp/pypomp, in the "
+        "form docs/benchmarks.md gives",
+    ),
+    **dict.fromkeys(
         [f"{name}.csv" for name in _SERIES],
         "Shestopaloff and Doucet's series; the .mat files in "
         "github.com/ayshestopaloff/replicacsmc, in the form docs/benchmarks.md gives",

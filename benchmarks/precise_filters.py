@@ -3,13 +3,16 @@
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
-from benchmarks.harness import Row
-from benchmarks.problems import filters
+from benchmarks.harness import Contender, Row, interleave
+from benchmarks.peers import pypomp_filter
+from benchmarks.problems import dhaka, filters
 from benchmarks.problems.filters import HARD, Exact, unknown_noise
 from smcjax import ssm
 
@@ -48,6 +51,26 @@ def measles(runs: int = 10) -> list[Row]:
         "within_half": int(np.sum(abs(gaps) < 0.5)),
     }
     return [row | {"mean_gap": gaps.mean(), "worst_gap": gaps.min(), "seconds": seconds}]
+
+
+def cholera(runs: int = 20, sizes: Sequence[str] = ("1000", "10000")) -> list[Row]:
+    """Filter the deaths in Dhaka at the published maximum, beside pypomp's own model of them."""
+    model, deaths, rows = *dhaka.cholera(), []
+    for size in map(int, sizes):
+        own = partial(ssm.particle_filter, num_particles=size)
+        with warnings.catch_warnings(action="ignore"):
+            contenders = [
+                Contender.eager("smcjax", own, model, deaths),
+                pypomp_filter.contender(size),
+            ]
+            interleave(contenders, runs, keep=lambda x: float(getattr(x, "log_likelihood", x)))
+        rows += [
+            {"contender": x.name, "particles": size, "seconds": x.median_seconds}
+            | {"log_mean": special.logsumexp(x.outputs) - np.log(runs), "sd": np.std(x.outputs)}
+            | {"ratio": x.median_seconds / contenders[0].median_seconds}
+            for x in contenders
+        ]
+    return rows
 
 
 def _is_small(error: Any) -> Any:

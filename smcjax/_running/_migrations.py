@@ -81,6 +81,7 @@ _NEW_IN_6 = {
     "filter_state": ["log_likelihood_se"],
     "filter_run": ["log_likelihood_se"],
     "cloud": ["families"],
+    "sweep_state": ["tuning"],
     "pmmh_chains": ["filter"],
 }
 

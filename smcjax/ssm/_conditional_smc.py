@@ -8,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import PyTree, check, is_traced, pytree
+from .._backend import PyTree, check, is_traced, pytree, static
 from .._models import Bound, entry_point
 from .._results import check_posterior, reported
 from ._conditional import METHODS
 from ._feynman_kac import Filtering, optional
+from ._gradient_proposals import GradientInformed
 from ._model import Model, dynamics_of
 from ._path_results import Paths
 from ._replicas import Replica
@@ -34,7 +35,9 @@ class ConditionalSMC:
         num_replicas: The number of paths in the chain.
         method: How the new path is found: "backward" sampling, "ancestor" sampling, or by
             "genealogy", which needs no transition density but seldom renews early states.
-        proposal: As for `Filter`.
+        proposal: As for `Filter`. Or "gradient", for one replica with a normal transition:
+            particles then stay near the path and follow the observations' gradient, which suits
+            many dimensions and precise observations. `init` tunes that in 100 sweeps.
         replica_proposal: `replica_proposal(law, following, t, *args)` is a distribution for state
             t, where `following` stacks the other replicas' states at t + 1. It must cover all that
             `law` does. By default it is `proposal`; or else for a normal transition, `law` times
@@ -63,6 +66,7 @@ class ConditionalSMC:
     _guides: dict[str, Bound | None]
     _power: float | Array
     _blank: Sweeper  # which waits for the model
+    _by_gradient: bool = static()
 
     def __init__(
         self,
@@ -72,7 +76,7 @@ class ConditionalSMC:
         num_replicas: int = 1,
         *,
         method: str = "backward",
-        proposal: Callable[..., object] | None = None,
+        proposal: Callable[..., object] | str | None = None,
         replica_proposal: Callable[..., object] | None = None,
         predictive: Callable[..., object] | None = None,
         look_ahead_power: float = 1.0,
@@ -91,8 +95,12 @@ class ConditionalSMC:
             )
         if check.count("plain_every", plain_every) > 1 and num_ahead in (0, num_replicas):
             raise ValueError("plain_every needs a mix of replicas; set num_plain, or leave it out.")
+        if by_gradient := isinstance(proposal, str):
+            check.choice("proposal", proposal, ["gradient"])
+            if num_replicas > 1:
+                raise ValueError('proposal="gradient" moves one path; leave num_replicas out.')
         guides = {
-            "proposal": proposal,
+            "proposal": None if by_gradient else proposal,
             "replica_proposal": replica_proposal,
             "predictive": predictive,
         }
@@ -104,6 +112,7 @@ class ConditionalSMC:
         vars(self).update(
             _model=model,
             _guides={name: optional(name, guide) for name, guide in guides.items()},
+            _by_gradient=by_gradient,
             _power=check.positive("look_ahead_power", look_ahead_power),
             _blank=Sweeper(
                 waiting,
@@ -122,6 +131,7 @@ class ConditionalSMC:
         plain = Filtering.of(self._model, guides.pop("proposal"))
         given = (guides[name] is not None for name in ("replica_proposal", "predictive"))
         replica = Replica(plain.model.including(**guides), plain.guided, False, *given, self._power)  # type: ignore[call-arg,arg-type]
+        plain = GradientInformed(**vars(plain)) if self._by_gradient else plain
         return replace(self._blank, plain=plain, replica=replica)
 
     def init(self, key: Array, start: PyTree = None) -> SweepState:

@@ -25,7 +25,7 @@ from ._means import ERRORS, GREATEST_ERROR, HARMLESS, Figures, by_guides, by_kal
 from ._scan import Scan
 from ._series import at, length
 from ._twisted import Twist, Twisted
-from ._twisting import can_twist, guide_about, sole_peak
+from ._twisting import can_twist, find_sole_peak, guide_about
 
 Goal = tuple[float, float]  # a standard error, and the seconds that one run may take to reach it
 
@@ -91,7 +91,7 @@ class _Runs:
         process, steps = self.scan.process, Step.through(self.series)
         if not isinstance(process, Filtering) or not can_twist(process, steps):
             return None
-        peak, is_sole = _sole_peak(folded(self.key, jnp.int32(-2)), process, steps)
+        peak, is_sole = find_sole_peak(folded(self.key, jnp.int32(-2)), process, steps)
         if not is_sole:
             return None
         ahead = self._by(peak.twist, -3)
@@ -181,5 +181,4 @@ def _size_for(result: FilterResult, error: float) -> int:
     )
 
 
-_sole_peak = entry_point(derivative=None)(sole_peak)
 _guide_about = entry_point(derivative=None)(guide_about)

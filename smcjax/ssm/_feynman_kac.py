@@ -89,6 +89,10 @@ class Filtering(FeynmanKac):
         own = dynamics_of(model).including(proposal=proposal, look_ahead=look_ahead)
         return cls(own, proposal is not None, look_ahead is not None)
 
+    def for_first_path(self, steps: Step) -> "Filtering":
+        """That whose ordinary filter begins a chain of conditional ones."""
+        return self
+
     def log_potential(self, previous: PyTree, state: PyTree, step: Step) -> Array:
         sensor = self.model._sensor(state, step.time, step.observation)
         return laws.log_observed(sensor, step.observation)

@@ -122,48 +122,59 @@ def overlooks_constraint(law: Law, key: Array) -> Array:
 
 def gaussian_form(law: Law) -> tuple[Array, Array] | None:
     """The mean, as a vector, and the Cholesky factor of a NumPyro normal. None for any other."""
-    shape = law.shape() if isinstance(law, dist.Distribution) else None
-    if type(law := _core(law)) is dist.Normal:
-        mean, scale = (
-            jnp.broadcast_to(x, shape).astype(float).ravel() for x in (law.loc, law.scale)
-        )
+    if type(core := _core(law)) is dist.Normal:
+        mean, scale = map(jnp.ravel, normal_form(law))
         return mean, jnp.diag(scale)
-    if type(law) is dist.MultivariateNormal and shape == law.event_shape:
-        return law.mean, law.scale_tril
+    if type(core) is dist.MultivariateNormal and law.shape() == core.event_shape:
+        return normal_form(law)
     return None
 
 
 def noise_size(law: Law) -> int:
-    """The number of coordinates of a value. It raises where `from_noise` does."""
-    return sum(math.prod(_normal_shape(x)) for x in jax.tree.leaves(law, _is_factor))
+    """The number of coordinates of a value. It raises where `normal_form` does."""
+    return sum(normal_form(x)[0].size for x in jax.tree.leaves(law, _is_factor))
 
 
 def from_noise(law: Law, noise: Array) -> PyTree:
-    """The value that a vector of standard normals gives. A point mass ignores its entries.
-
-    Raises:
-        NotImplementedError: Unless every factor is one of NumPyro's normals, or a real `Delta`.
-    """
+    """The value that a vector of standard normals gives. It raises where `normal_form` does."""
     factors, structure = jax.tree.flatten(law, _is_factor)
     values = []
-    for factor in factors:
-        shape, core = _normal_shape(factor), _core(factor)
-        own, noise = noise[: math.prod(shape)].reshape(shape), noise[math.prod(shape) :]
-        if type(core) is dist.Normal:
-            values.append(core.loc + core.scale * own)
-        elif type(core) is dist.MultivariateNormal:
-            values.append(core.loc + jnp.einsum("...ij,...j", core.scale_tril, own))
-        else:
-            values.append(jnp.broadcast_to(core.v, shape))
-    return jax.tree.unflatten(structure, [jnp.asarray(x, float) for x in values])
+    for mean, spread in map(normal_form, factors):
+        own, noise = noise[: mean.size].reshape(mean.shape), noise[mean.size :]
+        is_dense = spread.ndim > mean.ndim
+        values.append(mean + (jnp.einsum("...ij,...j", spread, own) if is_dense else spread * own))
+    return jax.tree.unflatten(structure, values)
 
 
-def _normal_shape(factor: Law) -> tuple[int, ...]:
-    core = _core(factor)
-    is_fixed = type(core) is dist.Delta and jnp.issubdtype(jnp.result_type(core.v), jnp.floating)
-    if not is_fixed and type(core) not in (dist.Normal, dist.MultivariateNormal):
+def to_noise(law: Law, value: PyTree) -> Array:
+    """The inverse of `from_noise`, with zeros for a point mass."""
+
+    def of_factor(factor: Law, own: Array) -> Array:
+        mean, spread = normal_form(factor)
+        if spread.ndim > mean.ndim:
+            return solve_lower(spread, (own - mean)[..., None])
+        return jnp.where(spread > 0, (own - mean) / spread, 0)
+
+    parts = map(of_factor, jax.tree.leaves(law, _is_factor), _parts(law, value))
+    return jnp.hstack([x.ravel() for x in parts])
+
+
+def normal_form(factor: Law) -> tuple[Array, Array]:
+    """Its mean, and its scales, which are 0 for a point mass, or with one more axis its factor.
+
+    Raises:
+        NotImplementedError: Unless it is one of NumPyro's normals, or a real `Delta`.
+    """
+    if type(core := _core(factor)) is dist.Normal:
+        mean, spread, extra = core.loc, core.scale, ()
+    elif type(core) is dist.MultivariateNormal:
+        mean, spread, extra = core.loc, core.scale_tril, core.event_shape
+    elif type(core) is dist.Delta and jnp.issubdtype(jnp.result_type(core.v), jnp.floating):
+        mean, spread, extra = core.v, 0.0, ()
+    else:
         raise NotImplementedError
-    return factor.shape()
+    mean = jnp.broadcast_to(mean, factor.shape()).astype(float)
+    return mean, jnp.broadcast_to(spread, (*mean.shape, *extra)).astype(float)
 
 
 def _parts(law: Law, observation: PyTree) -> list[PyTree]:

@@ -57,8 +57,9 @@ _FLAG_ADVICE = {
         "state for a while, as after an outlier or a jump. For the states, use smooth."
     ),
     Flag.POOR_MIXING: (
-        "Poor mixing: the state at some time was renewed in under 1% of sweeps; update_rate shows "
-        "which. Use more particles or a proposal. With replicas, also lower look_ahead_power."
+        "Poor mixing: the state at some time was renewed in under 1% of sweeps, as update_rate "
+        "shows, or hardly moved. Use more particles or sweeps, or a proposal. With replicas, also "
+        "lower look_ahead_power."
     ),
 }
 

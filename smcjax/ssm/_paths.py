@@ -1,24 +1,30 @@
 """`sample_paths`: a whole chain of conditional SMC, and its moments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from .._backend import Derivative, PyTree, check, repeated
+from .._backend import Derivative, PyTree, check, is_eager, repeated
 from .._core import Flag, flags_of
 from .._models import Function, entry_point
 from .._results import reported
 from ._conditional_smc import ConditionalSMC, paths_in
-from ._feynman_kac import optional
+from ._feynman_kac import Filtering, optional
+from ._gradient_proposals import GradientInformed
 from ._model import Model
 from ._path_results import Paths, likelihood_of_paths
 from ._series import put
 from ._sweeps import Sweeper, SweepState
+from ._twisted import Twisted
+from ._twisting import can_twist, find_sole_peak
 
-_LEAST_RATE, _ENOUGH_SWEEPS = 0.01, 100
+_LEAST_RATE, _SLOW_RATE, _ENOUGH_SWEEPS = 0.01, 0.1, 100
+_LEAST_WORTH = 5.0  # draws. A random walk that never turns back shows about 1.5
 
 
 def sample_paths(
@@ -30,7 +36,7 @@ def sample_paths(
     num_replicas: int = 1,
     *,
     method: str = "backward",
-    proposal: Callable[..., object] | None = None,
+    proposal: Callable[..., object] | str | None = None,
     replica_proposal: Callable[..., object] | None = None,
     predictive: Callable[..., object] | None = None,
     look_ahead_power: float = 1.0,
@@ -43,7 +49,9 @@ def sample_paths(
 ) -> Paths:
     """Sample the states given the whole series, by a chain that is exact with any two particles.
 
-    It repeats `ConditionalSMC.step`, and keeps the paths and their moments.
+    It repeats `ConditionalSMC.step`, and keeps the paths and their moments. If an eager call with
+    one replica and no proposal seldom renews some state, it runs again with a twist and then with
+    gradient proposals, where the model allows those, and returns the best chain.
 
     Args:
         key, model, observations: As for `particle_filter`.
@@ -82,22 +90,60 @@ def sample_paths(
     if num_warmup is None:
         num_warmup = num_sweeps // 10 if start is None else 0
     counts = {"warmup": check.count("num_warmup", num_warmup, minimum=0), "sweeps": num_sweeps}
-    inputs = sweeper._sweeper, check.key(key), paths_in(start), optional("keep", keep)
-    return reported(_run(*inputs, **counts, thin=check.count("thin", thin)))
+    counts["thin"], own = check.count("thin", thin), sweeper._sweeper
+    key, first, kept = check.key(key), paths_in(start), optional("keep", keep)
+    best = _run(own, key, first, kept, **counts)
+    is_free = proposal is None and num_replicas == 1 and num_sweeps >= _ENOUGH_SWEEPS
+    if is_free and is_eager(best) and _is_slow(best.chain):
+        for process in _better_processes(key, own):
+            other = _run(replace(own, plain=process), key, first, kept, **counts)
+            best = other if other.chain.ok and other.worth > best.worth else best
+            if not _is_slow(best.chain):
+                break
+    return reported(best.chain)
+
+
+class _Run(NamedTuple):
+    chain: Paths
+    worth: Array
+
+
+def _is_slow(chain: Paths) -> bool:
+    return bool(chain.ok and chain.update_rate.min() < _SLOW_RATE)
+
+
+def _better_processes(key: Array, sweeper: Sweeper) -> list[Filtering]:
+    """There are none for a model with several modes, where they would seem to mix within one."""
+    if not can_twist(process := sweeper.plain, sweeper.steps):
+        return []
+    peak, is_sole = find_sole_peak(key, process, sweeper.steps)
+    return [Twisted.by(process, peak.twist), GradientInformed(**vars(process))] if is_sole else []
 
 
 class _Moments(NamedTuple):
-    """Running means of the states, of their squared deviations, and of their renewals."""
+    """Running means of the states, of their squared deviations and jumps, and of their renewals."""
 
     means: PyTree
     variances: PyTree
+    jumps: PyTree
     update_rate: Array
 
-    def including(self, new: SweepState, share: Array) -> "_Moments":
+    @property
+    def worth(self) -> Array:
+        """The independent draws that a sweep gives of the slowest state, by its jumps alone."""
+        jumps, variances = (ravel_pytree(x)[0] for x in (self.jumps, self.variances))
+        return (
+            jnp.min(jumps / (4 * variances), where=variances > 0, initial=1)
+            * self.update_rate.all()
+        )
+
+    def including(self, old: SweepState, new: SweepState, share: Array) -> "_Moments":
         gaps = jax.tree.map(jnp.subtract, new.paths, self.means)
+        jumps = jax.tree.map(lambda x, y: (1.0 * x - y) ** 2, new.paths, old.paths)
         return _Moments(
             jax.tree.map(lambda mean, gap: mean + share * gap, self.means, gaps),
             jax.tree.map(lambda v, gap: (1 - share) * (v + share * gap**2), self.variances, gaps),
+            jax.tree.map(lambda mean, jump: mean + share * (jump - mean), self.jumps, jumps),
             self.update_rate + share * (new.renewed - self.update_rate),
         )
 
@@ -111,30 +157,32 @@ def _run(
     warmup: int,
     sweeps: int,
     thin: int,
-) -> Paths:
+) -> _Run:
     def kept(state: SweepState) -> PyTree:
         return state.paths if keep is None else jax.vmap(keep.__call__)(state.paths)
 
     def iterate(number: Array, carry: tuple[Any, ...]) -> tuple[object, ...]:
         state, counted = sweeper.step(carry[0]), jnp.maximum(number - warmup, 0)
-        tally = carry[1].including(state, 1 / (counted + 1).astype(float))
+        tally = carry[1].including(carry[0], state, 1 / (counted + 1).astype(float))
         return state, tally, put(carry[2], counted // thin, kept(state))
 
     state = sweeper.init(key, start)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), (state.paths, state.paths, state.renewed))
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), (*[state.paths] * 3, state.renewed))
     first = state, _Moments(*zeros), repeated(-(-sweeps // thin), kept(state))
     state, tally, stored = jax.lax.fori_loop(0, warmup + sweeps, iterate, first)
     # Plain replicas that only serve the others may be slow.
     rates = tally.update_rate[: sweeper.num_ahead or None]
-    stuck = (sweeps >= _ENOUGH_SWEEPS) & (jnp.min(rates.mean(axis=0)) < _LEAST_RATE)
+    creeps = (state._tuning is not None) & (sweeps * tally.worth < _LEAST_WORTH)
+    stuck = (sweeps >= _ENOUGH_SWEEPS) & (creeps | (jnp.min(rates.mean(axis=0)) < _LEAST_RATE))
     flags = state.flags | flags_of((state.ok & stuck, Flag.POOR_MIXING))
     moments = jax.tree.map(lambda x: jnp.where(state.ok, x, jnp.nan), tally[:2])
     fields = vars(state._report) | {"flags": flags, "means": moments[0], "variances": moments[1]}
     likelihood = None if keep else likelihood_of_paths(sweeper.plain.model, sweeper.observations)
-    return Paths(
+    chain = Paths(
         **fields,
         paths=stored,
         update_rate=tally.update_rate,
         last=state.paths,
         _likelihood=likelihood,
     )
+    return _Run(chain, tally.worth)

@@ -12,11 +12,12 @@ from .._models import conform
 from . import _laws as laws
 from ._conditional import Sweep, density_is_unusable, log_links, sweep
 from ._feynman_kac import Filtering, Step
+from ._gradient_proposals import GradientInformed, Steps
 from ._outcomes import Report, joined, merged, success_report, with_fault
 from ._replicas import Replica
 from ._series import at, length, put
 
-_SETTLING_SWEEPS = 20
+_SETTLING_SWEEPS, _TUNING_SWEEPS = 20, 100
 
 
 @pytree
@@ -35,6 +36,7 @@ class SweepState(Report):
     renewed: Array
     num_sweeps: Array
     _key: Array
+    _tuning: Steps | None = None  # of gradient proposals
 
     @property
     def _report(self) -> Report:
@@ -70,7 +72,11 @@ class Sweeper:
         return Step.through(self.observations)
 
     def init(self, key: Array, start: PyTree) -> SweepState:
-        """The first paths."""
+        """The first paths, and any tuning."""
+        state = self._first_state(key, start)
+        return self._tuned(state) if isinstance(self.plain, GradientInformed) else state
+
+    def _first_state(self, key: Array, start: PyTree) -> SweepState:
         start_key, key = jax.random.split(as_threefry(key))
         keys = jax.random.split(start_key, self.num_replicas + 1)
         if start is None:
@@ -96,7 +102,9 @@ class Sweeper:
             return _including(done, index, self._informed(folded(key, index), done.path, index))
 
         def plain(index: Array, done: Sweep) -> Sweep:
-            return _including(done, index, self._plain(folded(key, index), at(done.path, index)))
+            return _including(
+                done, index, self._plain(folded(key, index), at(done.path, index), state._tuning)
+            )
 
         def side_by_side(done: Sweep) -> Sweep:
             if ahead == count - 1:
@@ -130,8 +138,36 @@ class Sweeper:
         paths = paths if given == allowed[1] else repeated(self.num_replicas, paths)
         return conform(name, paths, every)
 
-    def _plain(self, key: Array, path: PyTree) -> Sweep:
-        return sweep(key, self.plain, self.steps, path, self.num_particles, self.method)
+    def _plain(self, key: Array, path: PyTree, tuning: Steps | None = None) -> Sweep:
+        steps = self.steps
+        if isinstance(self.plain, GradientInformed):
+            if tuning is None:
+                raise ValueError(
+                    'state must come from the init of a sweeper with proposal="gradient".'
+                )
+            steps = self.plain.informed(folded(key, jnp.int32(-1)), steps, path, tuning)
+        return sweep(key, self.plain, steps, path, self.num_particles, self.method)
+
+    def _tuned(self, state: SweepState) -> SweepState:
+        """These sweeps have keys of their own, and do not count."""
+        process = self.plain
+        assert isinstance(process, GradientInformed)
+        process.check()
+
+        def tune(number: Array, old: SweepState) -> SweepState:
+            assert old._tuning is not None
+            new, gain = (
+                self.step(old),
+                jnp.minimum(2 * (_TUNING_SWEEPS - number) / _TUNING_SWEEPS, 1),
+            )
+            curvatures = process.curvatures(self.steps, at(new.paths, 0))
+            return replace(new, _tuning=old._tuning.adapted(new.renewed[0], curvatures, gain))
+
+        first = Steps(
+            jnp.zeros(length(self.steps)), process.curvatures(self.steps, at(state.paths, 0))
+        )
+        state = replace(state, num_sweeps=state.num_sweeps - _TUNING_SWEEPS, _tuning=first)
+        return jax.lax.fori_loop(0, _TUNING_SWEEPS, tune, state)
 
     def _informed(self, key: Array, paths: PyTree, index: Array) -> Sweep:
         assert self.replica is not None
@@ -147,7 +183,8 @@ class Sweeper:
             return new._replace(report=joined(done.report, new.report))
 
         key, settle_key = jax.random.split(key)
-        first = sweep(key, self.plain, self.steps, None, self.num_particles, "genealogy")
+        process = self.plain.for_first_path(self.steps)
+        first = sweep(key, process, self.steps, None, self.num_particles, "genealogy")
         return jax.lax.fori_loop(0, _SETTLING_SWEEPS, settle, first) if self.num_ahead else first
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._backend import PyTree, call_with_key, product, pytree
+from .._backend import PyTree, call_with_key, inverse_factor, product, pytree, select
 from . import _laws as laws
 from ._feynman_kac import Filtering, Step
 from ._series import at
@@ -71,11 +71,14 @@ class Twisted(Filtering):
     def move(
         self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
     ) -> tuple[PyTree, Array]:
-        assert pin is None
         twist, law = at(self.twist, step.time), self.model._law(previous, step.time)
         white = call_with_key(jax.random.normal, key, twist.noise.shape)
-        noise = twist.mean_noise(law) + product(twist.spread, white)
+        noise = (centre := twist.mean_noise(law)) + product(twist.spread, white)
         state = laws.from_noise(law, noise)
+        if pin is not None:
+            own = laws.to_noise(law, pin[1])
+            pinned = pin[1], own, product(own - centre, inverse_factor(twist.spread.T))
+            state, noise, white = select(pin[0], pinned, (state, noise, white))
         # The ratio is that of the noise, which neither a point mass nor a state's rounding spoils.
         log_ratio = jnp.sum((white**2 - noise**2) / 2 + jnp.log(jnp.diag(twist.spread)))
         return state, log_ratio + self.log_potential(previous, state, step)

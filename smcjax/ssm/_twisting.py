@@ -17,6 +17,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._backend import PyTree, inverse_factor, precision, product, select
+from .._models import entry_point
 from . import _laws as laws
 from ._feynman_kac import Filtering, Step
 from ._series import at, length, prepend
@@ -78,6 +79,9 @@ def sole_peak(key: Array, process: Filtering, steps: Step) -> tuple[Peak, Array]
 
     peak, same = jax.lax.scan(climb, _blank(process, steps, noise[0]), jnp.vstack([noise, -noise]))
     return peak, same[1:].all() & _is_finite(peak.twist)
+
+
+find_sole_peak = entry_point(derivative=None)(sole_peak)
 
 
 def guide_about(peak: Peak, process: Filtering, steps: Step) -> Twist:

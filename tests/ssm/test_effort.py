@@ -226,6 +226,17 @@ def test_a_target_is_reached_or_the_filter_says_why_not(monkeypatch):
 
 
 @slow
+@pytest.mark.heavy
+def test_smc2_enlarges_a_noisy_filter_or_says_that_it_cannot():
+    model, truth = filters.unknown_noise()
+    result = ssm.smc2(KEY, model, 2000)
+    small = result.mean(lambda x: 1.0 * (x < 0.1)), result.mean_se(lambda x: 1.0 * (x < 0.1))
+    assert result.trusted and abs(small[0] - truth) < 4 * small[1] < 0.3
+    with pytest.warns(SamplingWarning, match="so noisy"):
+        ssm.smc2(KEY, filters.unknown_noise(num_particles=100)[0], 2000)
+
+
+@slow
 def test_pmmh_reaches_where_a_bootstrap_filter_is_noisy_or_says_that_it_cannot():
     model, truth = filters.unknown_noise()
     first = ssm.pmmh(KEY, model)

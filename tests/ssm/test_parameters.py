@@ -74,6 +74,47 @@ def test_a_noisy_filter_leaves_estimates_right_and_errors_honest(path):
     assert_honest(logs, log_errors, exact()[1][-1])
 
 
+@pytest.mark.slow
+def test_smc2_goes_on_from_a_file_when_observations_arrive(tmp_path):
+    def of(data, size=30, model_at=autoregression):
+        return ssm.parameter_model(PRIOR, model_at, data, size)
+
+    smcjax.save(tmp_path / "early", ssm.smc2(KEY, of(DATA[:7]), 10_000, **WALK))
+    later = functools.partial(ssm.smc2, jax.random.key(1), start=smcjax.load(tmp_path / "early"))
+    result = later(of(DATA, None), **WALK)
+    assert_mean(result, exact()[0], pair, max_se=0.03)
+    assert_evidence(result, exact()[1][-1])
+    assert result.batches.num_observations[-1] == DATA.size
+    wider = of(DATA, model_at=lambda p: autoregression(p | {"scale": 1.01 * p["scale"]}))
+    for changed in of(DATA + 0.01 * (np.arange(12) == 2)), wider:
+        with pytest.raises(smcjax.SamplingError) as error:
+            later(changed, **WALK)
+        assert error.value.result.status == smcjax.Status.CHANGED_DATA
+    with pytest.raises(ValueError, match="another number of particles"):
+        later(of(DATA, 40))
+    with pytest.raises(ValueError, match="kept none"):
+        later(of(DATA), start=ssm.smc2(KEY, of(DATA[:7]), path=smcjax.paths.tempering(), **WALK))
+
+
+@pytest.mark.slow
+def test_the_paths_of_pmmh_are_exact_with_two_particles():
+    def model_at(shift):
+        return ssm.Model(
+            dist.Normal, lambda x, t: dist.Normal(x), lambda x, t: dist.Normal(x + shift)
+        )
+
+    y, prior = DATA[:3], np.minimum.outer(*[np.arange(1, 4)] * 2)
+    gain = prior @ np.linalg.inv(prior + 1 + np.eye(3))
+    unknown = ssm.parameter_model(dist.Normal(), model_at, y, 2)
+    first = ssm.pmmh(KEY, unknown, 50, 200)
+    chains = ssm.pmmh(jax.random.key(1), unknown, 1000, 200, start=first, keep=lambda path: path)
+    gaps = chains.paths - gain @ y
+    assert first.paths is None and gaps.shape == (1000, 200, 3)
+    assert_unbiased(gaps.mean(axis=0), 0)
+    assert_unbiased((gaps**2).mean(axis=0), np.diag(prior - gain @ prior))
+    assert_unbiased((gaps * chains.draws[..., None]).mean(axis=0), -gain.sum(axis=1))
+
+
 def update_slope(key, p, path):
     """Its exact law given the path, and a Metropolis step from the prior for the scale."""
     slope_key, scale_key, key = jax.random.split(key, 3)
@@ -135,6 +176,16 @@ def test_nan_weights_and_a_narrow_start_are_reported():
         ssm.smc2(KEY, spoiled, **WALK)
     with pytest.warns(SamplingWarning, match="(?s)NaN.*start rules out"):
         ssm.pmmh(KEY, spoiled, start=dist.Uniform(0.0, 0.5))
+
+
+@pytest.mark.slow
+def test_nan_weights_far_out_in_the_prior_are_not():
+    def model_at(centre):
+        sensor = dist.Normal(centre, jnp.where(centre < -5, jnp.nan, 0.3), validate_args=False)
+        return ssm.Model(dist.Normal, lambda x, t: dist.Normal(), lambda x, t: sensor)
+
+    result = ssm.smc2(KEY, ssm.parameter_model(dist.Normal(0, 3), model_at, DATA[:3]), **WALK)
+    assert result.trusted and result.num_nans > 0
 
 
 @pytest.mark.slow
