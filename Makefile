@@ -40,7 +40,7 @@ gpu-check: .venv-gpu/.has-compiler
 
 # With an older driver, add CUDA=cuda12.
 accelerator: $(VENV)/.has-$(CUDA)
-	$(BIN)/python -m benchmarks accelerator
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m benchmarks accelerator
 
 $(VENV)/.has-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -43,7 +43,8 @@ def vectorised(
         function, data = function_and_data(name)
         ours = Contender.sampling("smcjax", smcjax.from_numpyro(function, data))
         peers = vectorised_nuts.contenders(function, data)
-        interleave([ours, *peers], runs, keep=precision)
+        interleave([ours], runs, keep=precision)
+        interleave(peers, 1, keep=precision)  # it is slow, and so many chains give a precise figure
         rows.append(
             {"model": name, "trusted": ours.mean("trusted")} | beside_vectorised(ours, peers)
         )

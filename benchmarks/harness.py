@@ -196,10 +196,10 @@ def report(benchmark: str, rows: list[Row], json_path: Path | None) -> None:
     """Print a table, then the same figures as JSON with their setting."""
     print(table(rows))
     record = {"benchmark": benchmark, "arguments": sys.argv[1:], **environment(), "rows": rows}
-    print(f"\n{json.dumps(record)}")
+    print(f"\n{json.dumps(record, default=float)}")
     if json_path:
         json_path.parent.mkdir(parents=True, exist_ok=True)
-        json_path.write_text(json.dumps(record, indent=2) + "\n")
+        json_path.write_text(json.dumps(record, indent=2, default=float) + "\n")
 
 
 def environment() -> dict[str, Any]:

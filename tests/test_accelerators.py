@@ -14,6 +14,7 @@ from benchmarks.problems import PROBLEMS
 from smcjax import abc, ssm
 from smcjax._backend import _memory as memory
 from smcjax._backend import _platform as platform
+from smcjax.phases import _ladder
 from tests.support import KEY, WALK, assert_evidence, mesh_of
 
 X = np.linspace(-1, 1, 60).reshape(20, 3)
@@ -149,26 +150,34 @@ def test_an_accelerator_gets_many_short_chains(pretend):
 
     assert sizes(regression()) == (128, 100)
     pretend("gpu")
-    assert sizes(regression()) == (1024, 32)
+    assert sizes(regression()) == (8192, 32) and sizes(tall()) == (1024, 32)
+    wide = (smcjax.Model(dist.Normal(np.zeros(size)), jnp.sum) for size in (300, 3000))
+    assert list(map(sizes, wide)) == [(4096, 32), (128, 87)]
     assert sizes(regression(), 12_800) == sizes(regression(), mesh=mesh_of(2)) == (128, 100)
     assert sizes(smcjax.Model(PRIOR, smcjax.on_host(np.sum))) == (128, 100)
+
+
+@pytest.fixture
+def narrower(monkeypatch):
+    """Twice the least number of chains, since a CPU would take long over a GPU's most."""
+    monkeypatch.setattr(_ladder, "_MOST_WIDENINGS", 1)
 
 
 @slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", ["eight_schools", "modes_10", "banana_2", "funnel_10"])
-def test_those_sizes_and_forms_give_right_answers(name, pretend):
+def test_those_sizes_and_forms_give_right_answers(name, pretend, narrower):
     pretend("gpu")
     problem = PROBLEMS[name]()
     for key in jax.random.split(KEY, 3):
         result = smcjax.sample(key, problem.model)
-        assert result.trusted and result.weights.size == 32_768
+        assert result.trusted and result.weights.size == 65_536
         assert_evidence(result, problem.log_evidence)
 
 
 @slow
-@pytest.mark.parametrize(("wide", "size"), [(False, 12_800), (True, 32_768)])
-def test_a_checkpoint_keeps_its_sizes_on_another_device(wide, size, pretend, tmp_path):
+@pytest.mark.parametrize(("wide", "size"), [(False, 12_800), (True, 65_536)])
+def test_a_checkpoint_keeps_its_sizes_on_another_device(wide, size, pretend, narrower, tmp_path):
     pretend("gpu" if wide else "cpu")
     with pytest.warns(smcjax.SamplingWarning, match="ran out"):
         smcjax.sample(KEY, regression(), checkpoint=tmp_path / "run", max_evaluations=size + 32_000)

@@ -1,7 +1,8 @@
 """Compile for an H100 without one, and read what a run of the result would ask of the host.
 
 XLA launches a GPU's kernels without waiting for them. It does wait to read the condition of a
-branch, or of a loop whose length it could not work out, and cuSOLVER waits within some routines.
+loop whose length it could not work out, and cuSOLVER waits within some routines. A branch that
+holds nothing but kernels runs within a CUDA graph, and any other makes it wait.
 """
 
 import re
@@ -32,6 +33,7 @@ gpu_device_info {
 }
 """
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_NOT_PLAIN = {"while", "conditional", "call", "custom-call", "sort"}
 _SOLVERS = re.compile(r'custom_call_target="cusolver_(syev|gesvd)')
 _HEADER = re.compile(r"(ENTRY )?%(\S+) \(.*\{$")
 _OPERATION = re.compile(r" = .*?[\]})] ([a-z][a-z-]*)\(")
@@ -67,12 +69,17 @@ def account(text: str, trips: np.ndarray) -> Account:
     """Follow a compiled program's text, as often into each part as `Marked.trips` says."""
     bodies, found = _computations(text), Account()
 
+    def is_plain(name: str) -> bool:
+        return not any(operation in _NOT_PLAIN for operation, _ in bodies[name])
+
     def follow(name: str, times: Any) -> None:
         found.runs[name] += times
         found.kernels[name] = 0
         for operation, line in bodies[name]:
             inner, waits = _calls(operation, line, trips)
             found.kernels[name] += not inner and operation not in _FREE
+            if operation == "conditional" and all(is_plain(callee) for callee, _ in inner):
+                waits = 0
             if waits:
                 found.waits[_field("op_name", line) or operation] += times * waits
             for callee, share in inner:

@@ -33,8 +33,11 @@ def gpu_check(jobs: Sequence[str] = tuple(JOBS)) -> list[Row]:
 
 
 def as_on_a_gpu(name: str, size: int) -> Marked:
-    """A job with the sizes and the forms that a GPU would get."""
-    with mock.patch("jax.default_backend", lambda: "gpu"):
+    """A job with the forms that a GPU would get, and the fewest chains."""
+    with (
+        mock.patch("jax.default_backend", lambda: "gpu"),
+        mock.patch("smcjax.phases._ladder._MOST_WIDENINGS", 0),  # which a CPU can run
+    ):
         function, *args = JOBS[name](size)
         return Marked(function, jax.random.key(0), *args)
 

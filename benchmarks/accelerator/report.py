@@ -10,20 +10,20 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import jax
-
 import smcjax
 from benchmarks.accelerator import answers, timing
 from benchmarks.accelerator.jobs import JOBS
 from benchmarks.harness import Row, environment, table
 from smcjax._backend._platform import num_cores
 
-_SMALLEST = {"default": 16, "waste-free": 16_384, "filter": 62_500, "conditional": 256, "abc": 512}
+_SMALLEST = {"default": 4, "waste-free": 16_384, "filter": 62_500, "conditional": 256, "abc": 512}
 _STEP = 4  # the factor between sizes
+# XLA times its candidates for each product, which processes that share a GPU would spoil.
+_UNTUNED = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
 _WORKERS = min(num_cores(), 16)
 _LEGEND = """\
 Times are medians of {runs} runs on one device, and leave compilation out. Several programs were
-compiled at once, which slows that, and adds noise to XLA's choice of kernels.
+compiled at once, which slows that. All were compiled with XLA_FLAGS="{flags}".
 
 - `ratio` is the worst coordinate's effective draws a second, over those of NumPyro's vectorised
   NUTS with its best number of chains.
@@ -40,35 +40,38 @@ def accelerator(
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("# smcjax on the device at hand\n")
     tasks = [(x, _SMALLEST[x] * _STEP**power) for x in JOBS for power in range(sizes)]
+    flags = os.environ.get("XLA_FLAGS", _UNTUNED)
     with tempfile.TemporaryDirectory() as cache:
-        with _pool(workers, cache) as pool:
+        with _pool(workers, cache, flags) as pool:
             names = answers.checks()
             outcomes = pool.map(partial(_caught, answers.checked), names)
+            compiling = pool.map(partial(_caught, timing.compiled), *zip(*tasks, strict=True))
             rows = [{"job": x} | own for x, own in zip(names, outcomes, strict=True)]
             _append(path, "Answers", "Each check passes within four standard errors.", table(rows))
-            compiling = pool.map(partial(_caught, timing.compiled), *zip(*tasks, strict=True))
             compiled = dict(zip(tasks, compiling, strict=True))
-        smcjax.cache_compilation(cache)
-        _append(path, "Device", "", str(environment()))
-        _append(path, "Times", _LEGEND.format(runs=runs, bandwidth=timing.bandwidth() / 1e9), "")
-        for name, job in JOBS.items():
-            timed = [
-                {"job": name, "size": size} | _caught(timing.timed, name, size, runs) | own
-                for (other, size), own in compiled.items()
-                if other == name
-            ]
-            _append(path, name, str(job.__doc__), table(timed))
-            rows += timed
-            jax.clear_caches()
+        with _pool(1, cache, flags) as alone:
+            bandwidth = alone.submit(timing.bandwidth).result() / 1e9
+            _append(path, "Device", "", str(environment()))
+            _append(path, "Times", _LEGEND.format(runs=runs, flags=flags, bandwidth=bandwidth), "")
+            for name, job in JOBS.items():
+                timed = [
+                    {"job": name, "size": size}
+                    | alone.submit(_caught, timing.timed, name, size, runs).result()
+                    | own
+                    for (other, size), own in compiled.items()
+                    if other == name
+                ]
+                _append(path, name, str(job.__doc__), table(timed))
+                rows += timed
     return rows
 
 
 @contextlib.contextmanager
-def _pool(workers: int, cache: str) -> Iterator[ProcessPoolExecutor]:
+def _pool(workers: int, cache: str, flags: str) -> Iterator[ProcessPoolExecutor]:
     """Compiling is most of the work, so processes share it, and the device, before any timing."""
     context = multiprocessing.get_context("spawn")
     with (
-        mock.patch.dict(os.environ, XLA_PYTHON_CLIENT_PREALLOCATE="false"),
+        mock.patch.dict(os.environ, XLA_PYTHON_CLIENT_PREALLOCATE="false", XLA_FLAGS=flags),
         ProcessPoolExecutor(workers, context, smcjax.cache_compilation, (cache,)) as pool,
     ):
         yield pool

@@ -23,7 +23,7 @@ _BYTES_PER_PARTICLE = 16  # a state and a weight, each read and written
 def contenders(name: str, size: int) -> list[Contender]:
     """Ours, and then any peers, all compiled."""
     ours = Contender.compiled("smcjax", *jobs.JOBS[name](size))
-    if name == "default":
+    if name == "default" and size == jobs.DIMENSION:
         data = Logistic.simulate(jobs.OBSERVATIONS, size)
         return [ours, *vectorised_nuts.contenders(logistic, data)]
     if name == "waste-free" and importlib.util.find_spec("blackjax"):
@@ -47,7 +47,7 @@ def timed(name: str, size: int, runs: int) -> Row:
     interleave(everyone, runs, keep=precision if name == "default" else _figures)
     row = {"seconds": ours.median_seconds, "trusted": ours.mean("trusted")}
     row["megabytes"] = (ours.working_bytes or np.nan) / 1e6
-    if name == "default":
+    if name == "default" and peers:
         against = beside_vectorised(ours, peers)
         return row | {x: against[x] for x in ("ess", "nuts_chains", "nuts_ess", "ratio")}
     if name == "filter":

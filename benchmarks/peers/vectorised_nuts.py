@@ -1,5 +1,6 @@
 """NumPyro's NUTS with many chains under `vmap`, as its users run it on a GPU."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 from benchmarks.harness import Contender
 from benchmarks.peers.nuts_bridge import Unconstrained
 
-CHAINS = 64, 512, 4096
+_MOST_CHAINS, _MOST_COORDINATES, _FEWER = 16_384, 2**21, 8
 _WARMUP, _DRAWS = 300, 300  # so many chains need fewer steps than four do
 
 
 def contenders(function: Callable[..., None], data: Any) -> list[Contender]:
-    """One for each number of chains, by which it is named.
+    """One with as many chains as fill a GPU and one with fewer, each named by that number.
 
     A run gives the variance of each scalar's mean, over that of the posterior, from the spread of
     the chains' means.
@@ -35,4 +36,5 @@ def contenders(function: Callable[..., None], data: Any) -> list[Contender]:
         with jax.default_matmul_precision("highest"):  # as ours has it
             return Contender.compiled(str(count), run)
 
-    return list(map(of, CHAINS))
+    most = min(_MOST_CHAINS, 2 ** int(math.log2(_MOST_COORDINATES / model.starts.shape[1])))
+    return [of(most // _FEWER), of(most)]

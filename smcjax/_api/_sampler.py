@@ -56,7 +56,7 @@ class Sampler:
     Args:
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
         num_particles: The whole population, never the number of chains. By default it is about
-            12,800, or 3,200 for a costly model, or 32,768 on each GPU or TPU.
+            12,800, or 3,200 for a costly model, or 32,768 to 262,144 on each GPU or TPU.
         path: From `smcjax.paths`. By default, adaptive tempering.
         move: From `smcjax.moves`. A single pass is by default waste-free, or resample-move if
             `num_particles` does not split into chains.

@@ -96,5 +96,5 @@ from ._random import (
 from ._sameness import Identity, Static, fixed, key_of
 from ._shards import UNSHARDED, Shards, automatically_sharded
 from ._slices import in_slices
-from ._waits import count_up_to, light_cond, outruns_a_wait
+from ._waits import count_up_to, light_cond, outruns_a_wait, sums_of_runs
 from ._work import largest_array, nanoseconds, working_bytes

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +28,17 @@ def outruns_a_wait(num_products: int) -> bool:
 def light_cond(condition: Array, first: Callable[[], T], second: Callable[[], T]) -> T:
     """`cond`, for light branches that are never differentiated. An accelerator takes both."""
     return cond(condition, first, second) if on_cpu() else select(condition, first(), second())
+
+
+def sums_of_runs(weights: Array, labels: Array) -> Array:
+    """The sum for each label, among zeros. The labels are in order, and less than their number.
+
+    A GPU's threads would queue to add to one place, so there these are gaps between running sums.
+    """
+    if on_cpu():
+        return jax.ops.segment_sum(weights, labels, weights.size, indices_are_sorted=True)
+    sums, is_last = jnp.cumsum(weights), jnp.append(labels[1:] != labels[:-1], True)
+    return jnp.diff(jax.lax.cummax(jnp.where(is_last, sums, 0)), prepend=0)
 
 
 @with_stand_in(functools.partial(np.searchsorted, side="right"))

@@ -25,7 +25,7 @@ def first_target(plan: Plan, fit: Fit, scouts: Particles, power: Array, steps: i
         steps_left=xp.int32(steps),
         effort=xp.ones(()),
         stale=xp.array(False),
-        box=Box.around(scouts.position, xp.array(False)),
+        box=Box.everywhere(plan.model.dimension),
     )
 
 

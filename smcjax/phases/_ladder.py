@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 from .._backend import on_cpu, on_mesh
 from .._models import FlatModel, dependent_sites, evaluation_seconds
 from .._reference import MAX_DENSE_DIMENSION
-from .._sampler import MAX_ELEMENTS
 
-USUAL_CHAINS, WIDE_CHAINS, FEW_CHAINS = 128, 1024, 32  # the second on each accelerator
+USUAL_CHAINS, WIDE_CHAINS, FEW_CHAINS = 128, 1024, 32  # the second, or more, on each accelerator
 WIDE_CHAIN_LENGTH = 32
+_MOST_WIDENINGS, _MOST_ELEMENTS = 3, 2**26  # doublings of the chains, and particles x dimension
+_HIDDEN_SECONDS = 0.1  # of a CPU's work, which a GPU does in about the time to launch a step
 _MAX_HOST_DIMENSION, _MAX_COSTLY_DIMENSION = 100, 12  # for importance sampling
 # Seconds for a leapfrog step of one chain. Below the first, a batch's fixed costs outweigh them.
 _COSTLY, _VERY_COSTLY = 25e-6, 100e-6
@@ -37,7 +38,6 @@ def first_rung(
     """
     with on_mesh(model.shards.mesh):
         accelerated = not on_cpu()
-    fits = WIDE_CHAINS * WIDE_CHAIN_LENGTH * model.dimension <= MAX_ELEMENTS
     drawable = model.shards.mesh is None and not model.layout.discrete_sites and not has_phases
     drawable = drawable and all(x.proper for x in model.layout.sites)
     if model.joint.on_host:
@@ -46,17 +46,23 @@ def first_rung(
         return Rung(False, USUAL_CHAINS)
     if "phases" in stored:
         count = stored["num_chains"]
-        few, wide = (
-            count < USUAL_CHAINS and not has_phases,
-            count == WIDE_CHAINS * model.shards.count,
-        )
-        count = WIDE_CHAINS if wide else FEW_CHAINS if few else USUAL_CHAINS
+        few, each = count < USUAL_CHAINS and not has_phases, count // model.shards.count
+        count = each if each >= WIDE_CHAINS else FEW_CHAINS if few else USUAL_CHAINS
         return Rung(drawable and "importance" in stored, count)
     if accelerated or has_phases or model.layout.discrete_sites or step_seconds(model) < _COSTLY:
-        return Rung(False, WIDE_CHAINS if accelerated and fits else USUAL_CHAINS)
+        return Rung(False, _wide_chains(model) if accelerated else USUAL_CHAINS)
     simple = model.dimension <= _MAX_COSTLY_DIMENSION and not dependent_sites(model.joint)
     rough = (target_se or math.inf) >= _FINEST_SE
     return Rung(drawable and simple and rough and step_seconds(model) >= _VERY_COSTLY, FEW_CHAINS)
+
+
+def _wide_chains(model: FlatModel) -> int:
+    """As many as add little to a step's time, if they fit."""
+    fitting = _MOST_ELEMENTS / (WIDE_CHAIN_LENGTH * max(model.dimension, 1))
+    if fitting < WIDE_CHAINS:
+        return USUAL_CHAINS
+    most = min(fitting, _HIDDEN_SECONDS / step_seconds(model), WIDE_CHAINS << _MOST_WIDENINGS)
+    return max(WIDE_CHAINS, 2 ** int(math.log2(most)))
 
 
 def step_seconds(model: FlatModel) -> float:

@@ -129,8 +129,8 @@ def _chains(
     if num_particles is None:
         count = max(rung.num_chains, _MIN_CHAINS_EACH * devices)
         count, length = count + -count % devices, _CHAIN_LENGTH
-        if rung.num_chains == WIDE_CHAINS:
-            count, length = WIDE_CHAINS * devices, WIDE_CHAIN_LENGTH
+        if rung.num_chains >= WIDE_CHAINS:
+            count, length = rung.num_chains * devices, WIDE_CHAIN_LENGTH
         elif model.dimension * USUAL_CHAINS * length > MAX_ELEMENTS:
             shortest = _MIN_CHAIN_LENGTH * (2 if rung.num_chains == FEW_CHAINS else 1)
             length = min(max(MAX_ELEMENTS // model.dimension // rung.num_chains, shortest), length)

@@ -25,6 +25,11 @@ class Box(NamedTuple):
     high: Array
 
     @classmethod
+    def everywhere(cls, dimension: int) -> Self:
+        """That which holds everything."""
+        return cls(*(xp.full((dimension, 1), end, float) for end in (-xp.inf, xp.inf)))
+
+    @classmethod
     def around(cls, position: Array, included: Array | bool) -> Self:
         """Around the included columns. If there are none it holds everything."""
         low = xp.min(position, axis=1, keepdims=True, where=included, initial=xp.inf)

@@ -220,7 +220,7 @@ class Rounds(Wrapper):
 
         # Chains that have just been weighed jumped between modes, so their reference stays.
         reference, cost = when(~progress.answer.exists, refit, (target.reference, Counts.zero()))
-        box = Box.around(population.particles.position[:, :1], False)
+        box = Box.everywhere(plan.model.dimension)
         arrived = target.power >= 1
         population = when(arrived, progress.search.joined, population)
         search = replace(progress.search, age=xp.int32(arrived))

@@ -10,10 +10,10 @@ Reference: Lee and Whiteley, "Variance estimation in the particle filter".
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend import sums_of_runs
 from ._series import at
 
 # With under two families left, a filter has lost what its past can tell of its error.
@@ -42,7 +42,8 @@ class Families(NamedTuple):
     def resampled(self, weights: Array, ancestors: Array) -> "Families":
         """Once one family has taken over, each particle founds a new one."""
         founders, new = at(self.founders, ancestors), self.founded(weights.size)
-        log_diversity = _log_diversity(founders, jnp.full_like(weights, 1 / weights.size))
+        ones = (founders >= 0).astype(float)  # XLA would spend long on the sums of a constant
+        log_diversity = _log_diversity(founders, ones)
         lost = log_diversity < new.log_diversity - GREATEST_VARIANCE
         return Families(
             jnp.where(lost, new.founders, founders),
@@ -52,7 +53,7 @@ class Families(NamedTuple):
 
 
 def _log_diversity(founders: Array, weights: Array) -> Array:
-    shares = jax.ops.segment_sum(weights, founders, weights.size, indices_are_sorted=True)
+    shares = sums_of_runs(weights, founders)
     return _log_diversity_of(jnp.sum(shares**2) / jnp.sum(shares) ** 2, weights.size)
 
 

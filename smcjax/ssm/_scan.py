@@ -14,9 +14,9 @@ from jax import Array
 
 from .._backend import (
     PyTree,
+    cond,
     folded,
     lane_keys,
-    light_cond,
     pytree,
     random_uniforms,
     repeated,
@@ -128,7 +128,7 @@ class Scan:
             parents, log_weights, ancestors, families = resample()
         else:
             uneven = ess < self.ess_fraction * self.num_particles
-            parents, log_weights, ancestors, families = light_cond(uneven, resample, keep)
+            parents, log_weights, ancestors, families = cond(uneven, resample, keep)
         cloud = cloud._replace(least_ess=jnp.fmin(cloud.least_ess, ess), families=families)
         return self._moved(key, cloud, parents, log_weights, step, reference), ancestors
 

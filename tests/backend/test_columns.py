@@ -133,6 +133,7 @@ def test_a_nested_program_that_was_traced_for_another_mesh():
     np.testing.assert_array_equal(found(np.arange(32.0), data), np.tile(np.arange(32), (3, 1)))
 
 
+@jax.default_device("cpu")
 def test_the_columns_stay_last_in_a_hierarchical_gradient(x64):
     gradient = jax.grad(lambda x: jnp.sum(jnp.logaddexp(0, x[INDICES] * x[0] + (MATRIX @ x)[0])))
     program = jax.make_jaxpr(over_columns(gradient))(jnp.zeros((6, 24)))

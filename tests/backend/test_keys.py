@@ -31,6 +31,7 @@ def test_a_split_is_that_of_jax(generator):
     assert np.all(split(key, 5) == jax.random.split(key, 5))
 
 
+@jax.default_device("cpu")
 def test_the_generator_is_written_out():
     def has_loop(draw):
         return "while" in jax.jit(draw).lower(KEY).as_text()

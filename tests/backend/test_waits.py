@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 from smcjax import ssm
-from smcjax._backend import count_up_to, primitives_in
+from smcjax._backend import count_up_to, primitives_in, sums_of_runs
 from smcjax._core import SCHEMES
 from smcjax._reference._ellipsoid import Ellipsoid
 from smcjax._reference._mixture import Mixture
@@ -22,13 +22,13 @@ strata = pytest.mark.parametrize("scheme", ["systematic", "stratified"])
 
 @pytest.fixture
 def on_both(pretend):
-    """A function's values as on a CPU and as on a GPU, where it has no branch and so many loops."""
+    """A function's values as on a CPU and as on a GPU, where it has so many branches and loops."""
 
-    def run(function, *args, loops=0):
+    def run(function, *args, branches=0, loops=0):
         usual = jax.jit(partial(function))(*args)
         pretend("gpu")
         used = primitives_in(jax.make_jaxpr(partial(function))(*args))
-        assert (used["cond"], used["while"]) == (0, loops)
+        assert (used["cond"], used["while"]) == (branches, loops)
         return usual, jax.jit(partial(function))(*args)
 
     return run
@@ -53,6 +53,13 @@ def test_their_rounding_never_picks_a_zero_weight(pretend, scheme, dead):
     ancestors = np.asarray(jax.jit(partial(SCHEMES[scheme], count=2**20))(KEY, weights))
     assert np.all(weights[ancestors] > 0) and np.all(np.diff(ancestors) >= 0)
     assert abs(np.bincount(ancestors, minlength=2**20) - 2**20 * weights).max() < 2.5
+
+
+def test_sums_of_runs(on_both):
+    rng = np.random.default_rng(0)
+    weights, labels = rng.integers(5, size=300) / 8, np.sort(rng.integers(300, size=300) // 7 * 7)
+    usual, own = on_both(sums_of_runs, weights, labels)
+    np.testing.assert_array_equal(own[own != 0], usual[usual != 0])
 
 
 def test_a_search_counts_ties(on_both):
@@ -97,11 +104,11 @@ def counted():
 
 
 @pytest.mark.parametrize("proposal", [None, lambda law, y, t: dist.Normal(law.mean, 1 + y / 4)])
-def test_a_filter_has_no_branch_and_the_same_likelihood(on_both, proposal):
+def test_a_filter_branches_only_to_resample_and_has_the_same_likelihood(on_both, proposal):
     def run(keys, counts):
         one = partial(ssm.particle_filter, model=counted(), observations=counts, proposal=proposal)
         return jax.lax.map(lambda key: one(key).log_likelihood, keys)
 
     counts = np.array([0, 4, np.nan, 1, 7, 0, 0, 2])
-    usual, own = on_both(run, jax.random.split(KEY, 50), counts, loops=1)  # that over time
+    usual, own = on_both(run, jax.random.split(KEY, 50), counts, branches=1, loops=1)
     assert np.std(own) < 0.5 and np.median(abs(own - usual)) < 0.05

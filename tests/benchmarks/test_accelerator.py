@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import __main__ as command
 from benchmarks.accelerator import answers, h100, limits
+from benchmarks.accelerator.jobs import FILTER_TIMES
 from benchmarks.accelerator.trips import Marked
 
 TEXT = """
@@ -58,6 +59,8 @@ def test_the_host_waits_for_open_loops_branches_and_solvers():
     assert sorted(account.waits.values()) == [2, 6, 7]
     assert (account.kernels["inner"], account.runs["inner"]) == (2, 60)
     assert account.launches.total() == 120 + 7 + 2
+    plain = h100.account(TEXT.replace("custom-call", "fusion"), np.array([[1, 6], [4, 2]]))
+    assert 6 not in plain.waits.values()
 
 
 def test_a_wait_that_was_not_counted_is_an_error():
@@ -69,8 +72,8 @@ def test_a_wait_that_was_not_counted_is_an_error():
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", limits._TYPICAL)
 def test_no_job_has_more_branches_and_turns_than_it_may_have_waits(name):
-    size, most = limits._TYPICAL[name]
-    assert limits.as_on_a_gpu(name, size).trips().sum() <= most
+    size, most = limits._TYPICAL[name]  # and a filter has one plain branch at each time
+    assert limits.as_on_a_gpu(name, size).trips().sum() <= most + (name == "filter") * FILTER_TIMES
 
 
 @pytest.mark.parametrize(

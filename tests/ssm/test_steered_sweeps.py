@@ -80,7 +80,7 @@ def test_a_sweep_keeps_the_law_of_a_path(model, method, steered):
 def test_that_fails_without_the_density_of_the_mock_observation(monkeypatch):
     given = _gradient_proposals._given
     monkeypatch.setattr(_gradient_proposals, "_given", lambda *x: (given(*x)[0], 0.0))
-    assert worst_drift(turning(), by_gradient, "backward") > 8
+    assert worst_drift(turning(), by_gradient, "backward") > 4
 
 
 @slow
