@@ -38,18 +38,20 @@ def population_to_continue(result: Result, path: Path, layout: Layout) -> FinalP
 def check_same_memory(result: Result, model: FlatModel) -> None:
     """An estimate of the likelihood goes on from what each particle kept of it."""
     result._check_single("start")
-    joint, memory = model.joint, result._final.particles.memory
+    joint, witness, memory = model.joint, result._final.witness, result._final.particles.memory
     assert isinstance(joint, Estimator)
-    if memory is None or not joint.goes_on:
+    if witness is None or joint.settings is None:
         raise ValueError(
             "The likelihood is an estimate, and the run given as start kept none to go on from. "
             "Only smcjax.ssm.smc2 does, by data tempering. Fit all the observations in one run."
         )
     new = jax.eval_shape(joint.open, jax.random.key(0), latent_shapes(joint))
-    if jax.tree.map(lambda x: x.shape[:-1], memory) != jax.tree.map(lambda x: x.shape, new):
+    shapes = jax.tree.map(lambda x: x.shape[:-1], memory), jax.tree.map(lambda x: x.shape, new)
+    if shapes[0] != shapes[1] or vars(witness.settings) != vars(joint.settings):
         raise ValueError(
-            "The filters of the run given as start have other states or another number of "
-            "particles. Pass the same model, with the new observations after the old."
+            "The filters of the run given as start have other states, another number of "
+            "particles or another guide. Pass smc2 the same model, with the new observations "
+            "after the old."
         )
 
 

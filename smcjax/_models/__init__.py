@@ -9,7 +9,7 @@ from ._costs import Counts
 from ._cube import prior_transform
 from ._digest import constants_of, digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
-from ._flat import FlatModel, StartDensity, View
+from ._flat import FlatModel, StartDensity, View, Witness
 from ._folded import Folded, Symmetry
 from ._hierarchy import (
     Frame,

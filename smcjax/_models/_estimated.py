@@ -8,7 +8,7 @@ key: a particle filter would amplify the least difference in rounding.
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from .._core import Particles, Point
 from . import _prior as priors
 from ._bound import bind, random_call
 from ._costs import Counts
-from ._flat import FlatModel
+from ._flat import FlatModel, Witness
 from ._likelihood import Likelihood
 from ._model import Explicit, Model, model_of
 from ._randomness import check_noise_is_traced
@@ -64,7 +64,11 @@ class Estimator(Explicit):
     drawn: Array | None  # the terms of one estimate; None where only their shape matters
 
     keeps_steps = False
-    goes_on: ClassVar[bool] = False  # whether its memory can take in observations that come later
+
+    @property
+    def settings(self) -> PyTree:
+        """What a later run must share, to go on from its memory. None if no run can."""
+        return None
 
     @property
     def side_by_side(self) -> int:
@@ -117,8 +121,8 @@ class EstimatedModel(FlatModel):
     def batch_size(self) -> int:
         return min(super().batch_size, self.joint.side_by_side)
 
-    def witness(self, particles: Particles, count: Array) -> Array | None:
-        if not self.joint.goes_on:
+    def witness(self, particles: Particles, count: Array) -> Witness | None:
+        if (settings := self.joint.settings) is None:
             return None
 
         def of_one(own: Particles) -> Array:
@@ -127,7 +131,8 @@ class EstimatedModel(FlatModel):
             return jnp.stack([jnp.sum(terms), jnp.sum(abs(terms)) + count])
 
         size = particles.log_prior.size
-        return jax.vmap(of_one, -1, -1)(particles.take(np.arange(_WITNESSES) * size // _WITNESSES))
+        some = particles.take(np.arange(_WITNESSES) * size // _WITNESSES)
+        return Witness(*jax.vmap(of_one, -1, -1)(some), settings)
 
     def next_batch(self, key: Array, particles: Particles, view: Any) -> tuple[Particles, Counts]:
         model = self.seen_by(view)

@@ -95,8 +95,8 @@ FLAG_ADVICE = {
     ),
     Flag.NOISY_LIKELIHOOD: (
         "The filter is so noisy in or beside the posterior that the run may have kept out of a "
-        "part of it. Give parameter_model more particles or a proposal. If it names no particles, "
-        "pmmh twists the filter, and so does smc2 with path=smcjax.paths.tempering()."
+        "part of it. Give parameter_model more particles or a proposal, or leave num_particles "
+        "out, so that pmmh or smc2 chooses."
     ),
     Flag.LOST_PRECISION: (
         "Lost precision: rounding in the log-likelihood or the parameters is as large as their "

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import precision, pytree
+from .._backend import pytree
 from .._core import Particles, Status, first_status
 from .._models import Counts, FlatModel
 from .._results import FinalPopulation, Result
@@ -15,8 +15,6 @@ from ._algorithm import Wrapper
 from ._plan import Plan
 from ._start import Start
 from ._state import State
-
-_ROUNDINGS = 16
 
 
 @pytree
@@ -46,8 +44,7 @@ class Continuing(Wrapper):
                 particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
             )
         assert earlier.witness is not None
-        # Rounding can change a draw of integers, so a few may differ.
-        return jnp.mean(abs(new - earlier.witness)[0] > _ROUNDINGS * precision() * new[1]) < 0.25
+        return new.agrees_with(earlier.witness)
 
     def finish(self, plan: Plan, state: State) -> Result:
         result = self.inner.finish(plan, state)

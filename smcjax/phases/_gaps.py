@@ -85,7 +85,7 @@ def _climbed(
     frame = reference.pooled(xp.where(modes, reference.log_weights, -xp.inf))
     centres = frame.whitened(reference.components.centre[..., 0].T)
     places = whole(scattered(draw_key, centres, modes, particles.log_prior.size))
-    everywhere, origins = Box.around(places, False), particles.without_gradients()
+    everywhere, origins = Box.everywhere(len(places)), particles.without_gradients()
     plain, maps = model.without_gradient(), reference.chart.maps(model, origins.discrete)
     met, _, cost = place_at(plain, maps, everywhere, frame.coloured(places), origins)
     drawn = whole(met.particles)

@@ -45,7 +45,7 @@ def grouped(
     # then round their sums differently, and take different branches.
     whole = model.shards.whole
     origins = whole(jax.tree.map(lambda x: xp.tile(x, len(WAYPOINTS)), ends))
-    model, everywhere = model.without_gradient(), Box.around(points, False)
+    model, everywhere = model.without_gradient(), Box.everywhere(model.dimension)
     fractions = xp.array(WAYPOINTS)[:, None]
 
     def unplaced(groups: Groups) -> Array:

@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
     time: Array
     observation: PyTree = None
-    hint: PyTree = None  # from other replicas
+    hint: PyTree = None  # for a proposal, such as from other replicas
 
     @classmethod
     def through(cls, observations: PyTree) -> "Step":
@@ -39,6 +39,10 @@ class FeynmanKac:
     def log_link(self, previous: PyTree, state: PyTree, step: Step) -> Array:
         """The factors of the target that join a state to the one before."""
         return laws.log_density(self.model._law(previous, step.time), state)
+
+    def prepared(self, particles: PyTree, log_weights: Array, step: Step) -> Step:
+        """The step, with any hint that the last particles give. They are None at time 0."""
+        return step
 
     def log_look_ahead(self, particles: PyTree, step: Step) -> Array | None:
         """By how much to favour each of the last particles as an ancestor, if at all."""

@@ -19,7 +19,7 @@ from .._models import entry_point, layout_of
 from ._effort import seconds_per_particle
 from ._feynman_kac import Filtering
 from ._parameters import FilterChoice, FilterLikelihood
-from ._series import at, length
+from ._series import at
 from ._twisting import can_twist, sole_peak
 
 T = TypeVar("T")
@@ -54,20 +54,28 @@ def chosen_filter(
 
     `sampled` gives `NUM_PROBES` draws of the posterior too. Under `jit`, or if the user named the
     particles, the model's own filter is the only one. With a `count` of observations, the
-    filter takes them in one by one, and so is not twisted.
+    filter takes them in one by one, and so may be guided but not twisted.
     """
-    plain = FilterChoice(joint.scan.num_particles, twisted=False)
-    is_free = joint.open_to_choice and is_eager((key, joint))
-    choice = _TWISTED if is_free and count is None and can_twist(*_example(joint)) else plain
-    count = jnp.int32(length(joint.observations)) if count is None else count
+    plain, is_free = joint.settings, joint.open_to_choice and is_eager((key, joint))
+    may_twist = is_free and can_twist(*_example(joint))
+    choice = _TWISTED if may_twist and count is None else plain
     while True:
         sample, draws = sampled(choice)
         points = _widened(draws)
         trial = _tried(key, joint.using(choice), points, count)
         if not is_free or not is_eager(trial):
             return sample, choice, trial
-        if choice.twisted and not _has_sole_peaks(key, joint, points):
-            choice = plain
+        guided = replace(choice, guided=count is not None)
+        if (choice.twisted or choice.guided) and not _has_sole_peaks(key, joint, points):
+            choice, may_twist = plain, False
+        elif not trial.noise > _WANTED_NOISE:
+            return sample, choice, trial
+        elif (
+            may_twist
+            and guided != choice
+            and _tried(key, joint.using(guided), points, count).noise < trial.noise / 2
+        ):
+            choice = guided
         elif (larger := _larger(joint, choice, float(trial.noise), seconds)) != choice:
             choice = larger
         else:
@@ -82,8 +90,6 @@ def _example(joint: FilterLikelihood) -> tuple[Filtering, PyTree]:
 def _larger(
     joint: FilterLikelihood, choice: FilterChoice, noise: float, seconds: float
 ) -> FilterChoice:
-    if not noise > _WANTED_NOISE:
-        return choice
     affordable = seconds / seconds_per_particle(*_example(joint)) / choice.num_particles
     affordable = min(affordable, _MOST_PARTICLES / choice.num_particles)
     growth = min(2 * noise / _WANTED_NOISE, _MOST_GROWTH, max(affordable, 1))
@@ -99,7 +105,7 @@ def _widened(points: Point) -> Point:
 
 
 @entry_point(derivative=None)
-def _tried(key: Array, joint: FilterLikelihood, points: Point, count: Array) -> Trial:
+def _tried(key: Array, joint: FilterLikelihood, points: Point, count: Array | None) -> Trial:
     """The noise is a high quantile of the variance, among points that it could let matter."""
 
     def measured(own: tuple[Array, Point]) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from .._models import Estimator, bind, model_of, priors, traced
 from .._models import Model as StaticModel
 from ._feynman_kac import Filtering, Step
 from ._filter import make_scan
+from ._guided import Guided
 from ._model import Model, named
 from ._scan import Cloud, Scan
 from ._series import at, check_series
@@ -72,7 +73,8 @@ class FilterChoice:
     """The filter that a sampler has chosen."""
 
     num_particles: int = static()
-    twisted: bool = static()
+    twisted: bool = static()  # by the whole series
+    guided: bool = static(default=False)  # by one observation at a time
 
 
 @pytree
@@ -82,16 +84,15 @@ class FilterLikelihood(Estimator):
     observations: PyTree
     scan: Scan  # which waits for a model
     open_to_choice: bool = static(compare=False)
-    twisted: bool = static(default=False, compare=False)  # for estimates of the whole series
-
-    goes_on = True
+    twisted: bool = static(default=False, compare=False)
+    guided: bool = static(default=False, compare=False)
 
     def using(self, choice: FilterChoice | None) -> Self:
         """The same with that filter, if there is one."""
         if choice is None:
             return self
         scan = replace(self.scan, num_particles=choice.num_particles)
-        return replace(self, scan=scan, twisted=choice.twisted)
+        return replace(self, scan=scan, twisted=choice.twisted, guided=choice.guided)
 
     def with_families(self) -> Self:
         """The same with filters that know their variance."""
@@ -117,7 +118,11 @@ class FilterLikelihood(Estimator):
         process = self.process_at(value)
         if self.twisted:
             process = Twisted.by(process, twist_for(process, self.steps))
-        return replace(self.scan, process=process)
+        return replace(self.scan, process=Guided(**vars(process)) if self.guided else process)
+
+    @property
+    def settings(self) -> FilterChoice:
+        return FilterChoice(self.scan.num_particles, self.twisted, self.guided)
 
     @property
     def steps(self) -> Step:
@@ -129,8 +134,10 @@ class FilterLikelihood(Estimator):
 
         return self.scan_at(value).run(as_threefry(key), self.steps, term)[::-1]
 
-    def cloud_after(self, key: Array, value: PyTree, count: Array | int) -> Cloud:
-        """That of a new filter, after so many observations."""
+    def cloud_after(self, key: Array, value: PyTree, count: Array | None) -> Cloud:
+        """That of a new filter, after so many observations one by one, or after all at once."""
+        if count is None:
+            return self.estimate(key, value)[1]
         scan, key = self.scan_at(value), as_threefry(key)
         return self._advanced(scan, key, scan.start(key, at(self.steps, 0)), 1, count)
 

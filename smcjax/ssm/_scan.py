@@ -100,6 +100,7 @@ class Scan:
         zero, count, size = jnp.zeros(()), jnp.int32(0), jnp.array(self.num_particles, float)
         families = Families.founded(self.num_particles) if self.keeps_families else None
         empty = Cloud(None, zero, zero, size, size, zero, zero, count, count, count, families)
+        step = self.process.prepared(None, self._even, step)
         return self._moved(folded(key, step.time), empty, None, self._even, step, reference)
 
     def advance(
@@ -108,6 +109,7 @@ class Scan:
         """The cloud at the next time, and its ancestors. Every time takes the same key."""
         key, log_weights = folded(key, step.time), cloud.normalised
         ess, log_total, favoured = cloud.ess, jnp.zeros(()), log_weights
+        step = self.process.prepared(cloud.particles, log_weights, step)
         if (look_ahead := self.process.log_look_ahead(cloud.particles, step)) is not None:
             favoured, log_total, ess, nans = _weigh(log_weights, look_ahead)
             cloud = cloud._replace(num_nans=cloud.num_nans + nans)

@@ -27,7 +27,7 @@ def smc2(key: Array, model: Model, num_particles: int | None = None, **options: 
 
     It is `smcjax.sample` with data tempering. Each particle carries a filter, which takes one step
     for a new observation, and is run again from the start only for a proposal. Unless the model
-    names its particles, an eager call with no checkpoint or budget repeats the run with larger
+    names its particles, an eager call with no checkpoint or budget repeats the run with better
     filters, until one is quiet throughout the posterior.
 
     Args:
@@ -52,8 +52,8 @@ def smc2(key: Array, model: Model, num_particles: int | None = None, **options: 
     is_whole = not isinstance(options["path"], paths.DataTempering)
     if not isinstance(earlier := options.get("start"), Result):
         num_particles = _PARTICLES if num_particles is None else num_particles
-    elif joint.open_to_choice and (clouds := earlier._final.particles.memory) is not None:
-        joint = joint.using(FilterChoice(clouds.log_weights.shape[-2], twisted=False))
+    elif joint.open_to_choice and (witness := earlier._final.witness):
+        joint = joint.using(witness.settings)
     if isinstance(earlier, Result) or any(options.get(x) is not None for x in _FOR_ONE_RUN):
         joint = replace(joint, open_to_choice=False)
 

@@ -51,16 +51,11 @@ class Twist(NamedTuple):
 
 
 @pytree
-class Twisted(Filtering):
-    twist: Twist
-
-    @classmethod
-    def by(cls, process: Filtering, twist: Twist) -> "Twisted":
-        """The twist takes the place of any proposal and look-ahead."""
-        return cls(process.model, False, False, twist)
+class Steered(Filtering):
+    """Its hint is that time's twist, which takes the place of any proposal and look-ahead."""
 
     def log_look_ahead(self, particles: PyTree, step: Step) -> Array:
-        twist: Twist = at(self.twist, step.time)
+        twist: Twist = step.hint
 
         def of_one(previous: PyTree) -> Array:
             gap = twist.gap(self.model._law(previous, step.time))
@@ -71,7 +66,7 @@ class Twisted(Filtering):
     def move(
         self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
     ) -> tuple[PyTree, Array]:
-        twist, law = at(self.twist, step.time), self.model._law(previous, step.time)
+        twist, law = step.hint, self.model._law(previous, step.time)
         white = call_with_key(jax.random.normal, key, twist.noise.shape)
         noise = (centre := twist.mean_noise(law)) + product(twist.spread, white)
         state = laws.from_noise(law, noise)
@@ -82,3 +77,16 @@ class Twisted(Filtering):
         # The ratio is that of the noise, which neither a point mass nor a state's rounding spoils.
         log_ratio = jnp.sum((white**2 - noise**2) / 2 + jnp.log(jnp.diag(twist.spread)))
         return state, log_ratio + self.log_potential(previous, state, step)
+
+
+@pytree
+class Twisted(Steered):
+    twist: Twist
+
+    @classmethod
+    def by(cls, process: Filtering, twist: Twist) -> "Twisted":
+        """That process, with a twist for every time."""
+        return cls(process.model, False, False, twist)
+
+    def prepared(self, particles: PyTree, log_weights: Array, step: Step) -> Step:
+        return step._replace(hint=at(self.twist, step.time))

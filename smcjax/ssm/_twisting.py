@@ -60,7 +60,7 @@ def twist_for(process: Filtering, steps: Step) -> Twist:
     """That about the peak above the path without noise. It is blank if that has overflowed."""
     noise = _no_noise(process, steps)
     twist = _climbed(process, steps, noise).twist
-    return select(_is_finite(twist), twist, jax.vmap(Twist.blank)(noise))
+    return select(is_finite(twist), twist, jax.vmap(Twist.blank)(noise))
 
 
 def sole_peak(key: Array, process: Filtering, steps: Step) -> tuple[Peak, Array]:
@@ -78,7 +78,7 @@ def sole_peak(key: Array, process: Filtering, steps: Step) -> tuple[Peak, Array]
         return peak, near & (between > jnp.minimum(peak.height, last.height) - 1)
 
     peak, same = jax.lax.scan(climb, _blank(process, steps, noise[0]), jnp.vstack([noise, -noise]))
-    return peak, same[1:].all() & _is_finite(peak.twist)
+    return peak, same[1:].all() & is_finite(peak.twist)
 
 
 find_sole_peak = entry_point(derivative=None)(sole_peak)
@@ -157,38 +157,49 @@ def linearised(process: Filtering, steps: Step, states: PyTree, noise: Array) ->
         law = process.model._law(None if previous is None else unravel(previous), time)
         return ravel_pytree(laws.from_noise(law, noise))[0]
 
-    def observed(state: Array, step: Step) -> tuple[Array, Array]:
-        slope = jax.grad(lambda x: process.log_potential(None, unravel(x), step))
-        return _positive_root(-jax.jacfwd(slope)(state)), slope(state)
-
     first = jax.jacfwd(landing)(noise[0], None, steps.time[0])
     later = jax.vmap(jax.jacfwd(landing, (0, 1)))(noise[1:], flat[:-1], steps.time[1:])
     by_noise, by_previous = prepend((first, 0 * first), later)
-    return Linear(by_noise, by_previous, *jax.vmap(observed)(flat, steps))
+    return Linear(by_noise, by_previous, *jax.vmap(sensed, (None, 0, 0))(process, states, steps))
+
+
+def sensed(process: Filtering, state: PyTree, step: Step) -> tuple[Array, Array]:
+    """The `root` and the `slope` of a `Linear`."""
+    flat, unravel = ravel_pytree(state)
+    slope = jax.grad(lambda x: process.log_potential(None, unravel(x), step))
+    return _positive_root(-jax.jacfwd(slope)(flat)), slope(flat)
+
+
+def twist_of(
+    by_noise: Array, root: Array, slope: Array, state: Array, noise: Array
+) -> tuple[Twist, Array]:
+    """That of one time, for a log density of this form, and the rise that its shift promises."""
+    identity = jnp.eye(size := noise.size)
+    # The columns are the change of the noise, which is integrated out, and then the gap.
+    factor = triangular(jnp.block([[identity, 0 * identity], [product(root, by_noise), root]]))
+    spread, cross = inverse_factor(factor[:size, :size].T).T, factor[:size, size:]
+    pull = product(product(slope, by_noise) - noise, spread)
+    root, slope = factor[size:, size:], slope - product(pull, cross)
+    shift, gain = product(spread, pull), product(spread, cross)
+    return Twist(noise, state, shift, gain, spread, root, slope), jnp.sum(pull**2) / 2
 
 
 def _twist_about(
     process: Filtering, steps: Step, states: PyTree, noise: Array, foresight: float
 ) -> tuple[Twist, Array]:
     """The twist, and the rise in height that its shifts promise. Foresight is 1 or 0."""
-    identity = jnp.eye(size := noise.shape[1])
 
     def fold(later: tuple[Array, Array], own: tuple[Linear, Array, Array]) -> tuple[PyTree, PyTree]:
         linear, state, noise = own
         root, slope = jnp.vstack([linear.root, later[0]]), linear.slope + later[1]
-        # The columns are the change of the noise, which is integrated out, and then the gap.
-        rows = jnp.block([[identity, 0 * identity], [product(root, linear.by_noise), root]])
-        factor = triangular(rows)
-        spread, cross = inverse_factor(factor[:size, :size].T).T, factor[:size, size:]
-        pull = product(product(slope, linear.by_noise) - noise, spread)
-        root, slope = factor[size:, size:], slope - product(pull, cross)
-        shift, gain = product(spread, pull), product(spread, cross)
-        earlier = (foresight * product(x, linear.by_previous) for x in (root, slope))
-        return tuple(earlier), (Twist(noise, state, shift, gain, spread, root, slope), pull)
+        twist, rise = twist_of(linear.by_noise, root, slope, state, noise)
+        earlier = (foresight * product(x, linear.by_previous) for x in (twist.root, twist.slope))
+        return tuple(earlier), (twist, rise)
 
     inputs = linearised(process, steps, states, noise), flattened(states), noise
-    _, (twist, pulls) = jax.lax.scan(fold, (0 * identity, jnp.zeros(size)), inputs, reverse=True)
-    return twist, jnp.sum(pulls**2) / 2
+    nothing = jnp.zeros((size := noise.shape[1], size)), jnp.zeros(size)
+    _, (twist, rises) = jax.lax.scan(fold, nothing, inputs, reverse=True)
+    return twist, jnp.sum(rises)
 
 
 def triangular(rows: Array) -> Array:
@@ -223,5 +234,6 @@ def flattened(states: PyTree) -> Array:
     return jax.vmap(lambda state: ravel_pytree(state)[0])(states)
 
 
-def _is_finite(twist: Twist) -> Array:
+def is_finite(twist: Twist) -> Array:
+    """Whether nothing in it has overflowed."""
     return jnp.stack([jnp.isfinite(x).all() for x in twist]).all()

@@ -15,6 +15,7 @@ from benchmarks.problems import filters
 from smcjax import Flag, SamplingWarning, Status, ssm
 from smcjax.ssm import _effort
 from smcjax.ssm._feynman_kac import Filtering, Step
+from smcjax.ssm._guided import Guided
 from smcjax.ssm._scan import Scan
 from smcjax.ssm._twisted import Twisted
 from smcjax.ssm._twisting import can_twist, twist_for
@@ -191,7 +192,12 @@ def test_a_twist_that_is_not_exact_is_unbiased_and_quieter(parts):
     logs = twisted_runs(model, y, 100, 2000)
     assert_unbiased(np.exp(logs - truth), 1)
     plain = runs(lambda key: ssm.particle_filter(key, model, y, 100).log_likelihood)
-    assert logs.std() < plain.std()
+    guided = Scan(Guided(**vars(Filtering.of(model))), 0.5, 100, "systematic")
+    own = runs(
+        lambda key: guided.run(key, Step.through(y), lambda *_: None)[0].log_likelihood, 2000
+    )
+    assert_unbiased(np.exp(own - truth), 1)
+    assert max(logs.std(), own.std()) < plain.std()
 
 
 @slow
@@ -227,11 +233,12 @@ def test_a_target_is_reached_or_the_filter_says_why_not(monkeypatch):
 
 @slow
 @pytest.mark.heavy
-def test_smc2_enlarges_a_noisy_filter_or_says_that_it_cannot():
+def test_smc2_guides_a_noisy_filter_or_says_that_it_cannot():
     model, truth = filters.unknown_noise()
     result = ssm.smc2(KEY, model, 2000)
     small = result.mean(lambda x: 1.0 * (x < 0.1)), result.mean_se(lambda x: 1.0 * (x < 0.1))
     assert result.trusted and abs(small[0] - truth) < 4 * small[1] < 0.3
+    assert abs(result.log_evidence - result.smc_log_evidence) < 4 * result.smc_log_evidence_se
     with pytest.warns(SamplingWarning, match="so noisy"):
         ssm.smc2(KEY, filters.unknown_noise(num_particles=100)[0], 2000)
 

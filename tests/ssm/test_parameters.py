@@ -84,13 +84,13 @@ def test_smc2_goes_on_from_a_file_when_observations_arrive(tmp_path):
     result = later(of(DATA, None), **WALK)
     assert_mean(result, exact()[0], pair, max_se=0.03)
     assert_evidence(result, exact()[1][-1])
-    assert result.batches.num_observations[-1] == DATA.size
+    assert result.batches.num_observations[:5].tolist() == [8, 9, 10, 11, 12]
     wider = of(DATA, model_at=lambda p: autoregression(p | {"scale": 1.01 * p["scale"]}))
     for changed in of(DATA + 0.01 * (np.arange(12) == 2)), wider:
         with pytest.raises(smcjax.SamplingError) as error:
             later(changed, **WALK)
         assert error.value.result.status == smcjax.Status.CHANGED_DATA
-    with pytest.raises(ValueError, match="another number of particles"):
+    with pytest.raises(ValueError, match="another number of"):
         later(of(DATA, 40))
     with pytest.raises(ValueError, match="kept none"):
         later(of(DATA), start=ssm.smc2(KEY, of(DATA[:7]), path=smcjax.paths.tempering(), **WALK))
