@@ -125,14 +125,15 @@ class EstimatedModel(FlatModel):
         if (settings := self.joint.settings) is None:
             return None
 
-        def of_one(own: Particles) -> Array:
+        def of_one(own: Particles) -> tuple[Array, Array]:
             value, log_prior = self.joint.with_log_prior(self.layout.unflatten(own.point))
             terms = jnp.append(self.joint.witness(value, own.memory, count), log_prior)
-            return jnp.stack([jnp.sum(terms), jnp.sum(abs(terms)) + count])
+            return jnp.sum(terms), jnp.sum(abs(terms)) + count
 
         size = particles.log_prior.size
         some = particles.take(np.arange(_WITNESSES) * size // _WITNESSES)
-        return Witness(*jax.vmap(of_one, -1, -1)(some), settings)
+        checksums, scales = jax.vmap(of_one, -1)(some)
+        return Witness(checksums, scales, settings)
 
     def next_batch(self, key: Array, particles: Particles, view: Any) -> tuple[Particles, Counts]:
         model = self.seen_by(view)
