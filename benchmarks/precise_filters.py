@@ -21,10 +21,11 @@ _ERRORS, _MATERIAL = 4.0, 0.05  # a wrong answer is off by both
 
 def hard_filters(runs: int = 20, problems: Sequence[str] = tuple(HARD)) -> list[Row]:
     """Set the filter that chooses its effort, and one of 1,000 particles, against Kalman's."""
+    ways = {"chosen": {}, "target_se=0.3": {"target_se": 0.3}, "1000": {"num_particles": 1000}}
     return [
-        {"problem": name, "particles": size or "chosen"} | _filtered(HARD[name](), size, runs)
+        {"problem": name, "particles": way} | _filtered(HARD[name](), runs, options)
         for name in problems
-        for size in (None, 1000)
+        for way, options in ways.items()
     ]
 
 
@@ -77,9 +78,9 @@ def _is_small(error: Any) -> Any:
     return (error < 0.1).astype(float)
 
 
-def _filtered(problem: Exact, size: int | None, runs: int) -> Row:
+def _filtered(problem: Exact, runs: int, options: Any) -> Row:
     model, y, truth = problem
-    results, seconds = _timed(lambda key: ssm.particle_filter(key, model, y, size), runs)
+    results, seconds = _timed(lambda key: ssm.particle_filter(key, model, y, **options), runs)
     misses = np.array([float(x.log_likelihood) for x in results]) - truth.log_likelihood
     row = _tally(results, misses, np.array([x.log_likelihood_se for x in results]))
     return row | {"means": np.mean([truth.miss_of(x.means) for x in results]), "seconds": seconds}

@@ -13,6 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 
+import smcjax
 from benchmarks.harness import Row, in_new_process
 from benchmarks.peers import nuts_bridge
 from benchmarks.problems import series
@@ -23,42 +24,50 @@ _SAMPLERS: dict[str, Callable[..., Any]] = {
     "pmmh": ssm.pmmh,
     "smc2": ssm.smc2,
     "particle_gibbs": partial(ssm.particle_gibbs, num_draws=2000),
+    "default": smcjax.sample,  # on the model that NUTS takes
 }
 
 
 def volatility(runs: int = 3, methods: Sequence[str] = tuple(_SAMPLERS)) -> list[Row]:
-    """Each run is in a new process, so its time includes compiling. Figures are medians."""
+    """Medians for a first call in a new process, and `again` for a second, once compiled."""
     found: dict[str, list[Row]] = {name: [] for name in ("nuts", *methods)}
     for seed in range(runs):
         for name, own in found.items():
-            own.append(in_new_process(_run, name, seed))
+            own.append(in_new_process(_nuts if name == "nuts" else partial(_ours, name), seed))
     rows: list[Row] = [
         {"method": name} | {x: float(np.median([run[x] for run in own])) for x in own[0]}
         for name, own in found.items()
     ]
     for row in rows:
-        row["time_ratio"] = row["seconds"] / rows[0]["seconds"]
-        row["speed_ratio"] = row["ess"] / rows[0]["ess"] / row["time_ratio"]
+        for when in ("first", "again"):
+            row[f"{when}_speed"] = row["ess"] / row[when] / (rows[0]["ess"] / rows[0][when])
     return rows
 
 
-def _run(name: str, seed: int) -> Row:
-    returns, began = series.returns(), time.perf_counter()
-    if name == "nuts":
-        output = nuts_bridge.contender(_non_centred, returns)
-        compiling, output = time.perf_counter() - began, output.run(seed)
-        draws = {x: output["draws"]()[x] for x in PRIOR}
-        row = {x: own.mean() for x, own in draws.items()}
-        row["ess"] = min(map(effective_sample_size, draws.values()))
-        return row | {"seconds": compiling + output["chain_seconds"]}
-    with warnings.catch_warnings(action="ignore"):
-        model = ssm.parameter_model(PRIOR, series.volatility, returns)
-        result = jax.block_until_ready(_SAMPLERS[name](jax.random.key(seed), model))
-    row = {"seconds": time.perf_counter() - began, "trusted": bool(result.trusted)}
+def _nuts(seed: int) -> Row:
+    peer = nuts_bridge.contender(_non_centred, series.returns())
+    output = peer.run(seed)
+    draws, seconds = {x: output["draws"]()[x] for x in PRIOR}, output["chain_seconds"]
+    row = {"first": peer.compile_seconds + seconds, "again": seconds}
+    row |= {x: own.mean() for x, own in draws.items()}
+    return row | {"ess": min(map(effective_sample_size, draws.values()))}
+
+
+def _ours(name: str, seed: int) -> Row:
+    returns, row = series.returns(), {}
+    for when in ("first", "again"):
+        began = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            if name == "default":
+                model = smcjax.from_numpyro(_non_centred, returns)
+            else:
+                model = ssm.parameter_model(PRIOR, series.volatility, returns)
+            result = jax.block_until_ready(_SAMPLERS[name](jax.random.key(seed), model))
+        row[when] = time.perf_counter() - began
     summary = result.summary()
-    row |= {x: summary[x]["mean"] for x in PRIOR}
-    row["ess"] = min((x["sd"] / x["mean_se"]) ** 2 for x in summary.values())
-    if name == "smc2":
+    row |= {x: summary[x]["mean"] for x in PRIOR} | {"trusted": bool(result.trusted)}
+    row["ess"] = min((summary[x]["sd"] / summary[x]["mean_se"]) ** 2 for x in PRIOR)
+    if isinstance(result, smcjax.Result):
         row |= {"log_z": float(result.log_evidence), "log_z_se": float(result.log_evidence_se)}
     return row
 

@@ -1,9 +1,7 @@
 """Check that a finished run can take in new data."""
 
-import jax
-
 from .._backend import is_traced
-from .._models import Estimator, FlatModel, Layout, latent_shapes
+from .._models import FlatModel, Layout, Resumable
 from .._results import FinalPopulation, Result
 from ..paths import DataTempering, Path
 
@@ -38,20 +36,16 @@ def population_to_continue(result: Result, path: Path, layout: Layout) -> FinalP
 def check_same_memory(result: Result, model: FlatModel) -> None:
     """An estimate of the likelihood goes on from what each particle kept of it."""
     result._check_single("start")
-    joint, witness, memory = model.joint, result._final.witness, result._final.particles.memory
-    assert isinstance(joint, Estimator)
-    if witness is None or joint.settings is None:
+    joint, estimates = model.joint, result._final.estimates
+    if estimates is None or not isinstance(joint, Resumable):
         raise ValueError(
             "The likelihood is an estimate, and the run given as start kept none to go on from. "
             "Only smcjax.ssm.smc2 does, by data tempering. Fit all the observations in one run."
         )
-    new = jax.eval_shape(joint.open, jax.random.key(0), latent_shapes(joint))
-    shapes = jax.tree.map(lambda x: x.shape[:-1], memory), jax.tree.map(lambda x: x.shape, new)
-    if shapes[0] != shapes[1] or vars(witness.settings) != vars(joint.settings):
+    if vars(estimates.settings) != vars(joint.settings):
         raise ValueError(
-            "The filters of the run given as start have other states, another number of "
-            "particles or another guide. Pass smc2 the same model, with the new observations "
-            "after the old."
+            "The filters of the run given as start have another number of particles, or a guide. "
+            "Pass smc2 the same model, with the new observations after the old."
         )
 
 

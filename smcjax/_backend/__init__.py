@@ -91,6 +91,7 @@ from ._random import (
     random_uniforms,
     sobol_uniforms,
     split,
+    threefry,
     uniform,
 )
 from ._sameness import Identity, Static, fixed, key_of

@@ -9,7 +9,7 @@ from ._costs import Counts
 from ._cube import prior_transform
 from ._digest import constants_of, digest_of
 from ._estimated import EstimatedModel, Estimator, flattened, from_estimator
-from ._flat import FlatModel, StartDensity, View, Witness
+from ._flat import FlatModel, StartDensity, View
 from ._folded import Folded, Symmetry
 from ._hierarchy import (
     Frame,
@@ -41,6 +41,7 @@ from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced
 from ._reduced import whole_of
 from ._reducing import reduced
+from ._resumable import Estimates, Resumable
 from ._sites import pin_validation
 from ._tracing import Definition, entry_point, traced
 from ._updates import apply_update, conform, screened_weights

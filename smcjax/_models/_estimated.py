@@ -21,12 +21,11 @@ from .._core import Particles, Point
 from . import _prior as priors
 from ._bound import bind, random_call
 from ._costs import Counts
-from ._flat import FlatModel, Witness
+from ._flat import FlatModel
 from ._likelihood import Likelihood
 from ._model import Explicit, Model, model_of
 from ._randomness import check_noise_is_traced
 
-_WITNESSES = 16
 _OWN_STREAM = np.uint32(2**31)  # far from the counters that a kernel takes from the same key
 
 
@@ -66,11 +65,6 @@ class Estimator(Explicit):
     keeps_steps = False
 
     @property
-    def settings(self) -> PyTree:
-        """What a later run must share, to go on from its memory. None if no run can."""
-        return None
-
-    @property
     def side_by_side(self) -> int:
         """The most estimates for one `vmap`."""
         return sys.maxsize
@@ -95,10 +89,6 @@ class Estimator(Explicit):
         """What a particle keeps of an estimate for all the observations at once."""
         return None
 
-    def witness(self, value: PyTree, memory: PyTree, count: Array) -> Array:
-        """Terms without noise, which change if the model or the first observations do."""
-        raise NotImplementedError
-
     def met_nan(self, memory: PyTree) -> Array:
         """Whether the estimate counted a NaN as zero, and went on."""
         return jnp.array(False)
@@ -120,20 +110,6 @@ class EstimatedModel(FlatModel):
     @property
     def batch_size(self) -> int:
         return min(super().batch_size, self.joint.side_by_side)
-
-    def witness(self, particles: Particles, count: Array) -> Witness | None:
-        if (settings := self.joint.settings) is None:
-            return None
-
-        def of_one(own: Particles) -> tuple[Array, Array]:
-            value, log_prior = self.joint.with_log_prior(self.layout.unflatten(own.point))
-            terms = jnp.append(self.joint.witness(value, own.memory, count), log_prior)
-            return jnp.sum(terms), jnp.sum(abs(terms)) + count
-
-        size = particles.log_prior.size
-        some = particles.take(np.arange(_WITNESSES) * size // _WITNESSES)
-        checksums, scales = jax.vmap(of_one, -1)(some)
-        return Witness(checksums, scales, settings)
 
     def next_batch(self, key: Array, particles: Particles, view: Any) -> tuple[Particles, Counts]:
         model = self.seen_by(view)

@@ -37,7 +37,6 @@ _PLAUSIBLE_DROP = 50.0
 _PLAUSIBLE_DROP_FROM_START = 15.0  # a start may have far heavier tails than the posterior
 _RELEVANT_DROP = 10.0  # in log posterior, within which a start must not exclude a point
 _PROBED_SUMS = 256
-_ROUNDINGS = 16
 _SLICE_SIZE, _NARROW_SLICE = 128, 32
 
 
@@ -60,20 +59,6 @@ class View(Protocol):
 
     def read(self, joint: Joint, free: PyTree) -> tuple[Array, Array]:
         """What a particle is to carry as its log prior and its log-likelihood."""
-
-
-@pytree
-class Witness:
-    """What shows that a model and its first observations are those behind some estimates."""
-
-    checksums: Array  # at some of the particles
-    scales: Array  # of their rounding
-    settings: PyTree  # of the estimator
-
-    def agrees_with(self, other: "Witness") -> Array:
-        """Rounding can change a draw of integers, so a few may differ."""
-        allowed = _ROUNDINGS * precision() * self.scales
-        return xp.mean(abs(self.checksums - other.checksums) > allowed) < 0.25
 
 
 @pytree
@@ -122,10 +107,6 @@ class FlatModel:
     def as_given(self) -> Joint:
         """The joint without anything that the library has computed for it."""
         return self.joint
-
-    def witness(self, particles: Particles, count: Array) -> Witness | None:
-        """That of these particles after so many observations, if a run can go on from estimates."""
-        return None
 
     def seen_by(self, view: View) -> Self:
         """The model as a target reads it."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._backend import PyTree, Shards, at, jax_key, pytree, static, to_numpy, xp
 from .._core import Particles
-from .._models import Witness
+from .._models import Estimates
 from ..estimators import Errors
 from ._summary import evenly_spaced
 
@@ -73,7 +73,7 @@ class FinalPopulation:
     ok: Array
     num_observations: Array
     num_chains: int = static()
-    witness: Witness | None = None  # if the particles hold the memory of its estimates
+    estimates: Estimates | None = None  # of the likelihood, if it has no exact value
 
     @property
     def shards(self) -> Shards:

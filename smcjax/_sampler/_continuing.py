@@ -8,7 +8,7 @@ from jax import Array
 
 from .._backend import pytree
 from .._core import Particles, Status, first_status
-from .._models import Counts, FlatModel
+from .._models import Counts, Estimates, FlatModel
 from .._results import FinalPopulation, Result
 from ..paths import PartialPosterior, PathWrapper, Target
 from ._algorithm import Wrapper
@@ -24,7 +24,7 @@ class Continuing(Wrapper):
     def init(self, plan: Plan, key: Array) -> State:
         """Inherit that run, if its particles follow the posterior of the first observations."""
         earlier, target = self.earlier, PartialPosterior.given(self.earlier.num_observations)
-        parts = replace(plan, start=_At(earlier.particles), path=_From(plan.path, target))
+        parts = replace(plan, start=_At(earlier), path=_From(plan.path, target))
         state = self.inner.init(parts, key)
         same = self._agrees(plan.model, state.population.particles)
         valid = earlier.ok & same & ~plan.path.finished(target, plan.model.layout)
@@ -39,12 +39,12 @@ class Continuing(Wrapper):
 
     def _agrees(self, model: FlatModel, particles: Particles) -> Array:
         earlier = self.earlier
-        if (new := model.witness(particles, earlier.num_observations)) is None:
+        if (new := Estimates.of(model, particles, earlier.num_observations)) is None:
             return jnp.all(
                 particles.agrees_with(earlier.particles) | (earlier.log_weights == -jnp.inf)
             )
-        assert earlier.witness is not None
-        return new.agrees_with(earlier.witness)
+        assert earlier.estimates is not None
+        return new.agree_with(earlier.estimates)
 
     def finish(self, plan: Plan, state: State) -> Result:
         result = self.inner.finish(plan, state)
@@ -56,12 +56,13 @@ class Continuing(Wrapper):
 
 @pytree
 class _At(Start):
-    particles: Particles
+    earlier: FinalPopulation
 
     def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
-        if model.estimated:  # an estimate is never made again
-            return self.particles, Counts.zero()
-        return model.evaluate(self.particles.point)
+        particles, estimates = self.earlier.particles, self.earlier.estimates
+        if estimates is not None and model.estimated:  # which are never made again
+            return estimates.given_to(model, particles), Counts.zero()
+        return model.evaluate(particles.point)
 
 
 @pytree

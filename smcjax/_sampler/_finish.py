@@ -6,7 +6,7 @@ from jax import Array
 
 from .._backend import PyTree, precision, xp
 from .._core import Flag, Particles, Status, flags_of, stopped_early
-from .._models import reach_of
+from .._models import Estimates, reach_of
 from .._results import FinalPopulation, Provenance, Result
 from ..estimators import diagnostics
 from ._plan import Plan
@@ -85,12 +85,8 @@ def _final_population(plan: Plan, state: State, flags: Array) -> FinalPopulation
     population, window = state.population, state.target.window
     log_density = state.target.log_density(population.particles)
     position, discrete = population.particles.point
-    witness = plan.model.witness(population.particles, window[1]) if window else None
-    memory = None if witness is None else population.particles.memory
     return FinalPopulation(
-        Particles(
-            position, log_density, xp.zeros_like(log_density), discrete=discrete, memory=memory
-        ),
+        Particles(position, log_density, xp.zeros_like(log_density), discrete=discrete),
         population.log_weights,
         state.log_evidence,
         state.errors,
@@ -98,5 +94,5 @@ def _final_population(plan: Plan, state: State, flags: Array) -> FinalPopulation
         ok=state.status == Status.SUCCESS,
         num_observations=xp.int32(window[1] if window else plan.model.layout.num_observations or 0),
         num_chains=plan.num_chains,
-        witness=witness,
+        estimates=Estimates.of(plan.model, population.particles, window[1]) if window else None,
     )

@@ -57,7 +57,7 @@ def precise_run(
 
 def seconds_per_particle(process: FeynmanKac, steps: Step) -> float:
     """What one of many takes on a CPU over the whole series, to within a factor of about five."""
-    key, step = jax.random.key(0), at(steps, 0)
+    key, step = jax.random.key(0), process.prepared(None, jnp.zeros(1), at(steps, 0))
 
     def advance(states: PyTree) -> PyTree:
         move = jax.vmap(process.move, (0, 0, None, None))

@@ -93,6 +93,11 @@ class Filtering(FeynmanKac):
         own = dynamics_of(model).including(proposal=proposal, look_ahead=look_ahead)
         return cls(own, proposal is not None, look_ahead is not None)
 
+    def normal_law(self, previous: PyTree, time: Array) -> laws.Law:
+        """That of a state, as a twist sees it. A normal may stand in for the first."""
+        law = self.model._law(previous, time)
+        return laws.made_normal(law) if previous is None else law
+
     def for_first_path(self, steps: Step) -> "Filtering":
         """That whose ordinary filter begins a chain of conditional ones."""
         return self

@@ -18,10 +18,11 @@ from jax.flatten_util import ravel_pytree
 from .._backend import PyTree, call_with_key, finite, inverse_factor, product, pytree, select
 from . import _laws as laws
 from ._feynman_kac import Filtering, Step
+from ._series import at, prepend
 from ._twisted import Twisted
 from ._twisting import can_twist, flattened, triangular, twist_for
 
-_GOAL = 0.75  # the share of sweeps that are to renew each state
+_GOAL = 0.75  # of the sweeps in which particles that were all alike would renew a state
 _MOST_LOG_STEP = 10.0
 
 
@@ -29,17 +30,19 @@ class Steps(NamedTuple):
     """The tuning: a step's variance is exp(log_sizes[t]) over the coordinate's curvature."""
 
     log_sizes: Array
-    curvatures: Array  # the mean square of each coordinate's gradient
+    curvatures: Array  # the mean square of each coordinate's gradient, and its precision in a step
 
-    def adapted(self, renewed: Array, curvatures: Array, gain: Array) -> "Steps":
-        """After a sweep that renewed these states, and whose path has these curvatures."""
-        log_sizes = jnp.minimum(self.log_sizes + gain * (renewed - _GOAL), _MOST_LOG_STEP)
+    def adapted(self, renewed: Array, size: int, curvatures: Array, gain: Array) -> "Steps":
+        """After a sweep with so many particles, and a path with these curvatures."""
+        log_sizes = jnp.minimum(
+            self.log_sizes + gain * (renewed - _GOAL * (1 - 1 / size)), _MOST_LOG_STEP
+        )
         return Steps(log_sizes, self.curvatures + gain / 2 * (curvatures - self.curvatures))
 
 
 @pytree
 class GradientInformed(Filtering):
-    """Its hint is u and p, as vectors. A coordinate with p = 0 is drawn from the transition."""
+    """Its hint is u and p, as vectors. Only a point mass can have p = 0."""
 
     def check(self) -> None:
         """Refuse a model whose states are not normal given the last."""
@@ -60,7 +63,13 @@ class GradientInformed(Filtering):
 
     def curvatures(self, steps: Step, path: PyTree) -> Array:
         """Those along a path."""
-        return jnp.mean(jax.vmap(self._sensed)(path, steps)[1] ** 2, axis=0)
+
+        def precisions(previous: PyTree, time: Array) -> Array:
+            return finite(1 / laws.variances(self.model._law(previous, time)))
+
+        later = jax.vmap(precisions)(at(path, slice(-1)), steps.time[1:])
+        own = prepend(precisions(None, steps.time[0]), later)
+        return jnp.mean(jax.vmap(self._sensed)(path, steps)[1] ** 2 + own, axis=0)
 
     def informed(self, key: Array, steps: Step, path: PyTree, tuning: Steps) -> Step:
         """The steps, with their mock observations."""

@@ -21,7 +21,7 @@ class Guided(Steered):
 
     def prepared(self, particles: PyTree, log_weights: Array, step: Step) -> Step:
         previous = None if particles is None else expectation(jnp.exp(log_weights), particles)
-        law = self.model._law(previous, step.time)
+        law = self.normal_law(previous, step.time)
         zeros = jnp.zeros(laws.noise_size(law))
         by_noise = jax.jacfwd(lambda x: ravel_pytree(laws.from_noise(law, x))[0])(zeros)
 

@@ -1,7 +1,9 @@
 """Draw from and evaluate what users' functions return: a distribution, or a pytree of them."""
 
+import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -157,6 +159,33 @@ def to_noise(law: Law, value: PyTree) -> Array:
 
     parts = map(of_factor, jax.tree.leaves(law, _is_factor), _parts(law, value))
     return jnp.hstack([x.ravel() for x in parts])
+
+
+def variances(law: Law) -> Array:
+    """Those of all the coordinates. It raises where `normal_form` does."""
+    forms = map(normal_form, jax.tree.leaves(law, _is_factor))
+    return jnp.hstack([jnp.sum(spread.reshape(mean.size, -1) ** 2, 1) for mean, spread in forms])
+
+
+def made_normal(law: Law) -> Law:
+    """The law itself if `normal_form` takes every factor, or else one with the same moments.
+
+    Raises:
+        NotImplementedError: Unless the others are continuous ones of NumPyro's, with moments.
+    """
+
+    def of_factor(factor: Law) -> Law:
+        with contextlib.suppress(NotImplementedError):
+            normal_form(factor)
+            return factor
+        core = _core(factor)
+        if not isinstance(core, dist.Distribution) or core.event_shape or core.support.is_discrete:
+            raise NotImplementedError
+        return dist.Normal(factor.mean, jnp.sqrt(factor.variance))
+
+    factors, structure = jax.tree.flatten(law, _is_factor)
+    made = list(map(of_factor, factors))
+    return law if all(map(operator.is_, made, factors)) else jax.tree.unflatten(structure, made)
 
 
 def normal_form(factor: Law) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ def by_kalman(
         gaps, states = draws - state, jax.vmap(unravel)(draws)
 
         def move(previous: PyTree, noise: Array) -> PyTree:
-            return laws.from_noise(process.model._law(previous, step.time), noise)
+            return laws.from_noise(process.normal_law(previous, step.time), noise)
 
         bends = flattened(jax.vmap(move)(previous, fresh)) - state
         bends -= product(old_gaps, linear.by_previous.T) + product(fresh - noise, linear.by_noise.T)

@@ -10,9 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .._backend import PyTree, as_threefry, check, finite, folded, on_cpu, pytree, repeated, static
-from .._models import Estimator, bind, model_of, priors, traced
+from .._backend import (
+    PyTree,
+    as_threefry,
+    check,
+    finite,
+    folded,
+    on_cpu,
+    pytree,
+    repeated,
+    static,
+    threefry,
+)
 from .._models import Model as StaticModel
+from .._models import Resumable, bind, latent_shapes, model_of, priors, traced
 from ._feynman_kac import Filtering, Step
 from ._filter import make_scan
 from ._guided import Guided
@@ -78,7 +89,7 @@ class FilterChoice:
 
 
 @pytree
-class FilterLikelihood(Estimator):
+class FilterLikelihood(Resumable):
     """Its memory is the filter's cloud."""
 
     observations: PyTree
@@ -140,6 +151,27 @@ class FilterLikelihood(Estimator):
             return self.estimate(key, value)[1]
         scan, key = self.scan_at(value), as_threefry(key)
         return self._advanced(scan, key, scan.start(key, at(self.steps, 0)), 1, count)
+
+    def packed(self, memory: Cloud) -> Cloud:
+        return memory._replace(particles=jax.tree.leaves(memory.particles))
+
+    def unpacked(self, memory: Cloud) -> Cloud:
+        return memory._replace(particles=self.states_from(memory.particles))
+
+    def states_from(self, arrays: list[Array]) -> PyTree:
+        """States from their arrays, which have one axis before a state's own and one after."""
+        cloud = jax.eval_shape(self.open, jax.random.key(0), latent_shapes(self))
+        own, structure = jax.tree.flatten(cloud.particles)
+        if [x.shape[1:] for x in own] != [x.shape[1:-1] for x in arrays]:
+            raise ValueError("The states of start have other shapes; pass the same model.")
+        return jax.tree.unflatten(structure, arrays)
+
+    def digest(self, count: Array) -> Array:
+        rows = jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(self.observations)])
+        rows = jnp.where(jnp.isnan(rows), jnp.inf, rows).astype(jnp.float32)
+        places = jnp.arange(rows.size, dtype=jnp.uint32).reshape(rows.shape)
+        hashes = threefry(jnp.stack([rows.view(jnp.uint32), places]), places)
+        return jnp.sum(hashes, where=self.steps.time[:, None] < count, dtype=jnp.uint32)
 
     def witness(self, value: PyTree, memory: Cloud, count: Array) -> Array:
         """One step from one particle to each time, so that no rounding can grow."""

@@ -120,8 +120,13 @@ def _better_processes(key: Array, sweeper: Sweeper) -> list[Filtering]:
     return [Twisted.by(process, peak.twist), GradientInformed(**vars(process))] if is_sole else []
 
 
+def _watched(state: SweepState) -> tuple[PyTree, PyTree]:
+    """The paths, and their levels, which can stand still while every state trembles."""
+    return state.paths, jax.tree.map(lambda x: jnp.mean(x, axis=1), state.paths)
+
+
 class _Moments(NamedTuple):
-    """Running means of the states, of their squared deviations and jumps, and of their renewals."""
+    """Running means of what is watched, of its squared deviations and jumps, and of renewals."""
 
     means: PyTree
     variances: PyTree
@@ -138,8 +143,8 @@ class _Moments(NamedTuple):
         )
 
     def including(self, old: SweepState, new: SweepState, share: Array) -> "_Moments":
-        gaps = jax.tree.map(jnp.subtract, new.paths, self.means)
-        jumps = jax.tree.map(lambda x, y: (1.0 * x - y) ** 2, new.paths, old.paths)
+        gaps = jax.tree.map(jnp.subtract, _watched(new), self.means)
+        jumps = jax.tree.map(lambda x, y: (1.0 * x - y) ** 2, _watched(new), _watched(old))
         return _Moments(
             jax.tree.map(lambda mean, gap: mean + share * gap, self.means, gaps),
             jax.tree.map(lambda v, gap: (1 - share) * (v + share * gap**2), self.variances, gaps),
@@ -167,7 +172,7 @@ def _run(
         return state, tally, put(carry[2], counted // thin, kept(state))
 
     state = sweeper.init(key, start)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), (*[state.paths] * 3, state.renewed))
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), (*[_watched(state)] * 3, state.renewed))
     first = state, _Moments(*zeros), repeated(-(-sweeps // thin), kept(state))
     state, tally, stored = jax.lax.fori_loop(0, warmup + sweeps, iterate, first)
     # Plain replicas that only serve the others may be slow.
@@ -175,7 +180,7 @@ def _run(
     creeps = (state._tuning is not None) & (sweeps * tally.worth < _LEAST_WORTH)
     stuck = (sweeps >= _ENOUGH_SWEEPS) & (creeps | (jnp.min(rates.mean(axis=0)) < _LEAST_RATE))
     flags = state.flags | flags_of((state.ok & stuck, Flag.POOR_MIXING))
-    moments = jax.tree.map(lambda x: jnp.where(state.ok, x, jnp.nan), tally[:2])
+    moments = jax.tree.map(lambda x: jnp.where(state.ok, x, jnp.nan), [x[0] for x in tally[:2]])
     fields = vars(state._report) | {"flags": flags, "means": moments[0], "variances": moments[1]}
     likelihood = None if keep else likelihood_of_paths(sweeper.plain.model, sweeper.observations)
     chain = Paths(

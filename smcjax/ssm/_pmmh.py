@@ -116,7 +116,7 @@ class _WithPaths(FilterLikelihood):
         return terms, cloud._replace(particles=at(states, (slice(None), 0)))
 
     def kept(self, memory: Cloud) -> PyTree:
-        return memory.particles
+        return self.packed(memory).particles
 
 
 class _MetropolisState(NamedTuple):
@@ -186,10 +186,10 @@ def _run(
 ) -> Draws:
     def step(chains: Chains, key: Array) -> tuple[Chains, PyTree]:
         chains = kernel.step(key, chains, Stage(model, Tempered(jnp.ones(()))))
-        kept = keep and jax.vmap(keep.__call__, -1)(chains.particles.memory)
+        kept = keep and jax.vmap(keep.__call__, -1)(joint.states_from(chains.particles.memory))
         return chains, (chains.particles.point, kept)
 
-    particles = start.particles
+    particles, joint = start.particles, likelihood_of(model.joint)
     if keep is None:
         particles = replace(particles, memory=None)
     elif particles.memory is None:  # a new filter's path serves until the chain first moves

@@ -52,8 +52,8 @@ def smc2(key: Array, model: Model, num_particles: int | None = None, **options: 
     is_whole = not isinstance(options["path"], paths.DataTempering)
     if not isinstance(earlier := options.get("start"), Result):
         num_particles = _PARTICLES if num_particles is None else num_particles
-    elif joint.open_to_choice and (witness := earlier._final.witness):
-        joint = joint.using(witness.settings)
+    elif joint.open_to_choice and (estimates := earlier._final.estimates):
+        joint = joint.using(estimates.settings)
     if isinstance(earlier, Result) or any(options.get(x) is not None for x in _FOR_ONE_RUN):
         joint = replace(joint, open_to_choice=False)
 

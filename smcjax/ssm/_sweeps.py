@@ -161,7 +161,10 @@ class Sweeper:
                 jnp.minimum(2 * (_TUNING_SWEEPS - number) / _TUNING_SWEEPS, 1),
             )
             curvatures = process.curvatures(self.steps, at(new.paths, 0))
-            return replace(new, _tuning=old._tuning.adapted(new.renewed[0], curvatures, gain))
+            return replace(
+                new,
+                _tuning=old._tuning.adapted(new.renewed[0], self.num_particles, curvatures, gain),
+            )
 
         first = Steps(
             jnp.zeros(length(self.steps)), process.curvatures(self.steps, at(state.paths, 0))

@@ -8,6 +8,7 @@ and with the exact psi it has no variance.
 Reference: Guarniero, Johansen and Lee, "The iterated auxiliary particle filter".
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._backend import PyTree, call_with_key, inverse_factor, product, pytree, select
+from .._backend import (
+    PyTree,
+    call_with_key,
+    inverse_factor,
+    product,
+    pytree,
+    random_uniforms,
+    select,
+    split,
+)
 from . import _laws as laws
 from ._feynman_kac import Filtering, Step
 from ._series import at
+
+Pin = tuple[Array, PyTree] | None  # whether to take a given state
+_OWN_SHARE = 0.1
 
 
 class Twist(NamedTuple):
@@ -63,20 +76,14 @@ class Steered(Filtering):
 
         return jax.vmap(of_one)(particles)
 
-    def move(
-        self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
-    ) -> tuple[PyTree, Array]:
-        twist, law = step.hint, self.model._law(previous, step.time)
-        white = call_with_key(jax.random.normal, key, twist.noise.shape)
-        noise = (centre := twist.mean_noise(law)) + product(twist.spread, white)
-        state = laws.from_noise(law, noise)
-        if pin is not None:
-            own = laws.to_noise(law, pin[1])
-            pinned = pin[1], own, product(own - centre, inverse_factor(twist.spread.T))
-            state, noise, white = select(pin[0], pinned, (state, noise, white))
-        # The ratio is that of the noise, which neither a point mass nor a state's rounding spoils.
-        log_ratio = jnp.sum((white**2 - noise**2) / 2 + jnp.log(jnp.diag(twist.spread)))
-        return state, log_ratio + self.log_potential(previous, state, step)
+    def move(self, key: Array, previous: PyTree, step: Step, pin: Pin) -> tuple[PyTree, Array]:
+        law, twist = self.model._law(previous, step.time), step.hint
+        if previous is None and (normal := laws.made_normal(law)) is not law:
+            state, log_ratio = _defended(key, twist, law, normal, pin)
+        else:
+            state, log_ratio = _drawn(key, twist, law, pin)
+        log_potential = self.log_potential(previous, state, step)
+        return state, jnp.where(log_ratio == -jnp.inf, log_ratio, log_ratio + log_potential)
 
 
 @pytree
@@ -90,3 +97,27 @@ class Twisted(Steered):
 
     def prepared(self, particles: PyTree, log_weights: Array, step: Step) -> Step:
         return step._replace(hint=at(self.twist, step.time))
+
+
+def _drawn(key: Array, twist: Twist, law: laws.Law, pin: Pin) -> tuple[PyTree, Array]:
+    """A state from the twisted law, and the log of the law's density over that."""
+    white = call_with_key(jax.random.normal, key, twist.noise.shape)
+    noise = (centre := twist.mean_noise(law)) + product(twist.spread, white)
+    state = laws.from_noise(law, noise)
+    if pin is not None:
+        own = laws.to_noise(law, pin[1])
+        pinned = pin[1], own, product(own - centre, inverse_factor(twist.spread.T))
+        state, noise, white = select(pin[0], pinned, (state, noise, white))
+    # The ratio is that of the noise, which neither a point mass nor a state's rounding spoils.
+    return state, jnp.sum((white**2 - noise**2) / 2 + jnp.log(jnp.diag(twist.spread)))
+
+
+def _defended(
+    key: Array, twist: Twist, law: laws.Law, normal: laws.Law, pin: Pin
+) -> tuple[PyTree, Array]:
+    """The same where a normal stands in. Some draws are the law's own, which bounds the ratio."""
+    key, choice_key, own_key = split(key, 3)
+    own = random_uniforms(choice_key, ()) < _OWN_SHARE, laws.draw_fast(law, own_key)
+    state, log_ratio = _drawn(key, twist, normal, own if pin is None else select(pin[0], pin, own))
+    log_ratio += laws.log_density(law, state) - laws.log_density(normal, state)
+    return state, -jnp.logaddexp(math.log1p(-_OWN_SHARE) - log_ratio, math.log(_OWN_SHARE))

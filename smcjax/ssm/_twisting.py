@@ -90,11 +90,11 @@ def guide_about(peak: Peak, process: Filtering, steps: Step) -> Twist:
 
 
 def _no_noise(process: Filtering, steps: Step) -> Array:
-    return jnp.zeros((length(steps), laws.noise_size(process.model._law(None, steps.time[0]))))
+    return jnp.zeros((length(steps), laws.noise_size(process.normal_law(None, steps.time[0]))))
 
 
 def _blank(process: Filtering, steps: Step, noise: Array) -> Peak:
-    first = process.model._law(None, steps.time[0])
+    first = process.normal_law(None, steps.time[0])
     states = jax.vmap(functools.partial(laws.from_noise, first))(noise)
     return Peak(states, jnp.asarray(-jnp.inf, float), jax.vmap(Twist.blank)(noise))
 
@@ -130,7 +130,7 @@ def _followed(
     """The states and the noise of the path that takes this share of the twist's shifts."""
 
     def advance(previous: PyTree, own: tuple[Array, Twist]) -> tuple[PyTree, tuple[PyTree, Array]]:
-        law = process.model._law(previous, own[0])
+        law = process.normal_law(previous, own[0])
         state = laws.from_noise(law, noise := own[1].mean_noise(law))
         return state, (state, noise)
 
@@ -154,7 +154,7 @@ def linearised(process: Filtering, steps: Step, states: PyTree, noise: Array) ->
     flat = flattened(states)
 
     def landing(noise: Array, previous: Array | None, time: Array) -> Array:
-        law = process.model._law(None if previous is None else unravel(previous), time)
+        law = process.normal_law(None if previous is None else unravel(previous), time)
         return ravel_pytree(laws.from_noise(law, noise))[0]
 
     first = jax.jacfwd(landing)(noise[0], None, steps.time[0])

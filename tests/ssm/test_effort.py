@@ -210,6 +210,23 @@ def test_a_twist_is_not_used_where_it_would_miss_a_mode():
     assert result.trusted and abs(result.log_likelihood - truth) < 4 * result.log_likelihood_se
 
 
+@pytest.mark.parametrize(
+    "first",
+    [dist.Exponential(), pytest.param(dist.Uniform(0.0, 3.0, validate_args=False), marks=slow)],
+)
+def test_a_first_state_that_is_not_normal_is_twisted_too(first):
+    """The states stand still, so the likelihood is an integral over the first."""
+    model = ssm.Model(
+        lambda: first.expand([3]), lambda x, t: dist.Delta(x), lambda x, t: dist.Normal(x, 0.2)
+    )
+    y, grid = np.array([[0.1, 1.2, 2.9], [-0.1, 1.0, 3.1]]), (np.arange(6000) + 0.5) / 1000
+    logs = stats.norm.logpdf(y[..., None], grid, 0.2).sum(axis=0) + first.log_prob(grid)
+    logs = np.where(first.support(grid), logs, -np.inf)
+    ratios = np.exp(twisted_runs(model, y, 100, 2000) - special.logsumexp(logs, 1, 1e-3).sum())
+    assert_unbiased(ratios, 1)
+    assert ratios.std() < 0.3
+
+
 def test_what_cannot_be_twisted():
     steps = Step.through(jnp.array([0, 1, 1]))
     assert can_twist(Filtering.of(random_walk()), steps)

@@ -1,5 +1,6 @@
 """Parameter inference, against the Kalman likelihood on a grid."""
 
+import dataclasses
 import functools
 import re
 
@@ -94,6 +95,38 @@ def test_smc2_goes_on_from_a_file_when_observations_arrive(tmp_path):
         later(of(DATA, 40))
     with pytest.raises(ValueError, match="kept none"):
         later(of(DATA), start=ssm.smc2(KEY, of(DATA[:7]), path=smcjax.paths.tempering(), **WALK))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Herd:
+    alive: jax.Array
+
+
+def dwindling(counts):
+    def model_at(survival):
+        return ssm.Model(
+            lambda: Herd(dist.Poisson(60.0)),
+            lambda x, t: Herd(dist.Binomial(x.alive, survival)),
+            lambda x, t: dist.Binomial(x.alive, 0.8),
+        )
+
+    return ssm.parameter_model(dist.Uniform(0.3, 0.9), model_at, counts, 100)
+
+
+@pytest.mark.slow
+def test_states_of_any_class_go_on_from_a_file_and_revised_counts_do_not(tmp_path):
+    def reloaded(result):
+        smcjax.save(tmp_path / "run", result)
+        return smcjax.load(tmp_path / "run")
+
+    early = reloaded(ssm.smc2(KEY, dwindling([48, 29, 17, 10]), **WALK))
+    longer = dwindling([48, 29, 17, 10, 6])
+    assert ssm.smc2(KEY, longer, start=early, **WALK).trusted
+    with pytest.raises(smcjax.SamplingError):
+        ssm.smc2(KEY, dwindling([48, 34, 17, 10, 6]), start=early, **WALK)
+    run = functools.partial(ssm.pmmh, KEY, longer, keep=lambda path: path.alive)
+    assert run(start=reloaded(run())).paths[..., 0].min() >= 48
 
 
 @pytest.mark.slow

@@ -77,6 +77,12 @@ def test_a_sweep_keeps_the_law_of_a_path(model, method, steered):
 
 
 @slow
+def test_so_does_a_twist_with_a_first_state_that_is_not_normal():
+    model = ssm.Model(dist.Exponential, lambda x, t: dist.Normal(x), lambda x, t: dist.Normal(x))
+    assert worst_drift(model, twisted, "backward") < 4
+
+
+@slow
 def test_that_fails_without_the_density_of_the_mock_observation(monkeypatch):
     given = _gradient_proposals._given
     monkeypatch.setattr(_gradient_proposals, "_given", lambda *x: (given(*x)[0], 0.0))
@@ -100,6 +106,28 @@ def test_short_steps_that_go_nowhere_are_flagged():
     with pytest.warns(SamplingWarning, match="hardly moved"):
         chain = ssm.sample_paths(KEY, model, y, 32, 200, proposal="gradient")
     assert chain.update_rate.min() > 0.2
+
+
+@slow
+def test_so_is_a_level_that_only_trembles():
+    model = ssm.Model(dist.Normal, lambda x, t: dist.Normal(x, 1e-3), lambda x, t: dist.Normal(x))
+    with pytest.warns(SamplingWarning, match="hardly moved"):
+        ssm.sample_paths(KEY, model, ssm.simulate(KEY, model, 50)[1], 20, proposal="gradient")
+
+
+@slow
+@pytest.mark.parametrize("size", [2, 20])
+def test_the_steps_are_tuned_with_few_particles_and_unseen_coordinates(size):
+    model = ssm.Model(
+        lambda: dist.Normal(jnp.zeros(10)),
+        lambda x, t: dist.Normal(x / 2),
+        lambda x, t: dist.Normal(x[:5]),
+    )
+    y, one = np.float64(ssm.simulate(KEY, model, 20)[1]), np.eye(10)
+    truth = filters.kalman(y, one / 2, one, one, np.eye(5), one[:5])
+    chain = ssm.sample_paths(KEY, model, y, size, 10_000, proposal="gradient", thin=1000)
+    ratios = np.mean(chain.variances[0] / np.diagonal(truth.smoothed[1], 0, 1, 2), axis=0)
+    assert chain.trusted and np.all(abs(ratios - 1) < 0.15)
 
 
 @slow
