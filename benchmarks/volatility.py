@@ -46,7 +46,8 @@ def volatility(runs: int = 3, methods: Sequence[str] = tuple(_SAMPLERS)) -> list
 
 def _nuts(seed: int) -> Row:
     peer = nuts_bridge.contender(_non_centred, series.returns())
-    output = peer.run(seed)
+    with np.errstate(all="ignore"):  # of its bridge, which is not used
+        output = peer.run(seed)
     draws, seconds = {x: output["draws"]()[x] for x in PRIOR}, output["chain_seconds"]
     row = {"first": peer.compile_seconds + seconds, "again": seconds}
     row |= {x: own.mean() for x, own in draws.items()}
