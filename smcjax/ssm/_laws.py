@@ -244,7 +244,7 @@ def _log_terms(factor: Law, value: PyTree, slack: PyTree = None) -> Array:
             "proposals, replicas and particle Gibbs need the transition density. Give it one, or "
             'use the bootstrap filter and method="genealogy".'
         )
-    if issubclass(kind_of(factor), dist.Distribution) and not factor._validate_args:
+    if issubclass(kind_of(factor), dist.Distribution) and not _core(factor)._validate_args:
         return jnp.where(factor.support(value), terms, -jnp.inf)  # NumPyro has not looked
     return jnp.asarray(terms)
 
