@@ -80,6 +80,7 @@ from ._random import (
     as_threefry,
     call_with_key,
     folded,
+    is_key,
     jax_key,
     key_beside,
     key_data,

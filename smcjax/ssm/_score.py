@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import Derivative, PyTree, folded, with_derivative
+from .._backend import Derivative, PyTree, folded, is_key, with_derivative
 from ..estimators import score
 from . import _laws as laws
 from ._feynman_kac import FeynmanKac, Step
@@ -47,8 +47,9 @@ def mean_score(
         process, steps = source(values)
         return jax.vmap(_replayed, (None, None, 1))(process, steps, paths)[1].sum(axis=1).mean()
 
-    def replayed(values: score.Values) -> tuple[PyTree, Array]:
-        return _replayed(*source(values), at(paths, (slice(None), 0)))
+    def replayed(values: score.Values) -> tuple[PyTree, list[Array]]:
+        inputs = *source(values), at(paths, (slice(None), 0))
+        return _replayed(*inputs), _simulated_from(*inputs)
 
     gradients = score.gradient_of(mean, values)
     edge = _edge_moves(source, values, paths, history.particles)
@@ -64,6 +65,17 @@ def _replayed(process: FeynmanKac, steps: Step, path: PyTree) -> tuple[PyTree, A
 
     state, first = extend(None, at((path, steps), 0))
     return prepend(first, jax.lax.scan(extend, state, at((path, steps), slice(1, None)))[1])
+
+
+def _simulated_from(process: FeynmanKac, steps: Step, path: PyTree) -> list[Array]:
+    """The numbers that the laws along a path hold, if they have no density to show a change."""
+
+    def numbers(previous: PyTree, time: Array) -> list[Array]:
+        law = process.model._law(previous, time)
+        held = [] if laws.has_density(law) else jax.tree.leaves(law)
+        return [x for x in held if not is_key(x)]
+
+    return numbers(None, steps.time[0]) + jax.vmap(numbers)(at(path, slice(-1)), steps.time[1:])
 
 
 def _log_factor(

@@ -194,7 +194,24 @@ def rounded_inside(share):
     return ssm.Model(dist.Normal, lambda x, t: dist.Normal(x), sensor)
 
 
-@pytest.mark.parametrize("model_at", [counted, pytest.param(rounded_inside, marks=slow)])
+def simulated_from_a_count(share, at_first=True):
+    def law(rounds):
+        count = jnp.round(1000 * share).astype(int) if rounds else 500
+        return ssm.simulated(dist.Binomial(count, 0.9).sample)
+
+    sensor = lambda x, t: dist.Poisson(x + 1.0)  # noqa: E731
+    return ssm.Model(lambda: law(at_first), lambda x, t: law(not at_first), sensor)
+
+
+@pytest.mark.parametrize(
+    "model_at",
+    [
+        counted,
+        simulated_from_a_count,
+        pytest.param(lambda share: simulated_from_a_count(share, False), marks=slow),
+        pytest.param(rounded_inside, marks=slow),
+    ],
+)
 def test_a_parameter_that_is_rounded_is_refused(model_at):
     with pytest.raises(ValueError, match="is rounded"):
         jax.grad(lambda a: ssm.particle_filter(KEY, model_at(a), [480, 450]).log_likelihood)(0.5)
