@@ -12,6 +12,8 @@ from . import _laws as laws
 from ._model import Dynamics, dynamics_of, like
 from ._series import length, time_indices
 
+Pin = tuple[Array, PyTree] | None  # whether to take a given state, and that state
+
 
 class Step(NamedTuple):
     """What a Feynman-Kac model is told at one time, or with a first axis of time, at all."""
@@ -52,10 +54,8 @@ class FeynmanKac:
         """A proposal to draw from in place of the chain's law, and whether to do so now."""
         return None
 
-    def move(
-        self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
-    ) -> tuple[PyTree, Array]:
-        """A state and its incremental log weight. `pin` says whether to take a given state."""
+    def move(self, key: Array, previous: PyTree, step: Step, pin: Pin) -> tuple[PyTree, Array]:
+        """A state and its incremental log weight."""
         law = self.model._law(previous, step.time)
         own = laws.draw_fast(law, key)
         own = like("transition", own, own if previous is None else previous)
@@ -75,9 +75,12 @@ class FeynmanKac:
         else:
             proposal, wanted = guidance
             state, log_ratio = light_cond(wanted, guided, unguided)
+        return state, self._log_weight(previous, state, step, log_ratio)
+
+    def _log_weight(self, previous: PyTree, state: PyTree, step: Step, log_ratio: Array) -> Array:
+        """Where the chain cannot go, the potential need not be defined."""
         log_potential = self.log_potential(previous, state, step)
-        # Where the chain cannot go, the potential need not be defined.
-        return state, jnp.where(log_ratio == -jnp.inf, log_ratio, log_ratio + log_potential)
+        return jnp.where(log_ratio == -jnp.inf, log_ratio, log_ratio + log_potential)
 
 
 @pytree

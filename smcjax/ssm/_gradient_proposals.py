@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._backend import PyTree, call_with_key, finite, inverse_factor, product, pytree, select
 from . import _laws as laws
-from ._feynman_kac import Filtering, Step
+from ._feynman_kac import Filtering, Pin, Step
 from ._series import at, prepend
 from ._twisted import Twisted
 from ._twisting import can_twist, flattened, triangular, twist_for
@@ -78,9 +78,7 @@ class GradientInformed(Filtering):
         noise = jnp.sqrt(variances) * call_with_key(jax.random.normal, key, states.shape)
         return steps._replace(hint=(states + (slopes * variances + noise), precisions))
 
-    def move(
-        self, key: Array, previous: PyTree, step: Step, pin: tuple[Array, PyTree] | None
-    ) -> tuple[PyTree, Array]:
+    def move(self, key: Array, previous: PyTree, step: Step, pin: Pin) -> tuple[PyTree, Array]:
         assert pin is not None
         (mock, precisions), unravel = step.hint, ravel_pytree(pin[1])[1]
         white = call_with_key(jax.random.normal, key, mock.shape)

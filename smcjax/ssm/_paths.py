@@ -90,7 +90,8 @@ def sample_paths(
     if num_warmup is None:
         num_warmup = num_sweeps // 10 if start is None else 0
     counts = {"warmup": check.count("num_warmup", num_warmup, minimum=0), "sweeps": num_sweeps}
-    counts["thin"], own = check.count("thin", thin), sweeper._sweeper
+    counts["thin"] = check.count("thin", thin)
+    own = sweeper._sweeper
     key, first, kept = check.key(key), paths_in(start), optional("keep", keep)
     best = _run(own, key, first, kept, **counts)
     is_free = proposal is None and num_replicas == 1 and num_sweeps >= _ENOUGH_SWEEPS

@@ -156,15 +156,11 @@ class Sweeper:
 
         def tune(number: Array, old: SweepState) -> SweepState:
             assert old._tuning is not None
-            new, gain = (
-                self.step(old),
-                jnp.minimum(2 * (_TUNING_SWEEPS - number) / _TUNING_SWEEPS, 1),
-            )
+            new = self.step(old)
+            gain = jnp.minimum(2 * (_TUNING_SWEEPS - number) / _TUNING_SWEEPS, 1)
             curvatures = process.curvatures(self.steps, at(new.paths, 0))
-            return replace(
-                new,
-                _tuning=old._tuning.adapted(new.renewed[0], self.num_particles, curvatures, gain),
-            )
+            tuning = old._tuning.adapted(new.renewed[0], self.num_particles, curvatures, gain)
+            return replace(new, _tuning=tuning)
 
         first = Steps(
             jnp.zeros(length(self.steps)), process.curvatures(self.steps, at(state.paths, 0))

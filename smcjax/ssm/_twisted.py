@@ -27,10 +27,9 @@ from .._backend import (
     split,
 )
 from . import _laws as laws
-from ._feynman_kac import Filtering, Step
+from ._feynman_kac import Filtering, Pin, Step
 from ._series import at
 
-Pin = tuple[Array, PyTree] | None  # whether to take a given state
 _OWN_SHARE = 0.1
 
 
@@ -82,8 +81,7 @@ class Steered(Filtering):
             state, log_ratio = _defended(key, twist, law, normal, pin)
         else:
             state, log_ratio = _drawn(key, twist, law, pin)
-        log_potential = self.log_potential(previous, state, step)
-        return state, jnp.where(log_ratio == -jnp.inf, log_ratio, log_ratio + log_potential)
+        return state, self._log_weight(previous, state, step, log_ratio)
 
 
 @pytree
