@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import jax
@@ -14,13 +15,14 @@ from .._backend import (
     as_jax_arrays,
     check,
     held_fixed,
+    is_eager,
     on_the_cpu,
     pytree,
     static,
     undifferentiated,
 )
 from .._models import Model, flattened
-from .._results import Result, reported
+from .._results import Kept, Result, reported
 from .._running import (
     FilePath,
     HostOptions,
@@ -136,7 +138,7 @@ class Sampler:
         )
         # An earlier run has no more digits to give.
         origin = None if isinstance(start, Result) else Origin(model, make)
-        vars(self).update(_plan=make(), _host=host, _origin=origin)
+        vars(self).update(_plan=make(), _host=host, _origin=origin, _model=model)
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""
@@ -154,7 +156,7 @@ class Sampler:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
         plan, own = held_fixed((self._plan, _check_state(state)))
         result = with_noise(plan, self._given(read_result(plan, own)))
-        return with_gradient(whole_plan(self._plan), restored(plan.model, result))
+        return self._whole(restored(plan.model, result))
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
@@ -186,7 +188,13 @@ class Sampler:
     def _run(self, key: Array, told: Callable[[Result], Result]) -> Result:
         origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
         result = run(held_fixed(self._plan), check.key(key), self._host, origin)
-        return with_gradient(whole_plan(self._plan), told(result))
+        return self._whole(told(result))
+
+    def _whole(self, result: Result) -> Result:
+        """With the gradient of its evidence, and with its model unless that is being traced."""
+        result = with_gradient(whole_plan(self._plan), result)
+        is_plain = is_eager((self._plan, result)) and not self._plan.path.scores
+        return replace(result, _kept=Kept(vars(self).get("_model") if is_plain else None))
 
     def _given(self, tree: T) -> T:
         """As users get it, on the device that made it."""

@@ -1,6 +1,7 @@
 """The part of a model that a result keeps, in order to score each observation later."""
 
 from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any, NamedTuple, Self
 
 from jax import Array
@@ -25,6 +26,7 @@ class Reading:
     data: dict[str, Array]
     # Of parameters and data. A site's terms lack the event axes of its data, which come last.
     axes: tuple[Named, ...] = static(default=())
+    log_priors: dict[str, Array] = field(default_factory=dict)  # scalars, without Jacobians
 
 
 @pytree
@@ -48,7 +50,7 @@ class Likelihood:
         else:  # each site is one observation
             rows = dict.fromkeys(list(terms)[: self.count], ...)
         terms, data = ({k: x[k][rows[k]] for k in rows if k in x} for x in (terms, data))
-        return Reading(terms, data, reading.axes)
+        return replace(reading, log_terms=terms, data=data)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(None), ()

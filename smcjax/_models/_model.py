@@ -87,14 +87,17 @@ class Explicit:
 
     @property
     def likelihood(self) -> Likelihood | None:
-        pointwise = layout_of(self).num_observations
-        return Likelihood(self.function, _read, only_terms=True) if pointwise else None
+        if not layout_of(self).num_observations:
+            return None
+        source = self.prior.only(_at_value), self.function
+        read = _read_on_host if self.on_host else _read
+        return Likelihood(source, read, only_terms=True, on_host=self.on_host)
 
     def make_calls(self) -> None:
         free = self.draw(jax.random.key(0))[0]
         check_sites(free)
         self.log_terms(free)
-        self.prior.apply(_unconstrain, self.constrain(free))
+        self.prior.apply(_at_value, self.constrain(free))
 
     def workload(self, free: PyTree) -> PyTree:
         return self.log_densities(free)
@@ -109,7 +112,7 @@ class Explicit:
         return self.latent(free)[0]
 
     def unconstrain(self, value: PyTree) -> PyTree:
-        if (free := self.prior.apply(_unconstrain, value)) is None:
+        if (free := self.prior.apply(_at_value, value, part="free")) is None:
             raise TypeError(
                 "This call must turn parameters back into points of the unit cube, but the prior "
                 "has no inverse. Leave out start and any kernel or proposal that works in the "
@@ -156,11 +159,6 @@ class Hosted(Explicit):
 
     on_host = True
 
-    @property
-    def likelihood(self) -> Likelihood | None:
-        own = super().likelihood
-        return own and replace(own, read=_read_on_host, on_host=True)
-
     def make_calls(self) -> None:
         super().make_calls()
         self.terms(self.constrain(self.draw(jax.random.key(0))[0]), jnp.zeros(()))
@@ -177,13 +175,26 @@ def _at_point(prior: Callable[[], PyTree], free: PyTree) -> dict[str, Any]:
     return priors.at(prior(), free)
 
 
-def _unconstrain(prior: Callable[[], PyTree], value: PyTree) -> PyTree:
-    return priors.unconstrain(prior(), value)
+def _at_value(prior: Callable[[], PyTree], value: PyTree) -> dict[str, Any]:
+    law = prior()
+    return {"free": priors.unconstrain(law, value), "densities": priors.log_densities(law, value)}
 
 
-def _read(function: Callable[[PyTree], object], value: PyTree) -> Reading:
-    return Reading({"y": jnp.asarray(function(value), float)}, {})
+def reader_of(joint: Joint) -> Likelihood | None:
+    """Its likelihood or, if that has no exact terms, what reads its prior alone."""
+    if joint.likelihood or not isinstance(joint, Explicit):
+        return joint.likelihood
+    return Likelihood(joint.prior.only(_at_value), _read_prior, only_terms=True)
 
 
-def _read_on_host(function: Function, value: PyTree) -> Reading:
-    return _read(lambda x: function(None, x, jnp.int32(NO_TICKET)), value)
+def _read_prior(prior: Function, value: PyTree) -> Reading:
+    return Reading({}, {}, log_priors=prior.apply(_at_value, value, part="densities"))
+
+
+def _read(source: tuple[Function, Callable[[PyTree], object]], value: PyTree) -> Reading:
+    terms = {"y": jnp.asarray(source[1](value), float)}
+    return replace(_read_prior(source[0], value), log_terms=terms)
+
+
+def _read_on_host(source: tuple[Function, Function], value: PyTree) -> Reading:
+    return _read((source[0], lambda x: source[1](None, x, jnp.int32(NO_TICKET))), value)

@@ -222,9 +222,26 @@ def _at_value(model: Callable[[], Any], value: Arrays) -> dict[str, object]:
         {name: x for name, x in terms.items() if x.ndim or name in data},
         jax.tree.map(as_jax, data),
         tuple(Named(name, _axes(trace[name])) for name in shown),
+        {
+            x: sites.log_density(site["fn"], site["value"])
+            for x, site in trace.items()
+            if x in value
+        },
     )
     doubts = [doubt for site in observed.values() if (doubt := _crossed_shapes(site))]
     return {"free": _unconstrained(trace), "reading": reading, "doubts": doubts}
+
+
+def replicator_of(model: Model) -> Callable[[Array, Arrays], Arrays] | None:
+    """`replicate(key, particle)`, which draws the data anew, if the model says how."""
+    if not isinstance(source := model._source, _NumPyroJoint):
+        return None
+    latent = tuple(latent_shapes(model._joint))
+    return lambda key, x: source.function.apply(_replicated, key, {own: x[own] for own in latent})
+
+
+def _replicated(model: Callable[[], Any], key: Array, value: Arrays) -> Arrays:
+    return call_with_key(lambda own: runs.with_new_data(model, own, value), key)
 
 
 def _standardised_frames(model: Callable[[], object], free: dict[str, object]) -> dict[str, Frame]:

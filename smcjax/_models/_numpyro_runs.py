@@ -1,10 +1,12 @@
 """Run a NumPyro model under the handlers that draw its latent sites, or set them."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
@@ -15,6 +17,7 @@ from ._arguments import with_arrays
 
 Message = dict[str, Any]
 Trace = dict[str, Message]
+Chooser = Callable[[Message, Array | None], Array | None]  # of a site's value, at a step of a scan
 
 
 def from_prior(model: Callable[[], Any], key: Array) -> tuple[Trace, list[str]]:
@@ -36,13 +39,37 @@ def from_prior(model: Callable[[], Any], key: Array) -> tuple[Trace, list[str]]:
 def at(model: Callable[[], Any], points: dict[str, Any], convert: Callable[..., Array]) -> Trace:
     """A run at `convert(distribution, point)` for each site, so a support may depend on others."""
 
+    return _run(_FixedKeys(model), _reader(points, convert))
+
+
+def with_new_data(model: Callable[[], Any], key: Array, values: dict[str, Any]) -> dict[str, Array]:
+    """A draw of each observed site that can give one. Later sites see it in place of the data."""
+    drawn, places = set(), itertools.count(1)
+
+    def draw(site: Message, step: Array | None) -> Array | None:
+        law, data, own = site["fn"], with_arrays(site["value"]), key_beside(key, next(places))
+        if not (hasattr(data, "dtype") or jnp.isscalar(data)) or not jnp.size(data):
+            return None
+        shape = jnp.broadcast_shapes(jnp.shape(data), law.shape())
+        law = law.expand(shape[: len(shape) - law.event_dim])
+        with contextlib.suppress(NotImplementedError):
+            new = law.sample(own if step is None else jax.random.fold_in(own, step))
+            drawn.add(site["name"])
+            return new if step is None else new.astype(jnp.result_type(data))  # it may be carried
+        return None
+
+    trace = _run(_FixedKeys(model), _reader(values, lambda _, x: x), draw)
+    return {name: site["value"] for name, site in trace.items() if name in drawn}
+
+
+def _reader(points: dict[str, Any], convert: Callable[..., Array]) -> Chooser:
     def value_of(site: Message, step: Array | None) -> Array:
         point = points[site["name"]]
         return convert(
             site["fn"], point if step is None else jax.tree.map(lambda x: x[step], point)
         )
 
-    return _run(_FixedKeys(model), value_of)
+    return value_of
 
 
 def is_latent(site: Message) -> bool:
@@ -60,7 +87,7 @@ def in_scan(site: Message) -> bool:
     return "_scan_current_index" in site["infer"]
 
 
-def _run(model: Callable[[], Any], value_of: Callable[[Message, Array | None], Array]) -> Trace:
+def _run(model: Callable[[], Any], value_of: Chooser, data_of: Chooser = lambda *_: None) -> Trace:
     scans = _Scans(model)
 
     def substitute(site: Message) -> Array | None:
@@ -68,7 +95,9 @@ def _run(model: Callable[[], Any], value_of: Callable[[Message, Array | None], A
             _check_plate(site)
         if is_latent(site) and site["value"] is not None and sites.is_discrete(site["fn"]):
             site["is_observed"] = True  # as under NUTS, an integer keeps a substituted value
-        return value_of(site, scans.row(site)) if is_latent(site) else None
+        if site["type"] != "sample":
+            return None
+        return (value_of if is_latent(site) else data_of)(site, scans.row(site))
 
     # Unlike other handlers, substitute also sees the sites inside a scan as they run.
     trace = handlers.trace(handlers.substitute(scans, substitute_fn=substitute)).get_trace()

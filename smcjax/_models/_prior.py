@@ -182,6 +182,14 @@ def unconstrain(prior: PyTree, value: PyTree) -> PyTree:
     return None if any(x is None for x in parts) else jax.tree.unflatten(structure, parts)
 
 
+def log_densities(prior: PyTree, value: PyTree) -> dict[str, Array]:
+    """Each factor's at a user's value, by name, or nothing if a factor has no known density."""
+    if (free := unconstrain(prior, value)) is None:
+        return {}
+    found = zip(leaf_names(prior, is_factor), _called(prior, free, "at")[1], strict=True)
+    return {name: log_prior - log_jacobian for name, (_, log_jacobian, log_prior, _) in found}
+
+
 def sample(start: PyTree, key: Array) -> PyTree:
     """One draw from NumPyro's distributions and `Prior`s, in the user's terms."""
     return _each(start, _keys(start, key), sites.sample, _custom_sample)
@@ -204,7 +212,7 @@ def _usable(factor: object) -> Any:
     return _Custom(factor) if isinstance(factor, Prior) else factor
 
 
-def _called(prior: PyTree, tree: PyTree, method: str) -> tuple[object, list[object]]:
+def _called(prior: PyTree, tree: PyTree, method: str) -> tuple[object, list[Any]]:
     """The prior's structure, and what a method of each factor gives for its part of `tree`."""
     factors, structure = jax.tree.flatten(prior, is_factor)
     pairs = zip(factors, structure.flatten_up_to(tree), strict=True)  # type: ignore[attr-defined]

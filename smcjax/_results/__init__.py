@@ -6,6 +6,7 @@ from ._comparison import compare
 from ._digits import ROUNDINGS, narrowed
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables
+from ._kept import Kept
 from ._outcome import Outcome, SamplingError, SamplingWarning, check_posterior, reported
 from ._pooling import pool
 from ._result import Result, total

@@ -44,13 +44,15 @@ def check_exportable(result: Outcome) -> None:
     optional_module("arviz", "arviz")
 
 
-def one_chain(values: PyTree, weights: Any, order: np.ndarray, count: int) -> PyTree:
-    """Equally weighted draws by [chain, draw, ...].
+def in_chains(
+    values: PyTree, weights: Any, order: np.ndarray, count: int, num_chains: int = 1
+) -> PyTree:
+    """So many equally weighted draws in all, by [chain, draw, ...].
 
     The order keeps relatives side by side, so ArviZ sees their dependence as autocorrelation.
     """
-    drawn = order[evenly_spaced(weights[order], count)]
-    return jax.tree.map(lambda x: x[None, drawn], values)
+    drawn = order[evenly_spaced(weights[order], count)].reshape(num_chains, -1)
+    return jax.tree.map(lambda x: x[drawn], values)
 
 
 def statistics(run: Outcome, num_chains: int, *axes: str, **values: object) -> dict[str, Variable]:
@@ -71,7 +73,7 @@ def read_ends(likelihood: Likelihood | None, values: PyTree, with_terms: bool) -
         ends = jax.device_get(
             _read(likelihood, jax.tree.map(lambda x: x[np.array([0, -1])], values))
         )
-    return ends if with_terms else replace(ends, log_terms={})
+    return ends if with_terms else replace(ends, log_terms={}, log_priors={})
 
 
 def affordable_draws(ends: Reading | None, num_runs: int) -> int:
@@ -104,12 +106,13 @@ def posterior_groups(
     groups["observed_data"] = {
         name: Variable(np.asarray(x), axes.get(name, ())) for name, x in observed.values.items()
     }
-    if likelihood and ends and ends.log_terms:
+    if likelihood and ends and (ends.log_terms or ends.log_priors):
         shape = jax.tree.leaves(draws)[0].shape[:2]
         flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
         with users_errors():
-            terms = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
-        present = _present(likelihood, flat, terms)
+            terms, priors = jax.device_get(log_terms(likelihood, flat, chunk_size=chunk_size))
+        groups["log_prior"] = variables({k: x.reshape(shape) for k, x in priors.items()}, *DRAWS)
+        present = present_terms(likelihood, flat, terms)
         terms = {name: _not_constant(x, present[name]) for name, x in terms.items()}
         groups["log_likelihood"] = {
             name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
@@ -126,7 +129,7 @@ def _not_constant(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.concatenate([np.where(rounded, _NEARLY_ZERO, terms[:1]), terms[1:]])
 
 
-def _present(likelihood: Likelihood, draws: PyTree, terms: PyTree) -> PyTree:
+def present_terms(likelihood: Likelihood, draws: PyTree, terms: PyTree) -> PyTree:
     """A missing observation's term is 0 everywhere, and a well predicted one's only nearby."""
     present = {name: np.any(x != 0, axis=0) for name, x in terms.items()}
     if likelihood.on_host or all(x.all() for x in present.values()):
@@ -153,5 +156,10 @@ def _read(likelihood: Likelihood, draws: PyTree) -> Reading:
 
 
 @compiled("chunk_size")
-def _log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> PyTree:
-    return chunked_map(lambda x: likelihood(x).log_terms, draws, chunk_size, in_axis=0, out_axis=0)
+def log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> tuple[PyTree, PyTree]:
+    """Those of the likelihood and those of the prior, at each draw."""
+
+    def read(draw: PyTree) -> tuple[PyTree, PyTree]:
+        return (reading := likelihood(draw)).log_terms, reading.log_priors
+
+    return chunked_map(read, draws, chunk_size, in_axis=0, out_axis=0)

@@ -55,7 +55,8 @@ def pool(results: Result | Sequence[Result]) -> Result:
     """
     results = _check_results(results)
     wide = (digits.is_wide(y) for x in results for y in jax.tree.leaves(_with_digits(x)))
-    return reported(_pool_wide(results) if any(wide) else _joined(results))
+    pooled = _pool_wide(results) if any(wide) else _joined(results)
+    return reported(replace(pooled, _kept=results[0]._kept))
 
 
 def _with_digits(result: Result) -> PyTree:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,13 +20,14 @@ from .._backend import (
     on_numpy,
     pytree,
     spanned_by,
+    split,
     static,
     to_numpy,
     traced_once,
     xp,
 )
 from .._core import Flag, Status, systematic
-from .._models import Layout, Likelihood, Model, layout_of
+from .._models import Layout, Likelihood, Model, layout_of, reader_of
 from ..estimators import Errors, Recycled, Refinement, expectation, for_each_run, values_of
 from . import _advice as advice
 from . import _digits as digits
@@ -34,8 +35,12 @@ from . import _exporting as exporting
 from ._fingerprint import Observed, check_is_its_model
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, variables
+from ._kept import Kept
 from ._outcome import Outcome
+from ._predictive import check_can_simulate, predictive_groups
 from ._summary import ROWS_SHOWN, Table, summarise
+
+_CHAINS = 4, 5, 3, 2, 1  # a run gives ArviZ the first of these that divides its draws
 
 
 class _Request(NamedTuple):
@@ -46,6 +51,8 @@ class _Request(NamedTuple):
     likelihood: Likelihood | None
     num_runs: int
     num_stages: int
+    simulated: Model | None  # for the predictive groups
+    keys: Iterator[Array]
 
 
 @pytree
@@ -97,6 +104,7 @@ class Result(Outcome):
     _provenance: Provenance
     _final: FinalPopulation
     _likelihood: Likelihood | None  # its data are leaves, so that `to_arviz` works after `jit`
+    _kept: Kept = field(default=Kept(), kw_only=True)
     _highest: Array  # log-likelihood, or score
     _bad_coordinate: Array
     # Of the default: the coordinates that its doubts concern, and the evaluations that it lacks
@@ -140,8 +148,9 @@ class Result(Outcome):
     def summary(self) -> Table:
         """Weighted statistics of every scalar, as a dictionary that prints as a table.
 
-        `summary()["beta[0]"]` holds `mean`, `sd`, `5%`, `50%`, `95%` and `mean_se`. The result
-        itself prints the same table, cut to ten rows for each array.
+        `summary()["beta[0]"]` holds `mean`, `sd`, `5%`, `50%`, `95%`, `mean_se` and `ess`, the
+        number of independent draws that the mean is worth. The result itself prints the same
+        table, cut to ten rows for each array.
         """
         self._check_readable("summary")
         return summarise(self.particles, self.weights, self.mean_se(), self._notes())
@@ -153,19 +162,25 @@ class Result(Outcome):
         dims: Dims = None,
         num_draws: int | None = None,
         log_likelihood: bool = True,
+        predictive: Array | None = None,
         model: Model | None = None,
     ) -> Any:
-        """Equally weighted draws in ArviZ's container, with a chain for each run.
+        """Equally weighted draws in ArviZ's container.
 
-        `sample_stats` holds the evidence and the history. It needs the `arviz` extra.
+        One run gives four chains, each from its own share of the run's chains, and a batch gives
+        a chain for each run. `sample_stats` holds the evidence and the history. It needs the `arviz` extra.
 
         Args:
             coords: Labels for the entries of an axis, by its name.
             dims: Names for the axes of a site, by its name. Plates name theirs by default.
             num_draws: From each run. By default one for each particle, or fewer, down to 1,000, if
                 the log-likelihood would pass 2^26 numbers.
-            log_likelihood: Whether to evaluate each observation's, which `arviz.loo` needs.
-            model: The run's model, if the result has none: it was frozen, loaded or unpickled.
+            log_likelihood: Whether to evaluate each observation's, and each site's `log_prior`.
+                `arviz.loo` and the power-scaling sensitivity need them.
+            predictive: A key, with which to add the group `prior` if that is proper, and for a
+                NumPyro model `prior_predictive` and `posterior_predictive`.
+            model: The run's model, if the result was frozen, loaded or unpickled. `predictive`
+                also needs it after `jit` or `vmap`.
 
         Raises:
             SamplingError: If a run did not reach a posterior.
@@ -176,15 +191,20 @@ class Result(Outcome):
             >>> model = smcjax.Model(dist.Normal(), lambda x: dist.Normal(x).log_prob(y))
             >>> data = smcjax.sample(jax.random.key(0), model).to_arviz(num_draws=1000)
             >>> data.log_likelihood["y"].shape
-            (1, 1000, 3)
+            (4, 250, 3)
         """
         exporting.check_exportable(self)
+        whole = self._kept.model if model is None else self._checked(model)
+        if predictive is not None:
+            check_can_simulate(whole := whole or self._model("predictive"))
         request = _Request(
             None if num_draws is None else check.count("num_draws", num_draws),
             check.flag("log_likelihood", log_likelihood),
-            None if model is None else self._likelihood_of(model),
+            None if whole is None else reader_of(whole._joint),
             num_runs=self.status.size,
             num_stages=int(to_numpy(self.num_stages).max()),
+            simulated=None if predictive is None else whole,
+            keys=iter(() if predictive is None else split(check.key(predictive), self.status.size)),
         )
         return exporting.exported(self, lambda run: run._groups(request), coords, dims)
 
@@ -221,24 +241,42 @@ class Result(Outcome):
         with_terms = request.with_terms and self._at_posterior
         ends = exporting.read_ends(likelihood, self.particles, with_terms)
         most = min(self.weights.size, exporting.affordable_draws(ends, request.num_runs))
+        count = request.num_draws or most - most % _CHAINS[0] * (most > _CHAINS[0])
+        chains = 1 if request.num_runs > 1 else next(x for x in _CHAINS if count % x == 0)
         fields = {name: getattr(self, name) for name in self._per_particle}
-        order = self._final.chain_order
-        drawn = exporting.one_chain(fields, self.weights, order, request.num_draws or most)
+        drawn = exporting.in_chains(fields, self.weights, self._order_of_draws, count, chains)
         particles = drawn.pop("particles")
         groups = exporting.posterior_groups(
             particles, likelihood, ends, self._chunk_size, self._observed
         )
+        if request.simulated is not None:
+            inputs = request.simulated, particles, groups, self._chunk_size
+            groups |= predictive_groups(next(request.keys), *inputs)
         evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
         history = {
             f"stage_{name}": column[: request.num_stages]
             for name, column in vars(self.history).items()
             if not name.startswith("_")
         }
-        figures = exporting.statistics(self, 1, num_stages=self.num_stages, **evidence)
-        figures = figures | exporting.statistics(self, 1, "stage", **history)
+        figures = exporting.statistics(self, chains, num_stages=self.num_stages, **evidence)
+        figures = figures | exporting.statistics(self, chains, "stage", **history)
         return groups | {"sample_stats": variables(drawn, *DRAWS) | figures}
 
-    def _likelihood_of(self, model: Model) -> Likelihood | None:
+    @property
+    def _order_of_draws(self) -> np.ndarray:
+        """One in which relatives are neighbours, and every stretch follows the posterior."""
+        return self._final.chain_order
+
+    def _model(self, use: str, model: Model | None = None) -> Model:
+        """The one that the user gives for this use, or else the run's own."""
+        if (found := self._kept.model if model is None else self._checked(model)) is None:
+            raise ValueError(
+                f"{use} needs the run's model, which this result does not hold: it was loaded, "
+                "frozen, or passed through a transformation of JAX's. Pass it as model=."
+            )
+        return found
+
+    def _checked(self, model: Model) -> Model:
         check.instance("model", model, Model, "smcjax.Model(...)")
         own, given = self._layout, layout_of(model._joint)
         if (own.shapes, own.num_observations) != (given.shapes, given.num_observations):
@@ -249,7 +287,7 @@ class Result(Outcome):
         first = exporting.each_run(self)[0]
         if model._joint.likelihood and first._at_posterior and first._has_seen_all:
             check_is_its_model(first._final, model)
-        return model._joint.likelihood
+        return model
 
     def _evidence_settings(self) -> dict[str, Any]:
         """What two runs must share for their evidences to be comparable."""

@@ -97,7 +97,7 @@ def summarise(
     shares = shares[kept] / shares[kept].sum()
     columns = zip(scalars(particles), scalars(errors, leading=0), strict=True)
     rows = {
-        label: _statistics(values[kept].astype(np.float64), shares) | {"mean_se": float(error)}
+        label: _with_error(_statistics(values[kept].astype(np.float64), shares), float(error))
         for _, site in itertools.groupby(columns, lambda column: column[0][0])
         for (_, label, values), (*_, error) in itertools.islice(site, limit)
     }
@@ -116,11 +116,17 @@ def _statistics(values: np.ndarray, weights: np.ndarray) -> Row:
     return row | dict(zip(_QUANTILES, found, strict=True))
 
 
+def _with_error(row: Row, error: float) -> Row:
+    """The ESS is the number of independent draws whose mean would have that error."""
+    ess = (row["sd"] / error) ** 2 if error > 0 and row["sd"] > 0 else math.nan
+    return row | {"mean_se": error, "ess": ess}
+
+
 def _cells(row: Row) -> list[str]:
     """Show the digits that resolve a hundredth of the spread, wherever the values lie."""
-    *statistics, error = row.values()
+    *statistics, error, ess = row.values()
     if not 0 < row["sd"] < math.inf:
         return [f"{value:.4g}" for value in row.values()]
     last_digit = math.floor(math.log10(row["sd"])) - 2
     style = f".{max(0, -last_digit)}f" if -12 <= last_digit <= 6 else ".6g"
-    return [*(format(value, style) for value in statistics), f"{error:.2g}"]
+    return [*(format(value, style) for value in statistics), f"{error:.2g}", f"{ess:.0f}"]

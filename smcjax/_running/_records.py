@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator
 from importlib import resources
 from operator import attrgetter
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, NamedTuple, cast, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -60,13 +60,18 @@ def _owner(kind: type) -> str:
 
 def _built(kind: Any, values: dict[str, Any]) -> Any:
     """Attributes with a dot belong to the class that their holder is annotated with."""
-    own = dict.fromkeys(
-        getattr(kind, "_fields", None) or (x.name for x in dataclasses.fields(kind))
-    )
+    own: dict[str, Any] = dict.fromkeys(getattr(kind, "_fields", ()))
+    if dataclasses.is_dataclass(kind):  # what no file stores keeps its default, or is None
+        missing = dataclasses.MISSING
+        own = {
+            x.name: None if x.default is missing else x.default for x in dataclasses.fields(kind)
+        }
     for name in own:
         inner = {x[len(name) + 1 :]: y for x, y in values.items() if x.startswith(f"{name}.")}
-        own[name] = _built(get_type_hints(kind)[name], inner) if inner else values.get(name)
-    return kind(**own)
+        own[name] = (
+            _built(get_type_hints(kind)[name], inner) if inner else values.get(name, own[name])
+        )
+    return cast(Any, kind)(**own)
 
 
 def _parsed(table: str) -> dict[str, Record]:

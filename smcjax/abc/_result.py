@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend import pytree
@@ -86,8 +87,17 @@ class Result(SamplerResult):
 
     def _groups(self, *options: Any) -> Groups:
         groups = super()._groups(*options)
-        groups["sample_stats"] |= exporting.statistics(self, 1, epsilon=self.epsilon)
+        count = len(groups["sample_stats"]["status"].values)
+        groups["sample_stats"] |= exporting.statistics(self, count, epsilon=self.epsilon)
         return groups
+
+    @property
+    def _order_of_draws(self) -> np.ndarray:
+        """The default's hits are stored by the proposal that made them, so families are mixed."""
+        order = self._final.chain_order
+        families = np.asarray(self._final.errors.roots.ancestry)[0, order]
+        ranks = np.random.default_rng(0).permutation(families.max() + 1)
+        return order[np.argsort(ranks[families], kind="stable")]
 
     def _evidence_settings(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "scales": 1.0 if self.scales is None else self.scales}

@@ -72,7 +72,7 @@ class FilterState(Report):
 
     def _groups(self) -> Groups:
         size = self.weights.size
-        draws = exporting.one_chain(self.particles, self.weights, np.arange(size), size)
+        draws = exporting.in_chains(self.particles, self.weights, np.arange(size), size)
         figures = exporting.statistics(self, 1, log_evidence=self.log_likelihood)
         return {"posterior": variables(draws, *DRAWS), "sample_stats": figures}
 

@@ -10,14 +10,17 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import smcjax
 from smcjax import SamplingError, Status, abc, ssm
+from smcjax._results import Kept
 from tests.ssm.series_models import random_walk
 from tests.support import KEY, WALK, normal_terms
 
 Y = np.array([[0.3, 1.2, -0.4], [1.5, 0.8, 2.1], [0.0, 0.4, 0.9], [1.1, -0.2, 0.5]])
+USUAL_GROUPS = {"posterior", "log_likelihood", "log_prior", "observed_data", "sample_stats"}
 SERIES = np.array([0.5, np.nan, 1.5, 1.0])
 
 
@@ -52,16 +55,16 @@ def assert_survives_netcdf(data, folder):
 
 def test_sites_keep_their_names_axes_and_labels(result, tmp_path):
     data = result.to_arviz(coords={"group": ["a", "b", "c"]})
-    assert set(groups_of(data)) == {"posterior", "log_likelihood", "observed_data", "sample_stats"}
+    assert set(groups_of(data)) == USUAL_GROUPS
     for name in ("mean", "doubled"):
         assert data.posterior[name].dims == ("chain", "draw", "group")
     assert list(data.log_likelihood.data_vars) == ["y"]
     assert data.log_likelihood["y"].dims == ("chain", "draw", "row", "group")
     np.testing.assert_allclose(data.observed_data["y"].sel(group="b"), Y[:, 1], rtol=1e-6)
     np.testing.assert_array_equal(data.posterior["doubled"], 2 * data.posterior["mean"])
-    assert (
-        az.extract(data, group="sample_stats")["log_evidence"].size == data.posterior.sizes["draw"]
-    )
+    assert az.extract(data, group="sample_stats")["log_evidence"].size == 20_000
+    expected = normal_terms(0.0, data.posterior["mean"].values).sum(axis=-1)
+    np.testing.assert_allclose(data.log_prior["mean"], expected, rtol=1e-5)
     figures = data.sample_stats.sel(chain=0)
     assert figures["log_evidence"] == result.log_evidence
     assert figures["log_evidence_se"] == result.log_evidence_se
@@ -82,6 +85,74 @@ def test_arviz_sees_the_dependence_of_the_particles(result):
     assert np.all((ratios > 0.5) & (ratios < 2)) and np.all(own < 5000)
 
 
+def test_r_hat_tells_chains_that_agree_from_chains_that_do_not(result):
+    assert az.rhat(result.to_arviz())["mean"].max() < 1.02
+    chain = np.arange(20_000) % result._final.num_chains
+    apart = result.particles["mean"] + (chain < chain.max() / 4)[:, None]
+    stuck = dataclasses.replace(result, particles={"mean": apart, "doubled": 2 * apart})
+    assert az.rhat(stuck.to_arviz())["mean"].min() > 1.2
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_predictive_groups_have_the_exact_laws_and_serve_arviz(result, tmp_path):
+    smcjax.save(tmp_path / "result", result)
+    loaded, model = smcjax.load(tmp_path / "result"), smcjax.from_numpyro(grouped, Y)
+    with pytest.raises(ValueError, match="Pass it as model="):
+        loaded.to_arviz(predictive=KEY)
+    data = loaded.to_arviz(predictive=KEY, model=model, num_draws=8000)
+    own = result.to_arviz(predictive=KEY, num_draws=8000)
+    assert data.posterior_predictive["y"].equals(own.posterior_predictive["y"])
+    assert data.prior["mean"].dims == ("chain", "draw", "group")
+    laws = {"prior_predictive": (0, 2), "posterior_predictive": (Y.sum(axis=0) / 5, 1.2)}
+    for group, (mean, variance) in laws.items():
+        assert (new := data[group]["y"]).dims == ("chain", "draw", "row", "group")
+        np.testing.assert_allclose(new.mean(["chain", "draw"]) - mean, 0, atol=0.07)
+        np.testing.assert_allclose(new.var(["chain", "draw"]), variance, rtol=0.07)
+    assert_survives_netcdf(data, tmp_path)
+    az.summary(data), az.loo(data)
+    if hasattr(az, "psense_summary"):
+        assert np.isfinite(az.psense_summary(data)["prior"]).all()
+        az.plot_ppc_dist(data)
+    else:
+        az.plot_ppc(data, num_pp_samples=5)
+
+
+def test_simulated_data_feed_the_sites_that_read_them():
+    def series(y):
+        step = numpyro.sample("step", dist.ImproperUniform(dist.constraints.real, (), ()))
+
+        def advance(last, seen):
+            return numpyro.sample("y", dist.Normal(last + step), obs=seen), None
+
+        scan(advance, 0.0, y)
+
+    result = smcjax.sample(KEY, smcjax.from_numpyro(series, 100 + Y[0]), start="laplace", **WALK)
+    data = result.to_arviz(predictive=KEY)
+    assert "prior" not in groups_of(data)
+    noise = data.posterior_predictive["y"][..., 2] - 3 * data.posterior["step"]
+    assert float(noise.mean()) == pytest.approx(0, abs=0.1)
+    assert float(noise.var()) == pytest.approx(3, rel=0.1)
+
+
+def test_a_model_that_has_changed_is_not_simulated():
+    held = {"scale": 1.0}
+
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), held["scale"]), obs=y)
+
+    result = smcjax.sample(KEY, smcjax.from_numpyro(model, 1.0), 2000, **WALK)
+    held["scale"] = 2.0
+    with pytest.raises(ValueError, match="changed since the model was built"):
+        result.to_arviz(predictive=KEY)
+
+
+def test_a_scalar_likelihood_still_has_its_prior():
+    result = smcjax.sample(KEY, smcjax.Model(dist.Exponential(2.0), lambda x: -x), 2000, **WALK)
+    data = result.to_arviz(predictive=KEY)
+    np.testing.assert_allclose(data.log_prior["x"], np.log(2) - 2 * data.posterior["x"], atol=1e-5)
+    assert float(data.prior["x"].mean()) == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_pool_keeps_relatives_side_by_side(result):
     other = smcjax.sample(jax.random.key(1), smcjax.from_numpyro(grouped, Y), 20_000, **WALK)
     runs = result, other, smcjax.pool([result, other])
@@ -91,8 +162,8 @@ def test_a_pool_keeps_relatives_side_by_side(result):
 
 def test_draws_are_thinned_only_to_fit_the_log_likelihood(result, monkeypatch):
     monkeypatch.setattr("smcjax._results._exporting._MAX_TERMS", 1500 * Y.size)
-    assert result.to_arviz().log_likelihood["y"].shape == (1, 1500, 4, 3)
-    assert result.to_arviz(log_likelihood=False).posterior.sizes["draw"] == 20_000
+    assert result.to_arviz().log_likelihood["y"].shape == (4, 375, 4, 3)
+    assert result.to_arviz(log_likelihood=False).posterior.sizes["draw"] == 5000
 
 
 def test_tempered_draws_have_no_log_likelihood(result):
@@ -104,7 +175,7 @@ def test_tempered_draws_have_no_log_likelihood(result):
 def test_weights_are_respected(result):
     weights = jnp.where(result.particles["mean"][:, 0] > 1, result.weights, 0)
     tilted = dataclasses.replace(result, weights=weights / weights.sum())
-    draws = tilted.to_arviz(num_draws=8000).posterior["mean"].values[0]
+    draws = tilted.to_arviz(num_draws=8000).posterior["mean"].values.reshape(-1, 3)
     assert draws.shape == (8000, 3) and draws[:, 0].min() > 1
     np.testing.assert_allclose(draws.mean(axis=0), tilted.mean()["mean"], atol=0.005)
 
@@ -141,7 +212,7 @@ def test_a_result_without_its_model_takes_it_as_an_argument(result, tmp_path):
 def test_names_that_arviz_cannot_hold(result, tmp_path):
     def renamed(*names):
         particles = dict.fromkeys(names, result.particles["mean"])
-        return dataclasses.replace(result, particles=particles, _likelihood=None)
+        return dataclasses.replace(result, particles=particles, _likelihood=None, _kept=Kept())
 
     data = renamed("layer/bias").to_arviz(dims={"layer/bias": ["unit"]})
     assert data.posterior["layer.bias"].dims[2] == "unit"
@@ -190,13 +261,13 @@ def test_compiled_pooled_and_hosted_runs():
 
     runs = jax.jit(jax.vmap(fit, (0, None)))(jax.random.split(KEY, 16), Y)
     assert az.rhat(runs.to_arviz())["mean"].max() < 1.05
-    assert smcjax.pool(runs).to_arviz().log_likelihood["y"].shape == (1, 80_000, 4, 3)
+    assert smcjax.pool(runs).to_arviz().log_likelihood["y"].shape == (4, 20_000, 4, 3)
 
     def closed_over(y):
         model = smcjax.Model(dist.Normal(), lambda x: normal_terms(x, y))
         return smcjax.sample(KEY, model, 2000, **WALK)
 
-    assert jax.jit(closed_over)(Y[0]).to_arviz().log_likelihood["y"].shape == (1, 2000, 3)
+    assert jax.jit(closed_over)(Y[0]).to_arviz().log_likelihood["y"].shape == (4, 500, 3)
     hosted = smcjax.on_host(
         lambda x: stats.norm.logpdf(Y[0], x[:, None]), batched=True, returns=Y[0]
     )
@@ -209,7 +280,7 @@ def test_abc(tmp_path):
     result = abc.rejection(KEY, abc.Model(dist.Normal(), lambda key, x: x, 0.0), 0.5)
     data = result.to_arviz()
     np.testing.assert_allclose(data.sample_stats["distances"], abs(data.posterior["x"]), 1e-6)
-    assert data.sample_stats["epsilon"] == 0.5 and "log_likelihood" not in groups_of(data)
+    assert np.all(data.sample_stats["epsilon"] == 0.5) and "log_likelihood" not in groups_of(data)
     assert_survives_netcdf(data, tmp_path)
 
 

@@ -36,7 +36,7 @@ def test_the_mean_is_weighted(result):
 def test_the_summary_is_weighted(result):
     row = result.summary()["theta"]
     expected = [0.5401, POSTERIOR.std(), *POSTERIOR.ppf([0.05, 0.5, 0.95])]
-    assert list(row) == ["mean", "sd", "5%", "50%", "95%", "mean_se"]
+    assert list(row) == ["mean", "sd", "5%", "50%", "95%", "mean_se", "ess"]
     assert list(row.values())[:5] == pytest.approx(expected, abs=0.009)
     text = str(result.summary())
     assert f"theta  {row['mean']:.3f}" in text and f"log Z = {result.log_evidence:.3f} +/-" in text
