@@ -13,11 +13,21 @@ from smcjax._models import (
     periodic,
     prior_transform,
 )
-from smcjax._results import History, Result, SamplingError, SamplingWarning, compare, pool
+from smcjax._results import (
+    CrossValidation,
+    History,
+    Result,
+    SamplingError,
+    SamplingWarning,
+    compare,
+    pool,
+)
 from smcjax._running import Interrupted, cache_compilation, load, save
 from smcjax._sampler import SMCState
+from smcjax._validation import cross_validate
 
 __all__ = [
+    "CrossValidation",
     "Flag",
     "History",
     "Interrupted",
@@ -34,6 +44,7 @@ __all__ = [
     "batched",
     "cache_compilation",
     "compare",
+    "cross_validate",
     "densities",
     "estimators",
     "from_estimator",

@@ -9,7 +9,10 @@ from ..paths import DataTempering, Path
 def population_to_continue(result: Result, path: Path, layout: Layout) -> FinalPopulation:
     """The end of the run given as `start`. What is traced here, the new run checks as it begins."""
     if not isinstance(path, DataTempering):
-        raise ValueError("A run given as start goes on by smcjax.paths.data_tempering; pass that.")
+        raise ValueError(
+            "A run given as start goes on by smcjax.paths.data_tempering. Pass that, or for a warm "
+            "start name no path, move, kernel or recycle."
+        )
     result._check_single("start")
     old, new = result._layout.shapes, layout.shapes
     if result._layout.sites != layout.sites:

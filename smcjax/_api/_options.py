@@ -41,6 +41,7 @@ from ..paths import DataTempering, Growing, Path, Tempering
 from ..phases import Goals, Phase, default_parts, fewest_particles, first_rung
 from . import _defaults as defaults
 from ._continuing import check_same_memory, check_same_population, population_to_continue
+from ._warming import warm_parts
 
 
 class Named(NamedTuple):
@@ -72,8 +73,11 @@ def choose_sampler(
     """The sampler for a call: a single pass, importance sampling, or the four phases."""
     if num_particles is not None:
         num_particles = check.count("num_particles", num_particles, minimum=2)
+    earlier = named.start if isinstance(named.start, Result) else None
+    chosen = named if earlier is None else named._replace(start=None)
     part, option = (
-        next((k for k, x in own._asdict().items() if x is not None), None) for own in (named, asked)
+        next((k for k, x in own._asdict().items() if x is not None), None)
+        for own in (chosen, asked)
     )
     too_few = num_particles is not None and num_particles < fewest_particles(model)
     stored = stored_options(checkpoint)  # a file keeps its chains on any kind of device
@@ -98,7 +102,8 @@ def choose_sampler(
     rung = first_rung(
         model, asked.target_se, num_particles is not None, asked.phases is not None, stored
     )
-    return default_parts(model, num_particles, goals, asked.phases or (), rung)
+    parts = default_parts(model, num_particles, goals, asked.phases or (), rung)
+    return parts if earlier is None else warm_parts(parts, earlier)
 
 
 def make_plan(

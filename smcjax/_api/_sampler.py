@@ -31,7 +31,7 @@ from .._running import (
     step_unless_done,
     with_gradient,
 )
-from .._sampler import Plan, SMCState, State
+from .._sampler import Continuing, Plan, SMCState, State
 from ..estimators import Recycling, VarianceEstimator
 from ..kernels import Kernel
 from ..moves import Move
@@ -52,8 +52,8 @@ class Sampler:
 
     By default it finds the posterior, fits a reference density to it, tempers from that density,
     and checks the answer, going round again while there is doubt. A call that names `path`, `move`,
-    `kernel`, `start` or `recycle` makes one pass with those parts. So does a model with an
-    estimated likelihood.
+    `kernel`, `recycle` or a `start` that is no `Result` makes one pass with those parts. So does a
+    model with an estimated likelihood.
 
     Args:
         model: From `smcjax.Model` or `smcjax.from_numpyro`.
@@ -66,8 +66,9 @@ class Sampler:
             differentiate the model, mixed with independent proposals where they can be fitted.
             A built-in kernel is joined by one for the model's integers; your own must move them.
             A move that changes the weights brings its own.
-        start: Where the path begins: "prior", "laplace", or distributions with the structure of
-            the parameters. With data tempering, the `Result` of a run to go on from.
+        start: The `Result` of a run on a similar model, for a warm start of the default, or with
+            a `path` of data tempering, to go on from. Or else where a single pass begins: "prior",
+            "laplace", or distributions with the structure of the parameters.
         refine: Whether to estimate the evidence again, by bridge sampling from a density fitted
             to the posterior, and to report that estimate if it passes its checks.
         recycle: `smcjax.estimators.recycling()`, to fill `result.recycled`.
@@ -136,9 +137,10 @@ class Sampler:
         make = functools.partial(
             _planned, model, *sizes, named, asked, refine, host.checkpoint, rest
         )
-        # An earlier run has no more digits to give.
-        origin = None if isinstance(start, Result) else Origin(model, make)
-        vars(self).update(_plan=make(), _host=host, _origin=origin, _model=model)
+        plan = make()
+        # A run that goes on from an earlier one has no more digits than that had.
+        origin = None if plan.wrapper(Continuing) else Origin(model, make)
+        vars(self).update(_plan=plan, _host=host, _origin=origin, _model=model)
 
     def init(self, key: Array) -> SMCState:
         """Draw the first population, from `start` or else from the prior."""

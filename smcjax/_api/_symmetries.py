@@ -76,7 +76,7 @@ class _Search:
 
     def symmetry(self) -> Symmetry | None:
         """One that moves the coordinates in which the chains differ most."""
-        for site, axis, line in self._lines() if _has_inverse(self._model) else ():
+        for site, axis, line in self._lines() if self._model.has_inverse else ():
             own, others = (site.name, axis), self._axes_of_size(len(line))
             others = tuple(x for x in others if x != own)
             candidates = (Symmetry((own, *x), (), line) for x in _subsets(others))
@@ -133,14 +133,6 @@ class _Search:
     def _read(self, values: PyTree) -> tuple[np.ndarray, np.ndarray]:
         self.num_evaluations += _NUM_TRIALS
         return jax.device_get(_densities(self._model, values))
-
-
-def _has_inverse(model: FlatModel) -> bool:
-    try:
-        jax.eval_shape(model.locate, latent_shapes(model.joint))
-    except TypeError:  # as for a `prior_transform`
-        return False
-    return True
 
 
 def _subsets(axes: Axes) -> Iterator[Axes]:

@@ -35,7 +35,7 @@ from ._joint import (
     widest_batch,
 )
 from ._likelihood import Axes, Likelihood, Named, Reading
-from ._model import Explicit, Model, model_of, reader_of
+from ._model import Explicit, Model, log_prior_at, model_of, reader_of
 from ._numpyro_bridge import from_numpyro, replicator_of
 from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced

@@ -28,7 +28,7 @@ from .._backend import (
 )
 from .._core import Particles, Point
 from ._costs import Counts
-from ._joint import Joint, Layout, evaluation_bytes, layout_of, widest_batch
+from ._joint import Joint, Layout, evaluation_bytes, has_inverse, layout_of, widest_batch
 from ._watch import own_ticket, watch_of
 
 # A proposal this far below its origin in log prior is a wild jump or a diverged trajectory,
@@ -107,6 +107,11 @@ class FlatModel:
     def as_given(self) -> Joint:
         """The joint without anything that the library has computed for it."""
         return self.joint
+
+    @property
+    def has_inverse(self) -> bool:
+        """Whether `locate` works, which it does not for a `prior_transform`."""
+        return has_inverse(self.joint)
 
     def seen_by(self, view: View) -> Self:
         """The model as a target reads it."""

@@ -270,6 +270,16 @@ def latent_shapes(joint: Joint) -> PyTree:
     return jax.eval_shape(lambda joint, free: joint.latent(free)[0], joint, free_shapes(joint))
 
 
+@cached_by_shape
+def has_inverse(joint: Joint) -> bool:
+    """Whether parameters as the user sees them can be turned back into a point."""
+    try:
+        jax.eval_shape(lambda joint, x: joint.unconstrain(x), joint, latent_shapes(joint))
+    except TypeError:
+        return False
+    return True
+
+
 def free_shapes(joint: Joint) -> PyTree:
     """The same in the unconstrained space."""
     return _draw_shapes(joint)[0]

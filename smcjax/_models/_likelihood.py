@@ -4,11 +4,19 @@ from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._backend import PyTree, pytree, static
 
 Axes = tuple[str | None, ...]  # None for an axis without a name
+
+
+def to_power(log_terms: Array, powers: Array | None) -> Array:
+    """At the power 0 a term is gone, even if it rules the point out."""
+    if powers is None:
+        return log_terms
+    return powers * jnp.where(powers > 0, log_terms, 0)
 
 
 class Named(NamedTuple):

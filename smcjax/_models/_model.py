@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend import PyTree, call_with_key, calling, pytree
+from .._core import Point
 from . import _prior as priors
 from ._bound import Function, bind
+from ._flat import FlatModel
 from ._host import USE_ON_HOST, OnHost, bind_on_host
 from ._joint import Joint, check_sites, layout_of
-from ._likelihood import Likelihood, Reading
+from ._likelihood import Likelihood, Reading, to_power
 from ._tracing import Definition
 from ._watch import NO_TICKET
 
@@ -76,6 +78,7 @@ class Explicit:
     prior: Function
     function: Function
     watcher: Array | None = field(default=None, kw_only=True)  # a ticket, for calls of the host
+    powers: Array | None = field(default=None, kw_only=True)  # of the likelihood's terms
 
     keeps_steps: ClassVar[bool] = True
     on_host: ClassVar[bool] = False
@@ -92,6 +95,10 @@ class Explicit:
         source = self.prior.only(_at_value), self.function
         read = _read_on_host if self.on_host else _read
         return Likelihood(source, read, only_terms=True, on_host=self.on_host)
+
+    def with_powers(self, powers: dict[str, Array]) -> Self:
+        """With one for each term, by the name of its site."""
+        return replace(self, powers=powers["y"])
 
     def make_calls(self) -> None:
         free = self.draw(jax.random.key(0))[0]
@@ -150,7 +157,7 @@ class Explicit:
                 f"log_likelihood returned {terms.dtype}; it must return real numbers. For a "
                 "constraint, use jnp.where(condition, 0.0, -jnp.inf)."
             )
-        return log_prior, terms.astype(float)
+        return log_prior, to_power(terms.astype(float), self.powers)
 
 
 @pytree
@@ -178,6 +185,14 @@ def _at_point(prior: Callable[[], PyTree], free: PyTree) -> dict[str, Any]:
 def _at_value(prior: Callable[[], PyTree], value: PyTree) -> dict[str, Any]:
     law = prior()
     return {"free": priors.unconstrain(law, value), "densities": priors.log_densities(law, value)}
+
+
+def log_prior_at(model: FlatModel, point: Point) -> Array:
+    """It calls no likelihood."""
+    joint, free = model.joint, model.layout.unflatten(point)
+    if isinstance(joint, Explicit):
+        return joint.with_log_prior(free)[1].astype(float)
+    return joint.log_densities(free)[0].astype(float)  # the compiler leaves out the likelihood
 
 
 def reader_of(joint: Joint) -> Likelihood | None:

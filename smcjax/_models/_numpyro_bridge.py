@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from ._arguments import as_jax
 from ._bound import Bound, Function
 from ._hierarchy import Frame, Observation, Standardised, dependent_sites, frame_of, prior_frame
 from ._joint import Joint, Term, Terms, check_sites, free_shapes, latent_shapes, layout_of
-from ._likelihood import Axes, Likelihood, Named, Reading
+from ._likelihood import Axes, Likelihood, Named, Reading, to_power
 from ._model import Model, model_of
 from ._numpyro_runs import Message, Trace, is_latent, is_observed
 
@@ -60,6 +61,7 @@ class _NumPyroJoint:
 
     function: Function
     flat: Arrays  # the entries of masked sites that lose their prior if they are masked
+    powers: Arrays | None = None  # of the terms of observed sites
 
     keeps_steps: ClassVar[bool] = True
     on_host: ClassVar[bool] = False
@@ -68,6 +70,9 @@ class _NumPyroJoint:
     def likelihood(self) -> Likelihood:
         source = _Observer(self.function.only(_at_value), tuple(latent_shapes(self)))
         return Likelihood(source, _Observer.read)
+
+    def with_powers(self, powers: Arrays) -> Self:
+        return replace(self, powers=powers)
 
     def make_calls(self) -> None:
         free = self.draw(jax.random.key(0))[0]
@@ -93,6 +98,10 @@ class _NumPyroJoint:
         return self.function.apply(_at_value, value, part="free")
 
     def log_densities(self, free: Arrays) -> tuple[Array, Array]:
+        if self.powers:
+            terms = self.site_terms(free).items()
+            parts = ([x.sum() for key, x in terms if key.in_prior == own] for own in (True, False))
+            return sum(next(parts), jnp.zeros(())), sum(next(parts), jnp.zeros(()))
         log_prior, total = self.function.apply(_at_point, free, part="log_densities")
         return log_prior, total - self._unwanted(free) if self.flat else total
 
@@ -104,6 +113,7 @@ class _NumPyroJoint:
 
     def site_terms(self, free: Arrays) -> Terms:
         terms = self.function.apply(_at_point, free, part="site_terms")
+        terms = {key: to_power(x, (self.powers or {}).get(key.site)) for key, x in terms.items()}
         return terms | {Term("", "likelihood"): -self._unwanted(free)} if self.flat else terms
 
     def frames(self, free: dict[str, Any]) -> dict[str, Frame]:
@@ -188,7 +198,7 @@ def _draw(model: Callable[[], object], key: Array) -> dict[str, object]:
 
 def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
     trace = runs.at(model, free, sites.constrain)
-    if has_integers := any(sites.is_discrete(trace[name]["fn"]) for name in free):
+    if any(sites.is_discrete(trace[name]["fn"]) for name in free):
         for site in trace.values():
             forms.hold_zero_rates(site.get("fn"))
     terms = _terms(trace, free)
@@ -205,7 +215,7 @@ def _at_point(model: Callable[[], Any], free: Arrays) -> dict[str, object]:
         "constrained": {name: jax.tree.map(as_jax, trace[name]["value"]) for name in shown},
         "log_densities": (log_prior, sum((jnp.sum(x) for x, _ in observed), start=others)),
         "log_terms": (log_prior, _by_observation(observed, others)),
-        "site_terms": terms if has_integers else {},
+        "site_terms": terms,
         "frames": _frames(trace),
         "masked": masks.masked_terms(trace),
     }

@@ -3,6 +3,7 @@
 from . import _exporting as exporting
 from ._advice import FLAG_ADVICE, STATUS_ADVICE
 from ._comparison import compare
+from ._cross_validation import CrossValidation
 from ._digits import ROUNDINGS, narrowed
 from ._history import Batches, FinalPopulation, History, Provenance
 from ._inference_data import DRAWS, Coords, Dims, Groups, Variable, variables

@@ -3,31 +3,35 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from .._backend import check, warn
+from ._cross_validation import CrossValidation, compare_predictions
 from ._outcome import SamplingWarning, refuse
 from ._result import Result
 from ._summary import Row, Table, printable
 
 
 def compare(
-    results: Mapping[str, Result], *, prior_probabilities: Mapping[str, float] | None = None
+    results: Mapping[str, Any], *, prior_probabilities: Mapping[str, float] | None = None
 ) -> Table:
-    """Compare models of the same data by their evidence, the most probable first.
+    """Compare models of the same data by their evidence or their predictions, the best first.
 
     The errors take the runs to be independent, so give each its own key. Those of the
     probabilities are linearised, and hold while the errors of log Z are well below 1.
 
     Args:
-        results: A finished run for each model, by name. Pool a batch first.
+        results: A finished run for each model, by name. Pool a batch first. Or else what
+            `smcjax.cross_validate` gave for each.
         prior_probabilities: The models', by name, up to a factor. By default they are equal.
 
     Returns:
         A dictionary that prints as a table. `table[name]` holds `log_evidence`,
         `log_bayes_factor` against the most probable model, and the posterior `probability`, each
-        followed by its standard error, as in `probability_se`.
+        followed by its standard error, as in `probability_se`. After cross-validation it holds
+        `elpd` and `elpd_difference` from the best model, each with its standard error.
 
     Raises:
         SamplingError: If a run has no evidence.
@@ -42,6 +46,11 @@ def compare(
         >>> print(f"{table['narrow']['probability']:.2f}")
         0.85
     """
+    _check_names(results)
+    if all(isinstance(x, CrossValidation) for x in results.values()):
+        if prior_probabilities is not None:
+            raise ValueError("prior_probabilities is for evidences, and not for cross-validation.")
+        return compare_predictions(results)
     _check_runs(results)
     names = list(results)
     log_z, errors = np.array([(x.log_evidence, x.log_evidence_se) for x in results.values()]).T
@@ -65,11 +74,14 @@ def compare(
     return Table(rows, _cells, notes)
 
 
-def _check_runs(results: Mapping[str, Result]) -> None:
+def _check_names(results: Mapping[str, object]) -> None:
     if not isinstance(results, Mapping) or not all(isinstance(name, str) for name in results):
         raise TypeError('results must be a dictionary of runs by name, as in {"small": result}.')
     if len(results) < 2:
         raise ValueError("results must hold the runs of at least two models.")
+
+
+def _check_runs(results: Mapping[str, Result]) -> None:
     for name, result in results.items():
         label = f"results[{name!r}]"
         check.instance(label, result, Result, "smcjax.sample(key, model)")

@@ -3,8 +3,8 @@
 from jax import Array
 
 from .._backend import pytree, xp
-from .._core import Particles, Point, Population
-from .._models import Counts, Explicit, FlatModel, StartDensity
+from .._core import Particles, Population
+from .._models import Counts, FlatModel, StartDensity, log_prior_at
 
 
 @pytree
@@ -26,20 +26,13 @@ class Unevaluated(Start):
 
     def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
         points = model.draw(key, count)
-        values = model.without_gradient().map(_log_prior, points)
+        values = model.without_gradient().map(log_prior_at, points)
         values = xp.nan_to_num(values, nan=-xp.inf, neginf=-xp.inf)
         zeros = xp.zeros_like(points.position) if model.with_gradient else None
         particles = Particles(
             points.position, values, xp.zeros(count), zeros, zeros, points.discrete
         )
         return particles, Counts.zero()
-
-
-def _log_prior(model: FlatModel, point: Point) -> Array:
-    joint, free = model.joint, model.layout.unflatten(point)
-    if isinstance(joint, Explicit):
-        return joint.with_log_prior(free)[1].astype(float)
-    return joint.log_densities(free)[0].astype(float)  # the compiler leaves out the likelihood
 
 
 @pytree

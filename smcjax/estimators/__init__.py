@@ -9,6 +9,7 @@ from ._errors import Errors
 from ._expectation import expectation, for_each_run, values_of
 from ._genealogy import Lineage, genealogy
 from ._protocol import VarianceEstimator
+from ._ratios import by_bridge, by_smoothed_weights, standard_error
 from ._recycling import ProposalSource, Recycled, Recycling, recycling
 from ._refinement import Refinement, can_refine, pareto_k, refine, verdict
 

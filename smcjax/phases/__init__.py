@@ -8,9 +8,11 @@ from ._importance import Batch, ImportanceSampler
 from ._importance_sample import ImportanceSample, Weights
 from ._kernel import GuidedKernel
 from ._ladder import Rung, first_rung
-from ._parts import Phase, default_parts, fewest_particles, is_crowded, on_top_rung
+from ._legs import Guide, first_guide, leg, plan_of_legs
+from ._parts import Phase, default_parts, fewest_particles, is_crowded, on_top_rung, with_warm_start
 from ._path import GuidedTarget
 from ._places import Box
+from ._previous import Previous
 from ._rounds import Rounds
 from ._trimmed import Trimmed
 from ._weigh import weigh

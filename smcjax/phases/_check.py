@@ -80,6 +80,11 @@ class Mixing(NamedTuple):
         return cls(draws, xp.any(xp.abs(xp.mean(changes, axis=2)) > allowed, axis=0))
 
 
+def needed_draws(population: Population, chain_worth: float) -> float:
+    """The independent ones that each chain must be worth."""
+    return min(chain_worth * _DRAWS_PER_CHAIN, population.chain_length / 4)
+
+
 def _significance(num_chains: int, num_coordinates: int) -> float:
     """The standard errors that a drift must span, so that false alarms are as rare at any size.
 
@@ -136,7 +141,7 @@ class Check:
         plain_se = xp.where(xp.isnan(plain), xp.nan, state.errors.log_evidence_se)
         mixing, count = Mixing.of(population), population.num_chains
         usual, draws = chain_worth * _DRAWS_PER_CHAIN, xp.min(mixing.draws)
-        needed = min(usual, population.chain_length / 4)
+        needed = needed_draws(population, chain_worth)
         slow, worth = mixing.draws < needed, xp.minimum(draws, usual * target.effort)
         bridge = bridge.with_chains(population, worth)
         found = bridge.estimate()

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
-from .._backend import PyTree, pytree, split, xp
+from .._backend import PyTree, pytree, split, when, xp
 from .._core import Status, first_status
 from .._models import Counts
 from .._sampler import Algorithm, Earlier, Plan, State, Unevaluated, likelihood_faults, recorded
@@ -45,7 +45,9 @@ class ImportanceSampler(Algorithm, Generic[T]):
         key, fit_key, *draw_keys, keep_key = split(state.key, 5)
         old = self.sample_in(state)
         before = self.weights(old, state.target)
-        sample = old.refitted(fit_key, *self.to_fit(plan, old, before))
+        sample = when(
+            ~old.unused, lambda x: x.refitted(fit_key, *self.to_fit(plan, x, before)), old
+        )
         batch = self.extended(draw_keys, plan, state, sample, before)
         moved = replace(state, key=key, counts=state.counts + batch.cost + batch.other_cost)
         moved = self.advanced(plan, moved, batch, before)
@@ -67,7 +69,7 @@ class ImportanceSampler(Algorithm, Generic[T]):
         return replace(moved, status=status)
 
     def seeded(self, key: Array, state: State, earlier: Earlier) -> State:
-        """The state with a first proposal fitted to another sampler's particles.
+        """The state with a proposal fitted to another sampler's particles.
 
         They are no draws from a known density, so they do not join the sample.
         """

@@ -23,9 +23,11 @@ from ._kernel import GuidedKernel
 from ._ladder import FEW_CHAINS, USUAL_CHAINS, WIDE_CHAIN_LENGTH, WIDE_CHAINS, Rung
 from ._move import ThinnedWasteFree
 from ._path import GuidedTempering
+from ._previous import Previous
 from ._rounds import Rounds
 from ._sample import states_to_span
 from ._trimmed import Trimmed
+from ._warm import Warm, warmed
 from ._weigh import Weigh, weigh
 
 Phase = Find | Fit | Weigh | Check
@@ -79,6 +81,13 @@ def default_parts(
     )
 
 
+def with_warm_start(parts: Parts, previous: Previous) -> Parts:
+    """The default's parts, beginning from an earlier run."""
+    if isinstance(own := parts.algorithm, Trimmed):
+        return replace(parts, algorithm=replace(own, inner=warmed(own.inner, previous)))
+    return replace(parts, algorithm=warmed(own, previous))
+
+
 def is_crowded(plan: Plan, state: State) -> bool:
     """Whether few chains are to weigh a posterior that has taken all their components."""
     rounds = plan.wrapper(Rounds)
@@ -94,6 +103,8 @@ def on_top_rung(plan: Plan) -> Plan:
     rounds, rung = plan.wrapper(Rounds), Rung(False, USUAL_CHAINS)
     assert rounds is not None
     parts = default_parts(plan.model, None, rounds.goals, (), rung)
+    if warm := plan.wrapper(Warm):
+        parts = with_warm_start(parts, replace(warm.previous, joint=None))
     return replace(plan, **vars(replace(parts, recorders=plan.recorders)))
 
 

@@ -105,7 +105,8 @@ def test_predictive_groups_have_the_exact_laws_and_serve_arviz(result, tmp_path)
     assert data.prior["mean"].dims == ("chain", "draw", "group")
     laws = {"prior_predictive": (0, 2), "posterior_predictive": (Y.sum(axis=0) / 5, 1.2)}
     for group, (mean, variance) in laws.items():
-        assert (new := data[group]["y"]).dims == ("chain", "draw", "row", "group")
+        new = data[group]["y"]
+        assert new.dims == ("chain", "draw", "row", "group")
         np.testing.assert_allclose(new.mean(["chain", "draw"]) - mean, 0, atol=0.07)
         np.testing.assert_allclose(new.var(["chain", "draw"]), variance, rtol=0.07)
     assert_survives_netcdf(data, tmp_path)

@@ -1,0 +1,3 @@
+"""Cross-validation of a finished run."""
+
+from ._api import cross_validate
