@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import (
     accelerator,
+    after_the_fit,
     applied,
     costly,
     counting,
@@ -65,6 +66,9 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "unlisted": applied.unlisted,
     "discrete": discrete.discrete,
     "gauntlet": gauntlet.gauntlet,
+    "leave-out": after_the_fit.leave_out,
+    "counties": after_the_fit.counties,
+    "warm": after_the_fit.warm,
     "growth": growth.growth,
     "factors": factors.factors,
     "alone": factors.alone,

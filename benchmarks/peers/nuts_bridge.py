@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import init_to_uniform
 from numpyro.infer.hmc import hmc
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import initialize_model, potential_energy
 from scipy import linalg, special
 
 from benchmarks.harness import Contender
@@ -31,6 +31,7 @@ class Unconstrained(NamedTuple):
     log_density: Callable[[jax.Array], jax.Array]
     constrain: Callable[[jax.Array], dict[str, jax.Array]]
     starts: jax.Array
+    unravel: Callable[[jax.Array], dict[str, jax.Array]]
 
     @classmethod
     def of(
@@ -42,7 +43,15 @@ class Unconstrained(NamedTuple):
         )
         unravel = ravel_pytree(jax.tree.map(lambda x: x[0], first.z))[1]
         starts = jax.vmap(lambda z: ravel_pytree(z)[0])(first.z)
-        return cls(lambda x: -potential(unravel(x)), lambda x: constrain(unravel(x)), starts)
+        return cls(
+            lambda x: -potential(unravel(x)), lambda x: constrain(unravel(x)), starts, unravel
+        )
+
+    def with_function(self, function: Callable[..., None], data: Any) -> "Unconstrained":
+        """Another model of the same sites, which may hold traced values."""
+        return self._replace(
+            log_density=lambda x: -potential_energy(function, (data,), {}, self.unravel(x))
+        )
 
     def chain(
         self, key: jax.Array, num_warmup: int, num_draws: int, acceptance: float = 0.8

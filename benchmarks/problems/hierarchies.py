@@ -9,25 +9,15 @@ from scipy import special, stats
 
 import smcjax
 
-_CENTRE_SCALE = 5.0
-_LOG_SPREADS, _LOG_NOISES = np.linspace(-9, 2.5, 240)[:, None], np.linspace(-2.5, 2.5, 240)
-
-
-def _model(group: np.ndarray, y: np.ndarray, count: int, centred: bool) -> None:
-    centre = numpyro.sample("centre", dist.Normal(0.0, _CENTRE_SCALE))
-    spread, noise = (numpyro.sample(name, dist.HalfNormal(2.0)) for name in ("spread", "noise"))
-    with numpyro.plate("groups", count):
-        if centred:
-            effects = numpyro.sample("effects", dist.Normal(centre, spread))
-        else:
-            effects = centre + spread * numpyro.sample("effects", dist.Normal())
-    numpyro.sample("y", dist.Normal(effects[group], noise), obs=y)
+_SLOPE_SCALE = 10.0
+_LOG_SPREADS, _LOG_NOISES = np.linspace(-9, 2, 160)[:, None], np.linspace(-2, 2, 200)
 
 
 class Hierarchy(NamedTuple):
-    """Each observation's group and value."""
+    """y ~ N(x b + effect[group], noise), with the priors of the radon model. x begins with ones."""
 
     group: np.ndarray
+    x: np.ndarray
     y: np.ndarray
 
     @classmethod
@@ -39,26 +29,52 @@ class Hierarchy(NamedTuple):
         effects[rng.integers(count)] += 4
         y = effects[group] + 0.7 * rng.normal(size=group.size)
         y[rng.choice(y.size, 2, replace=False)] += [3, -5]
-        return cls(group, y)
+        return cls(group, np.ones((y.size, 1)), y)
 
     def model(self, centred: bool) -> smcjax.Model:
         return smcjax.from_numpyro(_model, *self, int(self.group.max()) + 1, centred)
 
     def exact(self, labels: np.ndarray) -> np.ndarray:
         """log p(fold | the rest), for each label in order."""
-        whole = self._log_evidence(labels == labels)
-        return np.array([whole - self._log_evidence(labels != x) for x in np.unique(labels)])
+        whole = sum(self._share(self.group == own) for own in np.unique(self.group))
 
-    def _log_evidence(self, kept: np.ndarray) -> float:
-        group, y = self.group[kept], self.y[kept]
+        def without(fold: np.ndarray) -> float:
+            changed = (self.group == own for own in np.unique(self.group[fold]))
+            return _log_evidence(
+                whole + sum(self._share(x & ~fold) - self._share(x) for x in changed)
+            )
+
+        return _log_evidence(whole) - np.array([without(labels == x) for x in np.unique(labels)])
+
+    def _share(self, rows: np.ndarray) -> np.ndarray:
+        """[x y]' C^-1 [x y] for the covariance C of rows of one group, and log |2 pi C| with y'y."""
+        both, count = np.column_stack([self.x, self.y])[rows], rows.sum()
         between, within = np.exp(2 * _LOG_SPREADS), np.exp(2 * _LOG_NOISES)
-        total = sum(stats.halfnorm.logpdf(np.exp(x), scale=2) + x for x in (_LOG_SPREADS, _LOG_NOISES))
-        precision, pull = 1 / _CENTRE_SCALE**2, 0.0
-        for own in (y[group == x] for x in np.unique(group)):
-            variance = between + within / own.size  # of the group's mean, about the centre
-            total = total - (own.size - 1) * np.log(2 * np.pi * within) / 2 - np.log(own.size) / 2
-            total = total - own.size * own.var() / within / 2
-            total = total + stats.norm.logpdf(own.mean(), 0, np.sqrt(variance))
-            precision, pull = precision + 1 / variance, pull + own.mean() / variance
-        total = total + pull**2 / precision / 2 - np.log(precision * _CENTRE_SCALE**2) / 2
-        return float(special.logsumexp(total))
+        shrunk = (between / (within + count * between))[..., None, None]
+        squares = both.T @ both - shrunk * np.outer(both.sum(axis=0), both.sum(axis=0))
+        squares /= within[:, None, None]
+        squares[..., -1, -1] += count * np.log(2 * np.pi * within) + np.log1p(
+            count * between / within
+        )
+        return squares
+
+
+def _log_evidence(squares: np.ndarray) -> float:
+    """Up to a constant."""
+    pull, size = squares[..., :-1, -1:], squares.shape[-1] - 1
+    precision = squares[..., :-1, :-1] + np.eye(size) / _SLOPE_SCALE**2
+    explained = (pull.mT @ np.linalg.solve(precision, pull))[..., 0, 0]
+    total = (explained - squares[..., -1, -1] - np.linalg.slogdet(precision)[1]) / 2
+    priors = (stats.halfnorm.logpdf(np.exp(x)) + x for x in (_LOG_SPREADS, _LOG_NOISES))
+    return float(special.logsumexp(total + sum(priors)))
+
+
+def _model(group: np.ndarray, x: np.ndarray, y: np.ndarray, count: int, centred: bool) -> None:
+    slopes = numpyro.sample("slopes", dist.Normal(0.0, _SLOPE_SCALE).expand([x.shape[1]]))
+    spread, noise = (numpyro.sample(name, dist.HalfNormal()) for name in ("spread", "noise"))
+    with numpyro.plate("groups", count):
+        if centred:
+            effects = numpyro.sample("effects", dist.Normal(slopes[0], spread))
+        else:
+            effects = slopes[0] + spread * numpyro.sample("effects", dist.Normal())
+    numpyro.sample("y", dist.Normal(effects[group] + x[:, 1:] @ slopes[1:], noise), obs=y)

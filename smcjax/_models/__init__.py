@@ -39,7 +39,7 @@ from ._model import Explicit, Model, log_prior_at, model_of, reader_of
 from ._numpyro_bridge import from_numpyro, replicator_of
 from ._prior import Prior, periodic
 from ._randomness import check_noise_is_traced
-from ._reduced import whole_of
+from ._reduced import whole_of, with_powers
 from ._reducing import reduced
 from ._resumable import Estimates, Resumable
 from ._sites import pin_validation

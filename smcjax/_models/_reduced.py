@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -132,6 +132,12 @@ class Reduced:
 def whole_of(joint: Joint) -> Joint:
     """The model as the user gave it, from one that is reduced or folded too."""
     return getattr(joint, "whole", joint)
+
+
+def with_powers(joint: Any, powers: Arrays) -> Joint:
+    """A model, reduced or not, with a power for each term of its observed sites."""
+    whole = cast(Any, whole_of(joint)).with_powers(powers)
+    return joint.around(whole) if hasattr(joint, "around") else whole
 
 
 def key_of_digits(free: PyTree) -> Array:

@@ -24,7 +24,7 @@ class CrossValidation:
         elpd_mcse: That of their sum.
         labels: The distinct labels of `groups` in sorted order, or else 0, 1, 2 and so on.
         pareto_k: The shape of the tail of each fold's importance weights.
-        methods: How each term was found: "weights", "bridge" or "refit".
+        methods: How each term was found: "weights", "shift", "bridge" or "refit".
         num_evaluations: Those of the model, beyond the run's own.
         message: What is in doubt, or nothing.
     """

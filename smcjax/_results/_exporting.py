@@ -110,7 +110,7 @@ def posterior_groups(
         shape = jax.tree.leaves(draws)[0].shape[:2]
         flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
         with users_errors():
-            terms, priors = jax.device_get(log_terms(likelihood, flat, chunk_size=chunk_size))
+            terms, priors = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
         groups["log_prior"] = variables({k: x.reshape(shape) for k, x in priors.items()}, *DRAWS)
         present = present_terms(likelihood, flat, terms)
         terms = {name: _not_constant(x, present[name]) for name, x in terms.items()}
@@ -156,7 +156,7 @@ def _read(likelihood: Likelihood, draws: PyTree) -> Reading:
 
 
 @compiled("chunk_size")
-def log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> tuple[PyTree, PyTree]:
+def _log_terms(likelihood: Likelihood, draws: PyTree, chunk_size: int) -> tuple[PyTree, PyTree]:
     """Those of the likelihood and those of the prior, at each draw."""
 
     def read(draw: PyTree) -> tuple[PyTree, PyTree]:

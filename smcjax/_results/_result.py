@@ -168,7 +168,8 @@ class Result(Outcome):
         """Equally weighted draws in ArviZ's container.
 
         One run gives four chains, each from its own share of the run's chains, and a batch gives
-        a chain for each run. `sample_stats` holds the evidence and the history. It needs the `arviz` extra.
+        a chain for each run. `sample_stats` holds the evidence and the history. It needs the
+        `arviz` extra.
 
         Args:
             coords: Labels for the entries of an axis, by its name.

@@ -1,4 +1,4 @@
-"""`cross_validate`: the cheapest of three methods that is reliable, for each fold."""
+"""`cross_validate`: the cheapest of four methods that is reliable, for each fold."""
 
 import contextlib
 import math
@@ -8,18 +8,25 @@ import numpy as np
 from jax import Array
 
 from .._api import Sampler
-from .._backend import check, is_traced, on_the_cpu, warn
-from .._models import FlatModel, Model, model_of, reduced, users_errors
-from .._results import CrossValidation, Result, SamplingWarning, check_posterior, exporting
-from ..estimators import by_bridge, by_smoothed_weights, standard_error
-from ._bridging import Bridges, Estimate
+from .._backend import check, is_traced, on_the_cpu, to_numpy, warn
+from .._models import FlatModel, Model, model_of, reduced, users_errors, with_powers
+from .._results import (
+    CrossValidation,
+    Result,
+    SamplingWarning,
+    check_posterior,
+    evenly_spaced,
+    exporting,
+)
+from ..estimators import standard_error
+from ._bridging import Bridges
 from ._draws import Draws
 from ._folds import fold_terms, folds_of
+from ._posteriors import Estimate, Posteriors
+from ._shifting import Shifts
 
-_LIGHT_TAIL, _USABLE_TAIL = 0.4, 0.6  # Pareto shapes
-_LEAST_OVERLAP = 0.02  # of the posteriors with a fold and without it
 _TOTAL_ERROR = 0.05  # that the bridges aim for together
-_FINEST_ERROR, _ROUGHEST_ERROR = 0.004, 0.02  # of one of them
+_FINEST_ERROR, _ROUGHEST_ERROR = 0.01, 0.02  # of one of them
 
 
 def cross_validate(
@@ -81,63 +88,73 @@ class _Validation:
         assert likelihood is not None
         self._result, self._likelihood = result, likelihood
         self._model = FlatModel.of(model._joint, result._chunk_size)
-        some = Draws(result, likelihood, 1).values
-        some = jax.tree.map(lambda x: x[:: -(-len(x) // 16)], some)
+        drawn = evenly_spaced(to_numpy(result.weights), 2)
+        some = jax.tree.map(lambda x: to_numpy(x)[drawn], result.particles)
         reading = exporting.read_ends(likelihood, some, with_terms=True)
         assert reading is not None
         if not reading.log_terms:
             raise ValueError("The model has only scalar factors, so it has nothing to leave out.")
-        terms = jax.device_get(exporting.log_terms(likelihood, some, chunk_size=16)[0])
-        self._folds = folds_of(reading, exporting.present_terms(likelihood, some, terms), groups)
+        present = exporting.present_terms(likelihood, some, reading.log_terms)
+        self._folds = folds_of(reading, present, groups)
         self._draws = Draws(result, likelihood, self._folds.labels.size)
         self._observed, self._spent = exporting.observed_in(reading), 0
         self._doubts = [] if result.trusted else [result.message]
+        self._found: dict[int, tuple[Estimate, str]] = {}  # with the method
 
     def run(self, key: Array) -> CrossValidation:
-        folds, count = self._folds, self._folds.labels.size
-        estimates, shapes, methods = [], np.zeros(count), np.full(count, "weights")
-        doubtful: dict[int, tuple[np.ndarray, bool]] = {}
-        for fold, (terms, has_wall) in enumerate(self._draws.terms(folds, self._model)):
-            ratio = by_smoothed_weights(terms)
-            estimates.append(Estimate(ratio.value, ratio.deviations[0], 0.0))
-            shapes[fold] = ratio.reliability
-            precise = estimates[-1].error < _ROUGHEST_ERROR
-            if has_wall or not shapes[fold] < (_USABLE_TAIL if precise else _LIGHT_TAIL):
-                doubtful[fold] = terms.copy(), has_wall
+        shapes, doubtful, walled = [], {}, {}
+        for fold, (terms, has_wall) in enumerate(self._draws.terms(self._folds, self._model)):
+            estimate, shape = Estimate.weighted(terms)
+            shapes.append(shape)
+            if has_wall or not estimate.error < _TOTAL_ERROR:
+                (walled if has_wall else doubtful)[fold] = terms.copy()
+            else:
+                self._found[fold] = estimate, "weights"
+        if doubtful and (sampled := reduced(self._model)) is not None:
+            self._bridge(key, sampled, doubtful)
+        for fold, terms in (doubtful | walled).items():
+            if fold not in self._found:
+                self._found[fold] = (
+                    self._refitted(jax.random.fold_in(key, fold), fold, terms),
+                    "refit",
+                )
 
-        bridges = self._bridges(sum(not has_wall for _, has_wall in doubtful.values()))
-        goal = np.clip(_TOTAL_ERROR / math.sqrt(len(doubtful) or 1), _FINEST_ERROR, _ROUGHEST_ERROR)
-        for fold, (terms, has_wall) in doubtful.items():
-            own = jax.random.fold_in(key, fold)
-            bridged = bridges.estimate(own, fold, terms, goal) if bridges and not has_wall else None
-            estimates[fold] = bridged or self._refitted(own, fold, terms)
-            methods[fold] = "bridge" if bridged else "refit"
-
+        estimates, methods = zip(*(self._found[x] for x in range(len(shapes))), strict=True)
         shared = standard_error(sum(x.deviations for x in estimates))
         return CrossValidation(
             pointwise=np.array([x.value for x in estimates]),
             pointwise_mcse=np.array([x.error for x in estimates]),
             elpd_mcse=math.sqrt(shared**2 + sum(x.variance for x in estimates)),
-            labels=folds.labels,
-            pareto_k=shapes,
-            methods=methods,
-            num_evaluations=self._spent
-            + self._draws.num_evaluations
-            + (bridges.num_evaluations if bridges else 0),
+            labels=self._folds.labels,
+            pareto_k=np.array(shapes),
+            methods=np.array(methods),
+            num_evaluations=self._spent + self._draws.num_evaluations,
             message="\n".join(self._doubts),
-            _present=folds.present,
+            _present=self._folds.present,
             _observed=self._observed,
         )
 
-    def _bridges(self, count: int) -> Bridges | None:
-        if not count or (sampled := reduced(self._model)) is None:
-            return None
-        return Bridges(sampled, self._draws.points_of(sampled), self._folds, count)
+    def _bridge(self, key: Array, model: FlatModel, terms: dict[int, np.ndarray]) -> None:
+        """Settle what folds it can by shifted weights, and then by SMC."""
+        draws = self._draws.points_of(model), self._draws.num_blocks
+        posteriors, found = Posteriors(model, self._folds, *draws), self._found
+        goal = np.clip(_TOTAL_ERROR / math.sqrt(len(terms)), _FINEST_ERROR, _ROUGHEST_ERROR)
+        if posteriors.whole.model.with_gradient:
+            shifts = Shifts(posteriors)
+            found |= {fold: (x, "shift") for fold in terms if (x := shifts.estimate(fold, goal))}
+        if left := [fold for fold in terms if fold not in found]:
+            bridges = Bridges(key, posteriors, len(left))
+            bearable = 2 * np.fmax(goal, float(self._result.log_evidence_se))  # a refit's error
+            for fold in left:
+                own = jax.random.fold_in(key, fold)
+                if bridged := bridges.estimate(own, fold, terms[fold], goal, bearable):
+                    found[fold] = bridged, "bridge"
+        self._spent += posteriors.num_evaluations
 
     def _refitted(self, key: Array, fold: int, terms: np.ndarray) -> Estimate:
         """By a whole run without the fold: a bridge to it, or else the ratio of the evidences."""
         folds, old, blank = self._folds, self._result, np.zeros(len(terms))
-        joint = self._model.joint.with_powers(folds.powers(fold, 0.0))  # type: ignore[attr-defined]
+        joint = with_powers(self._model.joint, folds.powers(fold, 0.0))
         new = Sampler(model_of(joint), progress=False)._run(key, lambda result: result)
         self._spent += int(new.num_evaluations)
         if not new.trusted:
@@ -150,11 +167,7 @@ class _Validation:
             self._likelihood, indices, draws.values, count=1, chunk_size=new._chunk_size
         )
         self._spent += draws.size
-        ratio = by_bridge(terms, np.asarray(own).reshape(draws.num_blocks, -1), 1.0)
-        bridged = Estimate(
-            ratio.value, ratio.deviations[0], standard_error(ratio.deviations[1]) ** 2
-        )
+        bridged = Estimate.bridged(terms, np.asarray(own).reshape(draws.num_blocks, -1))
         variance = float(old.log_evidence_se**2 + new.log_evidence_se**2)
         by_evidence = Estimate(float(old.log_evidence) - float(new.log_evidence), blank, variance)
-        overlaps = ratio.reliability > _LEAST_OVERLAP and not bridged.error > by_evidence.error
-        return bridged if overlaps else by_evidence
+        return by_evidence if by_evidence.error < bridged.error else bridged

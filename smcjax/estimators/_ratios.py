@@ -1,6 +1,6 @@
-"""Ratios of the evidences of posteriors that differ in the power of some observations.
+"""The ratio of the evidences with some observations and without them.
 
-Each takes the log-likelihood of those observations at draws, by [block, draw], where the blocks
+Each estimator takes the log ratio of the two posteriors at draws, by [block, draw], where blocks
 are independent. An error comes back as each block's deviation: the standard error of their mean is
 that of the estimate, and those of several estimates from the same blocks can be added.
 """
@@ -61,12 +61,13 @@ def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
     return (count * shape + _PRIOR_SIZE * _PRIOR_SHAPE) / (count + _PRIOR_SIZE), -shape / rate
 
 
-def by_bridge(upper: np.ndarray, lower: np.ndarray, step: float) -> Ratio:
-    """log(Z at a power / Z at a power `step` lower), from a sample of each.
+def by_bridge(upper: np.ndarray, lower: np.ndarray) -> Ratio:
+    """log(Z with the observations / Z without), from a sample of each posterior.
 
     Reference: Meng and Wong, "Simulating ratios of normalizing constants via a simple identity".
     """
-    above, below = (step * np.maximum(x.astype(float), -1e30) for x in (upper, lower))
+    middle = float(np.nan_to_num(np.median(upper)))
+    above, below = (np.clip(x.astype(float) - middle, -1e4, 1e4) for x in (upper, lower))
 
     def shares(cap: float) -> tuple[np.ndarray, np.ndarray]:
         return special.expit(cap - above).mean(axis=1), special.expit(below - cap).mean(axis=1)
@@ -75,9 +76,8 @@ def by_bridge(upper: np.ndarray, lower: np.ndarray, step: float) -> Ratio:
         first, second = shares(cap)
         return float(first.mean() - second.mean())
 
-    ends = above.min() - 50, max(above.max(), below.max()) + 50
-    cap = optimize.brentq(imbalance, *ends, xtol=1e-6) if imbalance(ends[0]) < 0 else ends[0]
+    cap = optimize.brentq(imbalance, -2e4, 2e4, xtol=1e-5)
     first, second = shares(cap)
-    if not (overlap := 2 * float(second.mean())):
-        return Ratio(np.nan, (first + np.inf, second + np.inf), 0.0)
-    return Ratio(cap, (1 - first / first.mean(), second / second.mean() - 1), overlap)
+    if not (overlap := 2 * float(min(first.mean(), second.mean()))):
+        return Ratio(np.nan, (0 * first, 0 * second), 0.0)
+    return Ratio(middle + cap, (1 - first / first.mean(), second / second.mean() - 1), overlap)

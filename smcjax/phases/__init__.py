@@ -8,7 +8,7 @@ from ._importance import Batch, ImportanceSampler
 from ._importance_sample import ImportanceSample, Weights
 from ._kernel import GuidedKernel
 from ._ladder import Rung, first_rung
-from ._legs import Guide, first_guide, leg, plan_of_legs
+from ._legs import Leg, carried, closely_fitted, first_leg, next_leg, plan_of_legs, roughly_fitted
 from ._parts import Phase, default_parts, fewest_particles, is_crowded, on_top_rung, with_warm_start
 from ._path import GuidedTarget
 from ._places import Box

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._backend import xp
+from .._backend import product, xp
 from .._core import Particles, Point, Population
 from .._models import FlatModel
+from .._reference import Reference
 from .._sampler import Plan
 from ..estimators import geyer
 from ..kernels import Stage
 from ..moves import Transition, resample_and_move
 from ._beginning import first_target, remembering
-from ._fit import fit
+from ._check import Mixing
+from ._fit import Fit
 from ._goals import Goals
 from ._ladder import Rung, first_rung
 from ._move import ThinnedWasteFree
@@ -23,14 +25,19 @@ from ._path import GuidedTarget
 from ._places import Box
 from ._sample import Sample
 
-_STATES, _STATES_FOR_METRIC = 16, 8  # of each chain
+_STATES, _STATES_FOR_METRIC = 16, 4  # of each chain
+_HARMLESS = 0.005  # a share of the posterior, beyond the box that chains stay in
+_FIT = Fit(max_components=1, recentre=True)
 
 
-class Guide(NamedTuple):
-    """What one leg passes to the next."""
+class Leg(NamedTuple):
+    """Chains that have run on one posterior, and what the next leg takes from them."""
 
-    target: GuidedTarget  # with a reference that is fitted to the last chains
+    particles: Particles  # state p of chain m is at p M + m
+    target: GuidedTarget
     tuning: Array
+    drifts: Array  # whether the chains had not settled, or press against their box
+    evaluations: Array
 
 
 def plan_of_legs(model: FlatModel) -> Plan:
@@ -43,39 +50,66 @@ def plan_of_legs(model: FlatModel) -> Plan:
     return Plan(**vars(parts), estimator=geyer(), max_stages=1)
 
 
-def first_guide(plan: Plan, points: Point) -> tuple[Guide, Array]:
-    """From a whole population of the plan's posterior. Also the evaluations."""
+def first_leg(plan: Plan, points: Point) -> Leg:
+    """From a whole population of the plan's posterior."""
     particles, cost = plan.model.evaluate(points)
-    population = Population.equally_weighted(remembering(particles), plan.num_chains)
-    ends = population.particles.take(np.arange(plan.num_chains))
-    target = first_target(plan, fit(), ends, xp.ones(()), 1)
+    particles = remembering(particles)
+    target = first_target(plan, _FIT, particles.take(np.arange(plan.num_chains)), xp.ones(()), 1)
     tuning = plan.kernel.init(plan.model.layout, plan.num_particles)
-    target, more = _refitted(plan, replace(target, weighing=xp.array(True)), population)
-    return Guide(target, tuning), cost.evaluations + more
+    target = replace(target, weighing=xp.array(True))
+    return closely_fitted(plan, Leg(particles, target, tuning, xp.array(False), cost.evaluations))
 
 
-def leg(
-    plan: Plan, key: Array, guide: Guide, starts: Point, effort: Array, expected: Array
-) -> tuple[Particles, Guide, Array]:
-    """Run a chain on the plan's posterior from each start. Also the evaluations.
-
-    The caller `expected` so many of those in all its legs, which decides what is compiled.
-    """
+def next_leg(plan: Plan, key: Array, last: Leg, starts: Point, effort: Array, total: Array) -> Leg:
+    """A chain from each start. The `total` evaluations of all legs decide what is compiled."""
     origins, cost = plan.model.evaluate(starts)
     copies = remembering(origins).take(np.arange(plan.num_particles) % plan.num_chains)
-    stage = Stage(plan.model, replace(guide.target, effort=effort), spent=expected)
+    stage = Stage(plan.model, replace(last.target, effort=effort), spent=total)
+    transition = Transition(plan.kernel, last.tuning, stage)
     population = Population.equally_weighted(copies, plan.num_chains)
-    moved = resample_and_move(
-        plan.move, key, population, Transition(plan.kernel, guide.tuning, stage)
-    )
-    target, more = _refitted(plan, guide.target, moved.population)
-    spent = (cost + moved.report.counts).evaluations + more
-    return moved.population.particles, Guide(target, moved.report.tuning), spent
+    population, *_, report = resample_and_move(plan.move, key, population, transition)
+    drifts, spent = Mixing.of(population).drifts.any(), (cost + report.counts).evaluations
+    drifts = drifts | (last.target.box.share_beyond(population.particles.position) > _HARMLESS)
+    return Leg(population.particles, last.target, report.tuning, drifts, spent)
 
 
-def _refitted(plan: Plan, target: GuidedTarget, chains: Population) -> tuple[GuidedTarget, Array]:
-    reference, cost = fit().metric(
-        plan.model, target, Sample.of(chains, target, _STATES_FOR_METRIC)
-    )
-    box = Box.around(chains.particles.position, chains.particles.log_likelihood > -xp.inf)
-    return replace(target, reference=reference, box=box), cost.evaluations
+def roughly_fitted(plan: Plan, leg: Leg) -> Leg:
+    """With a metric that suits its chains."""
+    sample = Sample.of(_population(plan, leg), leg.target, _STATES_FOR_METRIC)
+    reference, cost = _FIT.metric(plan.model, leg.target, sample)
+    return _guided(leg, reference, cost.evaluations)
+
+
+def closely_fitted(plan: Plan, leg: Leg) -> Leg:
+    """With a reference of one component, in a whole chart."""
+    sample = Sample.of(_population(plan, leg), leg.target)
+    fitted = _FIT.refit(plan.model, leg.target, sample, xp.array(False), xp.zeros(()))
+    return _guided(leg, fitted.reference, fitted.cost.evaluations)
+
+
+def carried(plan: Plan, points: Point, source: Reference, goal: Reference) -> tuple[Point, Array]:
+    """Where the map that turns one reference into the other takes points, and its log Jacobian.
+
+    Between the two unit balls it takes the rotation that moves points least, so that what both
+    references miss of their posteriors stays in place.
+    """
+    first, second = source.component(0), goal.component(0)
+    maps = [x.chart.maps(plan.model, points.discrete) for x in (source, goal)]
+    coordinates, log_volume = maps[0].straighten(points.position)
+    white = first.whitened(coordinates)
+    if first.factor.shape[1] > 1:
+        left, _, right = xp.linalg.svd(product(second.inverse, first.factor))
+        white = product(product(left, right), white)
+    bent = maps[1].bend(second.coloured(white))
+    log_jacobian = bent.log_volume - log_volume + (second.log_volume - first.log_volume)
+    return points._replace(position=bent.values), log_jacobian
+
+
+def _population(plan: Plan, leg: Leg) -> Population:
+    return Population.equally_weighted(leg.particles, plan.num_chains)
+
+
+def _guided(leg: Leg, reference: Reference, cost: Array) -> Leg:
+    box = Box.around(leg.particles.position, leg.particles.log_likelihood > -xp.inf)
+    target = replace(leg.target, reference=reference, box=box)
+    return leg._replace(target=target, evaluations=leg.evaluations + cost)
