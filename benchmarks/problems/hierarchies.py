@@ -47,7 +47,7 @@ class Hierarchy(NamedTuple):
         return _log_evidence(whole) - np.array([without(labels == x) for x in np.unique(labels)])
 
     def _share(self, rows: np.ndarray) -> np.ndarray:
-        """[x y]' C^-1 [x y] for the covariance C of rows of one group, and log |2 pi C| with y'y."""
+        """[x y]' C^-1 [x y] for rows of one group, with log |2 pi C| added to the last entry."""
         both, count = np.column_stack([self.x, self.y])[rows], rows.sum()
         between, within = np.exp(2 * _LOG_SPREADS), np.exp(2 * _LOG_NOISES)
         shrunk = (between / (within + count * between))[..., None, None]

@@ -21,7 +21,7 @@ from .._backend import (
     static,
     undifferentiated,
 )
-from .._models import Model, flattened
+from .._models import Ledger, Model, flattened, keeping_derived
 from .._results import Kept, Result, reported
 from .._running import (
     FilePath,
@@ -38,6 +38,7 @@ from ..moves import Move
 from ..paths import Path
 from ..phases import Phase
 from ._attempts import run, with_noise
+from ._deriving import with_derived
 from ._freezing import freeze
 from ._options import Asked, Named, choose_sampler, make_plan
 from ._restoring import restored, whole_plan
@@ -158,7 +159,7 @@ class Sampler:
         """Read a state, finished or not. It neither raises nor warns: see `Result.message`."""
         plan, own = held_fixed((self._plan, _check_state(state)))
         result = with_noise(plan, self._given(read_result(plan, own)))
-        return self._whole(restored(plan.model, result))
+        return self._whole(restored(plan.model, result), Ledger())
 
     def run(self, key: Array) -> Result:
         """Run to the posterior, as `smcjax.sample` does."""
@@ -189,14 +190,16 @@ class Sampler:
 
     def _run(self, key: Array, told: Callable[[Result], Result]) -> Result:
         origin = vars(self).get("_origin")  # which no transformation of JAX's carries along
-        result = run(held_fixed(self._plan), check.key(key), self._host, origin)
-        return self._whole(told(result))
+        with keeping_derived() as ledger:
+            result = run(held_fixed(self._plan), check.key(key), self._host, origin)
+        return self._whole(told(result), ledger)
 
-    def _whole(self, result: Result) -> Result:
-        """With the gradient of its evidence, and with its model unless that is being traced."""
-        result = with_gradient(whole_plan(self._plan), result)
+    def _whole(self, result: Result, ledger: Ledger) -> Result:
+        """With the gradient of its evidence, what is derived, and its model unless that is traced."""
+        model = vars(self).get("_model")
+        result = with_derived(with_gradient(whole_plan(self._plan), result), model, ledger)
         is_plain = is_eager((self._plan, result)) and not self._plan.path.scores
-        return replace(result, _kept=Kept(vars(self).get("_model") if is_plain else None))
+        return replace(result, _kept=Kept(model if is_plain else None))
 
     def _given(self, tree: T) -> T:
         """As users get it, on the device that made it."""

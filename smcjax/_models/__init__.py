@@ -19,7 +19,15 @@ from ._hierarchy import (
     prior_frame,
     scaled_coordinates,
 )
-from ._host import USE_ON_HOST, OnHost, bind_on_host, call_on_host, on_host, users_errors
+from ._host import (
+    USE_ON_HOST,
+    OnHost,
+    bind_on_host,
+    call_on_host,
+    deriver_of,
+    on_host,
+    users_errors,
+)
 from ._integers import Ranges, ranges_of
 from ._joint import (
     Joint,
@@ -34,6 +42,7 @@ from ._joint import (
     reach_of,
     widest_batch,
 )
+from ._ledger import Ledger, keeping_derived
 from ._likelihood import Axes, Likelihood, Named, Reading
 from ._model import Explicit, Model, log_prior_at, model_of, reader_of
 from ._numpyro_bridge import from_numpyro, replicator_of

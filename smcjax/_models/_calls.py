@@ -15,11 +15,14 @@ import numpy as np
 
 from .._backend import PyTree
 from . import _pools as pools
+from ._arguments import with_arrays
+from ._ledger import ledger_of
 from ._watch import Watch, watch_of
 
 _BATCHED_TASKS = 64  # each seeds a batched simulator, so every pool gives the same draws
 _TASK_SECONDS = 0.05  # enough to outweigh sending a task, and little for a worker to wait out
 _MIN_TASKS_PER_WORKER = 4
+_DERIVED = "With derived=True, the function must return its value and a pytree of numbers."
 
 
 class Caller:
@@ -32,8 +35,9 @@ class Caller:
         example: PyTree,
         batched: bool,
         pool: object,
+        derives: bool = False,
     ) -> None:
-        self._work = functools.partial(_work, function, batched, args, example)
+        self._work = functools.partial(_work, function, batched, derives, args, example)
         self._name = getattr(function, "__qualname__", type(function).__name__)
         self._batched, self._pool = batched, pool
         leaves, self._structure = jax.tree.flatten(example)
@@ -53,7 +57,9 @@ class Caller:
         with contextlib.closing(self._parts(inputs, row, count, watch)) as parts:
             while row < count:
                 watch.check()
-                values, size, own_seconds = next(parts)
+                (values, derived), size, own_seconds = next(parts)
+                if derived is not None and (ledger := ledger_of(ticket)):
+                    ledger.keep(_take(inputs[1], slice(row, row + size)), derived)
                 part = table[row : row + size]
                 with np.errstate(over="ignore"):
                     for field, leaf in zip(fields, jax.tree.leaves(values), strict=True):
@@ -65,6 +71,12 @@ class Caller:
                 watch.num_calls = watch.num_calls + size
                 self._seconds = max(seconds / (row - first), 1e-9)
         return jax.tree.unflatten(self._structure, [table[field] for field in fields])
+
+    def derived_at(self, points: PyTree) -> PyTree:
+        """What the function derives at these points."""
+        count = len(jax.tree.leaves(points)[0])
+        parts = self._parts((None, points), 0, count, Watch(stops=bool))
+        return jax.tree.map(lambda *x: np.concatenate(x), *(found[1] for found, *_ in parts))
 
     def _parts(
         self, inputs: PyTree, row: int, count: int, watch: Watch
@@ -97,16 +109,26 @@ class Caller:
 
 
 def _work(
-    function: Callable[..., Any], batched: bool, args: Any, example: PyTree, task: tuple[Any, Any]
+    function: Callable[..., Any],
+    batched: bool,
+    derives: bool,
+    args: Any,
+    example: PyTree,
+    task: tuple[Any, Any],
 ) -> tuple[PyTree, int, float]:
-    """The values of some points, their number, and the seconds. It may run in another process."""
+    """Some points' values with anything derived, their number, and the seconds.
+
+    It may run in another process.
+    """
     (words, values), began = task, time.perf_counter()
     count = len(jax.tree.leaves(values)[0])
 
     def call(words: Any, value: PyTree, leading: tuple[int, ...]) -> PyTree:
         noise = () if words is None else (np.random.default_rng(words.ravel()),)
         try:
-            return _conformed(function(*noise, value, *args), example, leading)
+            answer = function(*noise, value, *args)
+            answer, derived = _parted(answer, leading) if derives else (answer, None)
+            return _conformed(answer, example, leading), derived
         except Exception as error:
             error.add_note(f"smcjax called {getattr(function, '__name__', function)} at {value}.")
             raise
@@ -115,8 +137,23 @@ def _work(
         found = call(words, values, (count,))
     else:
         each = [call(_take(words, row), _take(values, row), ()) for row in range(count)]
-        found = jax.tree.map(lambda *rows: np.stack(rows), *each)
+        try:
+            found = jax.tree.map(lambda *rows: np.stack(rows), *each)
+        except ValueError as error:
+            raise ValueError(f"{_DERIVED} It must have the same shapes at every point.") from error
     return found, count, time.perf_counter() - began
+
+
+def _parted(answer: Any, leading: tuple[int, ...]) -> tuple[PyTree, PyTree]:
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise ValueError(f"{_DERIVED} It returned a {type(answer).__name__}, and no such pair.")
+    derived = jax.tree.map(np.array, with_arrays(answer[1]))
+    for x in jax.tree.leaves(derived):
+        if x.dtype.kind not in "biuf" or x.shape[: len(leading)] != leading:
+            raise ValueError(
+                f"{_DERIVED} That holds {x.dtype} of shape {x.shape}, for {leading or 'one'} points."
+            )
+    return answer[0], derived
 
 
 def _conformed(answer: PyTree, example: PyTree, leading: tuple[int, ...]) -> PyTree:

@@ -30,6 +30,7 @@ class OnHost(NamedTuple):
     batched: bool
     executor: Any
     returns: PyTree
+    derived: bool = False
 
     def __call__(self, *inputs: Any) -> None:
         raise TypeError(
@@ -44,6 +45,7 @@ def on_host(
     batched: bool = False,
     executor: object = None,
     returns: PyTree = None,
+    derived: bool = False,
 ) -> OnHost:
     """Mark a log-likelihood or a simulator as ordinary Python, which JAX is not to trace.
 
@@ -58,6 +60,8 @@ def on_host(
             simulator's draws, and not their law.
         returns: An example of one particle's value. By default a scalar, or for a simulator, the
             observed data.
+        derived: Whether a likelihood returns a pair: its value, and a pytree of numbers that it has
+            worked out on the way. `result.derived` then holds those for each particle.
 
     Example:
         >>> import math, numpyro.distributions as dist, smcjax
@@ -65,7 +69,8 @@ def on_host(
     """
     check.function("function", function)
     pool = checked_pool(executor)
-    return OnHost(function, check.flag("batched", batched), pool, with_arrays(returns))
+    flags = check.flag("batched", batched), check.flag("derived", derived)
+    return OnHost(function, flags[0], pool, with_arrays(returns), flags[1])
 
 
 def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound:
@@ -74,6 +79,22 @@ def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound
         host = host._replace(returns=jax.tree.map(_blank, returns))
     check_args(args)
     return Bound.of(_call, host=host, args=_Untouched(tuple(args)))
+
+
+def deriver_of(joint: Any) -> Callable[[PyTree], PyTree] | None:
+    """What gives the derived quantities of a batch of points, if the model's source has any."""
+    given = getattr(joint.function, "kwargs", {}) if joint.on_host else {}
+    if "host" not in given or not (host := given["host"]).derived:
+        return None
+    caller = _caller(
+        host, given["args"].args, jax.tree.map(lambda x: np.zeros(np.shape(x)), host.returns)
+    )
+
+    def derive(points: PyTree) -> PyTree:
+        with users_blas_threads():
+            return caller.derived_at(jax.tree.map(_widened, points))
+
+    return derive
 
 
 def call_on_host(
@@ -147,12 +168,11 @@ class _Callback:
     """
 
     def __init__(self, host: OnHost, args: tuple[object, ...], shapes: PyTree) -> None:
-        own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
         example = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        caller = Caller(host.function, own, example, host.batched, host.executor)
-        self._run = functools.partial(_run, caller, example)
+        self._run = functools.partial(_run, _caller(host, args, example), example)
         objects = [x if type(x) in (int, float, str) else Identity(x) for x in args]
-        self._key = Identity(host.function), host.batched, Identity(host.executor), *objects
+        way = host.batched, host.derived, Identity(host.executor)
+        self._key = Identity(host.function), *way, *objects
         self._types = tuple(map(type, args)), *jax.tree.flatten(shapes)[::-1]
 
     def __call__(self, words: Any, halves: PyTree, tickets: Any, narrowed: PyTree) -> PyTree:
@@ -174,6 +194,11 @@ class _Callback:
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+
+def _caller(host: OnHost, args: tuple[object, ...], example: PyTree) -> Caller:
+    own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
+    return Caller(host.function, own, example, host.batched, host.executor, host.derived)
 
 
 def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, tickets: Any) -> PyTree:

@@ -80,6 +80,7 @@ class Result(Outcome):
         num_divergences: The number of unadjusted trajectories that diverged.
         history: A `smcjax.History` of the stages.
         records: What `record=` gave, with a first axis of stages as in `history`, or else None.
+        derived: What `on_host(..., derived=True)` gave at each particle, as NumPy's arrays.
     """
 
     particles: PyTree
@@ -99,6 +100,7 @@ class Result(Outcome):
     num_divergences: Array
     history: History
     records: PyTree = field(default=None, kw_only=True)
+    derived: PyTree = field(default=None, kw_only=True)
     _other_evaluations: Array  # counts that the history does not hold
     _surplus: Array  # counts of evaluations that were not needed
     _provenance: Provenance
@@ -114,7 +116,10 @@ class Result(Outcome):
     _layout: Layout = static()
     _chunk_size: int = static()
 
-    _per_particle: ClassVar[tuple[str, ...]] = ("particles",)  # the fields that a pool joins
+    _per_particle: ClassVar[tuple[str, ...]] = (
+        "particles",
+        "derived",
+    )  # the fields that a pool joins
 
     @property
     def num_evaluations(self) -> Any:
@@ -250,6 +255,11 @@ class Result(Outcome):
         groups = exporting.posterior_groups(
             particles, likelihood, ends, self._chunk_size, self._observed
         )
+        if (derived := drawn.pop("derived", None)) is not None:
+            own = variables(derived if isinstance(derived, dict) else {"derived": derived}, *DRAWS)
+            groups["posterior"] |= {
+                f"derived.{x}" if x in groups["posterior"] else x: y for x, y in own.items()
+            }
         if request.simulated is not None:
             inputs = request.simulated, particles, groups, self._chunk_size
             groups |= predictive_groups(next(request.keys), *inputs)

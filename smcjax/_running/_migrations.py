@@ -76,8 +76,8 @@ Json = dict[str, Any]
 _SAMPLER = "num_particles num_chains path move kernel variance_estimator refine"
 _DEFAULT = "phases goals importance trimmed_to"
 _NEW_IN_6 = {
-    "run": ["observed", "needed", "estimates"],
-    "abc_run": ["observed", "needed", "estimates"],
+    "run": ["observed", "needed", "estimates", "derived"],
+    "abc_run": ["observed", "needed", "estimates", "derived"],
     "filter_state": ["log_likelihood_se"],
     "filter_run": ["log_likelihood_se"],
     "cloud": ["families"],

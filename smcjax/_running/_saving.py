@@ -13,7 +13,7 @@ from . import _archive as archive
 from ._archive import FilePath, local_path
 from ._records import decode, encode, fits_jax
 
-_MAY_BE_WIDE = re.compile("particles|(smc_)?log_evidence$")  # in a result of 32 bits
+_MAY_BE_WIDE = re.compile("particles|derived|(smc_)?log_evidence$")  # in a result of 32 bits
 
 
 def save(file: FilePath, result: Outcome) -> None:

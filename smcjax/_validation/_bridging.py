@@ -42,7 +42,7 @@ class Bridges:
     def estimate(
         self, key: Array, fold: int, terms: np.ndarray, goal: float, bearable: float
     ) -> Estimate | None:
-        """With the goal's error, or at least a bearable one. `terms` are the fold's, at the draws."""
+        """With the goal's error, or at least a bearable one. `terms` are the fold's."""
         keys, plan, effort = iter(split(key, 2 * _MAX_LEGS)), self._posteriors.at(fold, 0.0), 1.0
         if (leg := self._descended(next(keys), fold, terms)) is None:
             return None

@@ -42,7 +42,7 @@ class Shifts:
     def estimate(self, fold: int, goal: float) -> Estimate | None:
         """From as many draws as the goal's error takes, or None if the weights are not reliable."""
         posteriors, plan = self._posteriors, self._posteriors.at(fold, 0.0)
-        if not (own := self._own_coordinates(plan)).size:
+        if not 0 < (own := self._own_coordinates(plan)).size <= _MOST_OWN:
             return None
         blocks = np.arange(posteriors.heights.size).reshape(posteriors.num_blocks, -1)
         blocks = blocks[:, np.random.default_rng(fold).permutation(blocks.shape[1])]
@@ -65,7 +65,7 @@ class Shifts:
         rest = self._posteriors.evaluated(plan, self._some).likelihood_gradient
         own, others = (np.mean(np.square(x), axis=1) for x in (self._slopes - rest, rest))  # type: ignore[operator]
         shares = np.divide(own, own + others, out=np.zeros_like(own), where=own > 0)
-        return np.argsort(-shares)[: min(np.sum(shares > _OWN_SHARE), _MOST_OWN)]
+        return np.flatnonzero(shares > _OWN_SHARE)
 
     def _tails_match(
         self, plan: Plan, own: np.ndarray, points: Point, old: _Normal, new: _Normal
@@ -77,7 +77,7 @@ class Shifts:
     def _falls(
         self, plan: Plan, own: np.ndarray, points: Point, normal: _Normal, reach: float
     ) -> np.ndarray:
-        """Those of the log density, so many standard deviations out on each side of each axis."""
+        """Those of the log density, so many standard deviations out along each axis."""
         some = np.arange(_PROBES) * len(normal.mean) // _PROBES
         steps = reach * np.hstack([np.zeros((own.size, 1)), np.eye(own.size), -np.eye(own.size)])
         places = normal.mean[some] + np.linalg.solve(normal.root[some].mT, steps)

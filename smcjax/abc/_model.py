@@ -79,6 +79,10 @@ class Model(Definition):
         scales: PyTree = None,
     ) -> None:
         hosted, data = isinstance(simulate, OnHost), _numbers("observed", observed)
+        if isinstance(simulate, OnHost) and simulate.derived:
+            raise ValueError(
+                "derived=True is for a likelihood; let the simulator return only data."
+            )
         law = priors.bind_prior(prior, on_host=hosted)
         if own := in_numpy(summary, data):
             if isinstance(simulate, OnHost):

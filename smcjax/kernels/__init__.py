@@ -1,5 +1,6 @@
 """Kernels: one Markov step that leaves the current target invariant."""
 
+from ._blackjax import from_blackjax
 from ._compose import cycle, mixture
 from ._discrete import Discrete, Frequencies, integer_limits, propose_integers
 from ._hmc import hmc
@@ -16,6 +17,7 @@ __all__ = [
     "copula",
     "custom",
     "cycle",
+    "from_blackjax",
     "gibbs",
     "hmc",
     "independent",

@@ -160,14 +160,10 @@ class CustomKernel(Kernel):
         return 50 * round(layout.size ** (1 / 3)) if self.needs_gradient else 25 * (layout.size + 1)
 
     def init(self, layout: Layout, num_particles: int) -> PyTree:
-        draws = jax.ShapeDtypeStruct((_NUM_DRAWS, real_dimension(layout)), jnp.result_type(float))
-        shapes = jax.eval_shape(lambda x: self._fitted(x), draws)
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return blank_tuning(self.fit, layout)
 
     def tune(self, tuning: PyTree, population: Population) -> PyTree:
-        position, weights = population.thinned(SAMPLE_SIZE)
-        drawn = invert_cdf(weights, (jnp.arange(_NUM_DRAWS) + 0.5) / _NUM_DRAWS)
-        return self._fitted(position[:, drawn].T)
+        return tuned(self.fit, population)
 
     def step(self, key: Array, chains: Chains, stage: Stage) -> Chains:
         current, tuning = chains.particles, chains.tuning
@@ -196,7 +192,21 @@ class CustomKernel(Kernel):
         uniforms = random_uniforms(accept_key, log_ratio.shape)
         return chains.metropolis(proposal, log_ratio, uniforms, tuning, cost)
 
-    def _fitted(self, draws: Array) -> PyTree:
-        with calling("tune(draws, *args)"):
-            tuning = self.fit and self.fit(draws)
-            return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tuning)
+
+def blank_tuning(fit: Function | None, layout: Layout) -> PyTree:
+    """Zeros in the shapes that a user's `tune` gives."""
+    draws = jax.ShapeDtypeStruct((_NUM_DRAWS, real_dimension(layout)), jnp.result_type(float))
+    shapes = jax.eval_shape(lambda x: _fitted(fit, x), draws)
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def tuned(fit: Function | None, population: Population) -> PyTree:
+    """What it gives for equally weighted draws of the population."""
+    position, weights = population.thinned(SAMPLE_SIZE)
+    drawn = invert_cdf(weights, (jnp.arange(_NUM_DRAWS) + 0.5) / _NUM_DRAWS)
+    return _fitted(fit, position[:, drawn].T)
+
+
+def _fitted(fit: Function | None, draws: Array) -> PyTree:
+    with calling("tune(draws, *args)"):
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), fit and fit(draws))
