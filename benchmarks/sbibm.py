@@ -35,12 +35,12 @@ def c2st(
     return [
         _row(task, int(budget), adjust, runs, draws)
         for task in tasks
-        for adjust in (False, True)
+        for adjust in (None, False, True)
         for budget in budgets
     ]
 
 
-def _row(task: str, budget: int, adjust: bool, runs: int, num_draws: int) -> Row:
+def _row(task: str, budget: int, adjust: bool | None, runs: int, num_draws: int) -> Row:
     scores: dict[int, list[float]] = {number: [] for number in _OBSERVATIONS}
     for seed in range(max(runs, len(_OBSERVATIONS))):
         number, key = _OBSERVATIONS[seed % len(_OBSERVATIONS)], jax.random.key(seed)

@@ -36,7 +36,7 @@ class Hierarchy(NamedTuple):
 
     def exact(self, labels: np.ndarray) -> np.ndarray:
         """log p(fold | the rest), for each label in order."""
-        whole = sum(self._share(self.group == own) for own in np.unique(self.group))
+        whole = np.sum([self._share(self.group == x) for x in np.unique(self.group)], axis=0)
 
         def without(fold: np.ndarray) -> float:
             changed = (self.group == own for own in np.unique(self.group[fold]))

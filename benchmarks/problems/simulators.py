@@ -119,3 +119,24 @@ def _simulate_slcp(key: Array, x: Array) -> Array:
     (first, second), correlation = jax.random.normal(key, (2, 4)), jnp.tanh(x[4])
     second = correlation * first + jnp.sqrt(1 - correlation**2) * second
     return (x[:2] + x[2:4] ** 2 * jnp.stack([first, second], axis=1)).ravel()
+
+
+def count_models(counts: np.ndarray) -> tuple[dict[str, abc.Model], float]:
+    """Poisson and geometric counts, whose summary suffices, and the first's log Bayes factor."""
+
+    def summary(data: Array) -> Array:
+        return jnp.array([data.sum(), jax.scipy.special.gammaln(data + 1.0).sum()])
+
+    def poisson(key: Array, rate: Array) -> Array:
+        return jax.random.poisson(key, rate, counts.shape)
+
+    def geometric(key: Array, chance: Array) -> Array:
+        return jax.random.geometric(key, chance, counts.shape) - 1
+
+    size, total = counts.size, counts.sum()
+    first = special.gammaln(total + 1) - (total + 1) * np.log(size + 1)
+    exact = first - special.gammaln(counts + 1).sum() - special.betaln(size + 1, total + 1)
+    return {
+        "poisson": abc.Model(dist.Exponential(), poisson, counts, summary),
+        "geometric": abc.Model(dist.Uniform(), geometric, counts, summary),
+    }, float(exact)

@@ -186,6 +186,7 @@ class Sampler:
         sampler = object.__new__(Sampler)
         plan = freeze(self._plan, result, num_particles, num_stages)
         vars(sampler).update(_plan=plan, _host=HostOptions(progress=self._host.progress))
+        vars(sampler).update(_model=vars(self).get("_model"))
         return sampler
 
     def _run(self, key: Array, told: Callable[[Result], Result]) -> Result:
@@ -195,7 +196,7 @@ class Sampler:
         return self._whole(told(result), ledger)
 
     def _whole(self, result: Result, ledger: Ledger) -> Result:
-        """With the gradient of its evidence, what is derived, and its model unless that is traced."""
+        """With the gradient of log Z, what is derived, and its model unless that is traced."""
         model = vars(self).get("_model")
         result = with_derived(with_gradient(whole_plan(self._plan), result), model, ledger)
         is_plain = is_eager((self._plan, result)) and not self._plan.path.scores

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-VERSION = "0.1.0.dev0"
+VERSION = "0.1.0"
 
 
 def optional_module(name: str, extra: str) -> Any:

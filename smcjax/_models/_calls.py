@@ -151,7 +151,8 @@ def _parted(answer: Any, leading: tuple[int, ...]) -> tuple[PyTree, PyTree]:
     for x in jax.tree.leaves(derived):
         if x.dtype.kind not in "biuf" or x.shape[: len(leading)] != leading:
             raise ValueError(
-                f"{_DERIVED} That holds {x.dtype} of shape {x.shape}, for {leading or 'one'} points."
+                f"{_DERIVED} That holds {x.dtype} of shape {x.shape}. In a batch, every array "
+                "needs a first axis of the points."
             )
     return answer[0], derived
 

@@ -30,7 +30,7 @@ class OnHost(NamedTuple):
     batched: bool
     executor: Any
     returns: PyTree
-    derived: bool = False
+    derived: bool | None = None  # never False, which would enter the hash of a model's data
 
     def __call__(self, *inputs: Any) -> None:
         raise TypeError(
@@ -70,7 +70,7 @@ def on_host(
     check.function("function", function)
     pool = checked_pool(executor)
     flags = check.flag("batched", batched), check.flag("derived", derived)
-    return OnHost(function, flags[0], pool, with_arrays(returns), flags[1])
+    return OnHost(function, flags[0], pool, with_arrays(returns), flags[1] or None)
 
 
 def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound:
@@ -198,7 +198,7 @@ class _Callback:
 
 def _caller(host: OnHost, args: tuple[object, ...], example: PyTree) -> Caller:
     own = tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in args)
-    return Caller(host.function, own, example, host.batched, host.executor, host.derived)
+    return Caller(host.function, own, example, host.batched, host.executor, bool(host.derived))
 
 
 def _run(caller: Caller, example: PyTree, words: Any, values: PyTree, tickets: Any) -> PyTree:

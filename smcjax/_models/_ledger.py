@@ -30,7 +30,8 @@ class Ledger:
     def derived_at(self, points: PyTree, derive: Callable[[PyTree], PyTree]) -> tuple[PyTree, int]:
         """Also the number of distinct points that it lacked, and so has passed to `derive`."""
         names, types = _names(points), [x.dtype for x in jax.tree.leaves(points)]
-        wanted, found = dict(zip(names, range(len(names)), strict=True)), {}
+        wanted = dict(zip(names, range(len(names)), strict=True))
+        found: dict[bytes, tuple[list[np.ndarray], int]] = {}
         for own, derived in self._batches:
             rows = (x for x in enumerate(_names(own, types)) if x[1] in wanted)
             found |= {name: (jax.tree.leaves(derived), row) for row, name in rows}

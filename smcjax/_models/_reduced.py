@@ -134,7 +134,7 @@ def whole_of(joint: Joint) -> Joint:
     return getattr(joint, "whole", joint)
 
 
-def with_powers(joint: Any, powers: Arrays) -> Joint:
+def with_powers(joint: Any, powers: PyTree) -> Joint:
     """A model, reduced or not, with a power for each term of its observed sites."""
     whole = cast(Any, whole_of(joint)).with_powers(powers)
     return joint.around(whole) if hasattr(joint, "around") else whole

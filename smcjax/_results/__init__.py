@@ -2,7 +2,7 @@
 
 from . import _exporting as exporting
 from ._advice import FLAG_ADVICE, STATUS_ADVICE
-from ._comparison import compare
+from ._comparison import check_names, compare, evidence_table
 from ._cross_validation import CrossValidation
 from ._digits import ROUNDINGS, narrowed
 from ._history import Batches, FinalPopulation, History, Provenance
@@ -11,4 +11,4 @@ from ._kept import Kept
 from ._outcome import Outcome, SamplingError, SamplingWarning, check_posterior, reported
 from ._pooling import pool
 from ._result import Result, total
-from ._summary import ROWS_SHOWN, Table, evenly_spaced, quantiles, scalars, summarise
+from ._summary import ROWS_SHOWN, Table, evenly_spaced, printable, quantiles, scalars, summarise

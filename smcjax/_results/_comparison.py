@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ._cross_validation import CrossValidation, compare_predictions
 from ._outcome import SamplingWarning, refuse
 from ._result import Result
 from ._summary import Row, Table, printable
+
+T = TypeVar("T", bound=Table)
 
 
 def compare(
@@ -46,15 +48,26 @@ def compare(
         >>> print(f"{table['narrow']['probability']:.2f}")
         0.85
     """
-    _check_names(results)
+    check_names("results", results, prior_probabilities)
     if all(isinstance(x, CrossValidation) for x in results.values()):
         if prior_probabilities is not None:
             raise ValueError("prior_probabilities is for evidences, and not for cross-validation.")
         return compare_predictions(results)
     _check_runs(results)
-    names = list(results)
-    log_z, errors = np.array([(x.log_evidence, x.log_evidence_se) for x in results.values()]).T
-    log_z, errors = log_z.astype(np.float64), errors.astype(np.float64)
+    if notes := "\n".join(_doubts(results)):
+        warn(notes, SamplingWarning)
+    found = {name: (float(x.log_evidence), float(x.log_evidence_se)) for name, x in results.items()}
+    return evidence_table(found, prior_probabilities, notes, Table)
+
+
+def evidence_table(
+    found: Mapping[str, tuple[float, float]],
+    prior_probabilities: Mapping[str, float] | None,
+    notes: str,
+    kind: type[T],
+) -> T:
+    """From each model's log evidence and its standard error."""
+    names, (log_z, errors) = list(found), np.array(list(found.values())).T
     log_odds = log_z + _log_prior(prior_probabilities, names)
     order = np.argsort(-log_odds, kind="stable")
     best, odds = order[0], np.exp(log_odds - log_odds.max())
@@ -64,21 +77,23 @@ def compare(
         "log_evidence": log_z,
         "log_evidence_se": errors,
         "log_bayes_factor": log_z - log_z[best],
-        "log_bayes_factor_se": np.hypot(errors, errors[best]) * (np.arange(len(names)) != best),
+        "log_bayes_factor_se": np.where(
+            np.arange(len(names)) == best, 0, np.hypot(errors, errors[best])
+        ),
         "probability": chances,
-        "probability_se": np.linalg.norm(slopes * errors, axis=1),
+        "probability_se": np.linalg.norm(slopes * np.nan_to_num(errors, posinf=0), axis=1),
     }
     rows = {names[i]: {name: float(x[i]) for name, x in columns.items()} for i in order}
-    if notes := "\n".join(_doubts(results)):
-        warn(notes, SamplingWarning)
-    return Table(rows, _cells, notes)
+    return kind(rows, _cells, notes)
 
 
-def _check_names(results: Mapping[str, object]) -> None:
-    if not isinstance(results, Mapping) or not all(isinstance(name, str) for name in results):
-        raise TypeError('results must be a dictionary of runs by name, as in {"small": result}.')
-    if len(results) < 2:
-        raise ValueError("results must hold the runs of at least two models.")
+def check_names(argument: str, named: object, prior: Mapping[str, float] | None) -> None:
+    """Refuse what is not a dictionary of several models, with any prior probability for each."""
+    if not isinstance(named, Mapping) or not all(isinstance(name, str) for name in named):
+        raise TypeError(f'{argument} must be a dictionary by name, as in {{"small": ...}}.')
+    if len(named) < 2:
+        raise ValueError(f"{argument} must hold at least two models.")
+    _log_prior(prior, list(named))
 
 
 def _check_runs(results: Mapping[str, Result]) -> None:
@@ -146,6 +161,6 @@ def _with_other_data(results: Mapping[str, Result]) -> tuple[str, str] | None:
 def _cells(row: Row) -> list[str]:
     """Logarithms to the first digit or two of their error."""
     log_z, log_z_se, log_factor, log_factor_se, chance, chance_se = row.values()
-    digits = min(max(-math.floor(math.log10(log_z_se)), 1), 4) if log_z_se > 0 else 4
+    digits = min(max(-math.floor(math.log10(log_z_se)), 1), 4) if 0 < log_z_se < math.inf else 4
     logs = f"{log_z:.{digits}f}", f"{log_z_se:.2g}", f"{log_factor:.{digits}f}"
     return [*logs, f"{log_factor_se:.2g}", f"{chance:.4g}", f"{chance_se:.2g}"]

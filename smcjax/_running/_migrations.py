@@ -77,7 +77,7 @@ _SAMPLER = "num_particles num_chains path move kernel variance_estimator refine"
 _DEFAULT = "phases goals importance trimmed_to"
 _NEW_IN_6 = {
     "run": ["observed", "needed", "estimates", "derived"],
-    "abc_run": ["observed", "needed", "estimates", "derived"],
+    "abc_run": ["observed", "needed", "estimates", "derived", "adjusted"],
     "filter_state": ["log_likelihood_se"],
     "filter_run": ["log_likelihood_se"],
     "cloud": ["families"],
@@ -100,6 +100,8 @@ def migrated(kind: str, version: int, meta: Json, arrays: Json) -> tuple[Json, J
         arrays = arrays | _blank_maps(arrays)
         if "extras.phases.num_draws" in arrays:
             arrays["extras.phases.doubles"] = np.array(False)
+        if "target.epsilon" in arrays:
+            arrays["extras.changing_at"] = np.zeros_like(arrays["target.epsilon"])
         if "extras.importance.moving" in arrays:
             arrays = arrays | _blank_search(arrays)
         if sum(map(math.prod, meta["parameters"].values())) == 1:  # unfitted maps had the index 1

@@ -102,7 +102,9 @@ class _Validation:
         self._found: dict[int, tuple[Estimate, str]] = {}  # with the method
 
     def run(self, key: Array) -> CrossValidation:
-        shapes, doubtful, walled = [], {}, {}
+        shapes = []
+        doubtful: dict[int, np.ndarray] = {}  # with their terms at the draws
+        walled: dict[int, np.ndarray] = {}
         for fold, (terms, has_wall) in enumerate(self._draws.terms(self._folds, self._model)):
             estimate, shape = Estimate.weighted(terms)
             shapes.append(shape)
@@ -120,7 +122,7 @@ class _Validation:
                 )
 
         estimates, methods = zip(*(self._found[x] for x in range(len(shapes))), strict=True)
-        shared = standard_error(sum(x.deviations for x in estimates))
+        shared = standard_error(np.sum([x.deviations for x in estimates], axis=0))
         return CrossValidation(
             pointwise=np.array([x.value for x in estimates]),
             pointwise_mcse=np.array([x.error for x in estimates]),

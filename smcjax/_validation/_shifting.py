@@ -36,7 +36,9 @@ class Shifts:
         self._posteriors, position = posteriors, posteriors.draws.position
         count = posteriors.whole.num_chains
         self._some = taken(posteriors.draws, np.arange(count) * position.shape[1] // count)
-        self._slopes = posteriors.evaluated(posteriors.whole, self._some).likelihood_gradient
+        self._slopes = np.asarray(
+            posteriors.evaluated(posteriors.whole, self._some).likelihood_gradient
+        )
         self._middle, self._spread = np.median(position, axis=1), np.std(position, axis=1)
 
     def estimate(self, fold: int, goal: float) -> Estimate | None:
@@ -62,15 +64,15 @@ class Shifts:
         return found if found.error < 2 * goal else None
 
     def _own_coordinates(self, plan: Plan) -> np.ndarray:
-        rest = self._posteriors.evaluated(plan, self._some).likelihood_gradient
-        own, others = (np.mean(np.square(x), axis=1) for x in (self._slopes - rest, rest))  # type: ignore[operator]
+        rest = np.asarray(self._posteriors.evaluated(plan, self._some).likelihood_gradient)
+        own, others = (np.mean(np.square(x), axis=1) for x in (self._slopes - rest, rest))
         shares = np.divide(own, own + others, out=np.zeros_like(own), where=own > 0)
         return np.flatnonzero(shares > _OWN_SHARE)
 
     def _tails_match(
         self, plan: Plan, own: np.ndarray, points: Point, old: _Normal, new: _Normal
     ) -> bool:
-        """No weight shows the mass that the map leaves out, so both tails are looked at directly."""
+        """No weight shows the mass that the map leaves out, so the tails are probed."""
         short = self._falls(self._posteriors.whole, own, points, old, _NEAR).max() > _FALL
         return not short and self._falls(plan, own, points, new, _FAR).min() > _FALL
 

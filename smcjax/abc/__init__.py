@@ -5,6 +5,7 @@ samplers".
 """
 
 from ._api import mcmc, population_monte_carlo, rejection, sample
+from ._comparison import Comparison, compare
 from ._kernels import one_hit, r_hit, simple
 from ._model import Model
 from ._proposals import custom_proposal, random_walk
@@ -12,8 +13,10 @@ from ._result import Result
 from ._summaries import learn_summary
 
 __all__ = [
+    "Comparison",
     "Model",
     "Result",
+    "compare",
     "custom_proposal",
     "learn_summary",
     "mcmc",

@@ -12,11 +12,11 @@ from .. import moves
 from .._backend import check, on_the_cpu, undifferentiated
 from .._models import layout_of, users_errors
 from .._results import reported
-from .._running import FilePath, HostOptions
+from .._running import FilePath, HostOptions, stored_options
 from ..moves import Move
 from ._importance import MAX_DIMENSION, ToleranceImportance
 from ._kernels import HitKernel, bounded_one_hit
-from ._model import Model
+from ._model import Model, num_statistics
 from ._population import PopulationMonteCarlo
 from ._result import Result
 from ._runs import make_plan, run, run_chains
@@ -25,26 +25,27 @@ from ._tolerances import Tolerances
 Epsilon = float | Sequence[float | Array] | np.ndarray | Array
 
 _ESS_FRACTION = 0.5
+_MANY_STATISTICS = range(5, 201)
 _APPROACH_PARTICLES = 500  # in the run that finds where chains begin
 
 
 def sample(
     key: Array,
     model: Model,
-    epsilon: Epsilon = 0.0,
+    epsilon: Epsilon | None = None,
     num_particles: int = 1000,
     *,
     kernel: HitKernel | None = None,
     move: Move | None = None,
     ess_fraction: float = _ESS_FRACTION,
-    max_simulations: float = 10**8,
+    max_simulations: float | None = None,
     max_stages: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
-    adjust: bool = False,
+    adjust: bool | None = None,
 ) -> Result:
     """Sample the ABC posterior, at a tolerance that falls to `epsilon` or as far as it can.
 
@@ -53,25 +54,29 @@ def sample(
     `move`, `mesh`, another `ess_fraction` or a schedule, or if the model has integers or over 30
     parameters.
 
-    A run that spends its budget or stalls returns its last finished population, and warns.
+    Without `epsilon` it spends the budget that it is given, and with neither it ends once more
+    simulations no longer change the posterior. A run that stalls, or whose budget ends before
+    `epsilon` is reached, returns its last finished population and warns.
 
     Args:
         key: A JAX random key of either style.
         model: From `smcjax.abc.Model`.
         epsilon: The final tolerance, or a whole decreasing schedule, whose first is reached by
-            rejection. By default the run goes as low as it can.
+            rejection.
         num_particles: The whole population. The default goes on until its hits are worth as many
             draws, or fewer if it is stopped before 100 simulations for each.
         kernel: `one_hit()`, `r_hit()` or `simple()`. By default the first, with a limit on a race.
         move: `smcjax.moves.resample_move` or `waste_free`. By default all particles step until
             their correlation with where they began is below 0.3.
         ess_fraction: Without a schedule, each tolerance keeps about this fraction of them.
-        max_simulations: The most that are run, in all.
+        max_simulations: The most that are run, in all. Without it, a run stops at 10^8.
         max_stages: A run that needs more fails. By default 1,000 more than the schedule has.
         chunk_size: The most simulations that run at once. It changes the draws, not their law.
         mesh, max_seconds, checkpoint, progress: As for `smcjax.Sampler`.
         adjust: Whether to correct the particles by a linear regression on their summaries, which
             removes much of the tolerance's effect. The evidence and `distances` stay as they were.
+            By default it does if there is no `epsilon`, and the default distance has 5 to 200
+            statistics, with which a tolerance stays wide.
 
     Example:
         >>> import jax, numpyro.distributions as dist
@@ -83,22 +88,26 @@ def sample(
 
     Reference: Lee, Algorithm 2.
     """
-    host, adjust = HostOptions.of(checkpoint, progress, max_seconds), check.flag("adjust", adjust)
-
+    host = HostOptions.of(checkpoint, progress, max_seconds)
     obstacle = _obstacle_to_reuse(model, epsilon, kernel, move, ess_fraction, mesh)
-    if adjust and obstacle:
+    if adjust is None:
+        many = model._joint.measure is None and num_statistics(model._joint) in _MANY_STATISTICS
+        usual = many and epsilon is None and not obstacle
+        adjust = bool(stored_options(host.checkpoint).get("adjust", usual)) and not obstacle
+    if check.flag("adjust", adjust) and obstacle:
         raise ValueError(f"adjust needs the default sampler, which {obstacle} rules out.")
     kernel = bounded_one_hit() if kernel is None else kernel
     job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
     parts: dict[str, Any] = {"kernel": kernel, "move": move, "ess_fraction": ess_fraction}
+    parts |= {"max_stages": max_stages, "is_timed": max_seconds is not None}
     by_importance = partial(ToleranceImportance, adjust=adjust) if obstacle is None else None
-    plan = make_plan(Tolerances, *job, **parts, max_stages=max_stages, by_importance=by_importance)
+    plan = make_plan(Tolerances, *job, **parts, by_importance=by_importance)
     return reported(run(plan, check.key(key), host))
 
 
 def _obstacle_to_reuse(
     model: Model,
-    epsilon: Epsilon,
+    epsilon: Epsilon | None,
     kernel: object,
     move: object,
     ess_fraction: object,
@@ -122,11 +131,11 @@ def _obstacle_to_reuse(
 def population_monte_carlo(
     key: Array,
     model: Model,
-    epsilon: Epsilon = 0.0,
+    epsilon: Epsilon | None = None,
     num_particles: int = 1000,
     *,
     ess_fraction: float = _ESS_FRACTION,
-    max_simulations: float = 10**8,
+    max_simulations: float | None = None,
     max_stages: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -150,7 +159,8 @@ def population_monte_carlo(
     Reference: Lee, Algorithm 3.
     """
     job = model, epsilon, num_particles, max_simulations, chunk_size, mesh
-    plan = make_plan(PopulationMonteCarlo, *job, ess_fraction=ess_fraction, max_stages=max_stages)
+    limits: dict[str, Any] = {"max_stages": max_stages, "is_timed": max_seconds is not None}
+    plan = make_plan(PopulationMonteCarlo, *job, ess_fraction=ess_fraction, **limits)
     return reported(run(plan, check.key(key), HostOptions.of(checkpoint, progress, max_seconds)))
 
 
@@ -160,7 +170,7 @@ def rejection(
     epsilon: float | Array,
     num_particles: int = 1000,
     *,
-    max_simulations: float = 10**8,
+    max_simulations: float | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Result:
@@ -189,7 +199,7 @@ def mcmc(
     num_chains: int = 50,
     *,
     kernel: HitKernel | None = None,
-    max_simulations: float = 10**8,
+    max_simulations: float | None = None,
     chunk_size: int | None = None,
 ) -> Result:
     """Run a kernel as plain MCMC at one tolerance.
@@ -213,6 +223,8 @@ def mcmc(
         >>> result.particles.reshape(1000, 50).shape
         (1000, 50)
     """
+    if epsilon is None:
+        raise TypeError("epsilon must be a number or a sequence of numbers, not None.")
     size = check.count("num_draws", num_draws, minimum=2) * check.count("num_chains", num_chains)
     limits, move = (max_simulations, chunk_size, None), moves.waste_free(num_chains)
     approach = make_plan(Tolerances, model, epsilon, max(_APPROACH_PARTICLES, num_chains), *limits)

@@ -1,13 +1,13 @@
 """What an ABC run returns."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend import pytree
+from .._backend import pytree, static
 from .._core import Flag, Point, Status, effective_sample_size
 from .._results import FLAG_ADVICE, STATUS_ADVICE, Groups, exporting, total
 from .._results import Result as SamplerResult
@@ -54,17 +54,19 @@ class Result(SamplerResult):
 
     `log_evidence` is the log probability that a simulation from the prior lies within that
     tolerance, `num_nans` counts failed simulations, and `history.temperature` holds the tolerances.
-    If the run stopped early, `ok` is false and `status` says why, but all estimates hold.
+    If the run stopped short of its `epsilon`, `ok` is false, but all estimates hold.
 
     Attributes:
         epsilon: The tolerance reached.
         distances: How far each particle's simulated data lay from the observed.
         scales: What the default distance divided each statistic by, or None if it did not.
+        adjusted: Whether a regression has moved the particles toward a tolerance of zero.
     """
 
     epsilon: Array
     distances: Array
     scales: Array | None
+    adjusted: bool = static()
 
     _per_particle: ClassVar = ("particles", "distances")
     _status_advice: ClassVar = _STATUS_ADVICE
@@ -99,11 +101,15 @@ class Result(SamplerResult):
         ranks = np.random.default_rng(0).permutation(families.max() + 1)
         return order[np.argsort(ranks[families], kind="stable")]
 
+    def _model(self, use: str, model: object = None) -> NoReturn:
+        raise ValueError(f"{use} needs a likelihood, which a run of ABC does not have.")
+
     def _evidence_settings(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "scales": 1.0 if self.scales is None else self.scales}
 
     def _effort(self) -> str:
-        return f"{self.num_simulations:,} simulations, tolerance {self.epsilon:.4g}"
+        adjusted = ", adjusted" if self.adjusted else ""
+        return f"{self.num_simulations:,} simulations, tolerance {self.epsilon:.4g}{adjusted}"
 
     def _details(self) -> dict[str, object]:
         return super()._details() | {"epsilon": self.epsilon, "nearest": abs(self._highest)}

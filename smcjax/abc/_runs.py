@@ -4,6 +4,7 @@ import numbers
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ from .._running import (
 from .._sampler import Algorithm, Plan, Start, State, numbers_per_particle, restarted
 from ..moves import Move, UntilForgotten, standard_move
 from ._budget import Budget
+from ._ending import Ending
 from ._importance import BATCH_SIZE, ToleranceImportance
 from ._kernels import HitKernel, one_hit
 from ._model import Model
@@ -53,7 +55,7 @@ from ._simulation import PILOT_SIZE, SimulatedModel
 from ._tolerances import Tolerances
 
 _ROUNDING = 5e-6  # of a log Z that is 0
-_MAX_STAGES = 1000
+_MAX_STAGES, _MAX_SIMULATIONS = 1000, 10**8
 # Two copies of a particle then keep a correlation of 0.09, which costs less than further steps.
 _FORGOTTEN = 0.3
 
@@ -127,6 +129,12 @@ def _spreads(statistics: Array) -> Array:
     )
 
 
+def pilot_scales(model: Model) -> Array:
+    """The spread of each statistic under the prior."""
+    with users_errors(), on_the_cpu(model._joint.on_host):
+        return _spreads(_pilot(SimulatedModel.of(model._joint)))
+
+
 def _scaled(plan: Plan) -> tuple[Plan, int]:
     """The plan with the scales of its distance, and the simulations that found them."""
     model = plan.model
@@ -149,7 +157,9 @@ def _read(plan: Plan, state: State, pilot: Array | int = 0) -> Result:
     fields, scales = dict(vars(read_result(plan, state))), plan.model.joint.scales
     fields["_other_evaluations"] = xp.append(fields["_other_evaluations"], xp.int32(pilot))
     distances = abs(state.population.particles.log_likelihood)
-    return Result(**fields, epsilon=state.target.temperature, distances=distances, scales=scales)
+    adjusted = bool((draws := plan.wrapper(ToleranceImportance)) and draws.adjust)
+    own: dict[str, Any] = {"distances": distances, "scales": scales, "adjusted": adjusted}
+    return Result(**fields, epsilon=state.target.temperature, **own)
 
 
 def make_plan(
@@ -165,12 +175,14 @@ def make_plan(
     move: Move | None = None,
     ess_fraction: float = 0.5,
     max_stages: int | None = None,
+    is_timed: bool = False,
     by_importance: Callable[[Array], ToleranceImportance] | None = None,
 ) -> Plan:
     """The plan of a run along this kind of path, by SMC or else by `by_importance(budget)`."""
     check.instance("model", model, Model, "smcjax.abc.Model(...)")
     num_particles = check.count("num_particles", num_particles, minimum=2)
-    layout, levels, shards = layout_of(model._joint), _levels(epsilon), Shards.of(mesh)
+    layout, shards = layout_of(model._joint), Shards.of(mesh)
+    levels = _levels(0.0 if epsilon is None else epsilon)
     check_fits(num_particles, numbers_per_particle(layout), shards)
     flat = SimulatedModel.of(model._joint, chunk_size, shards)
     schedule = levels if levels.ndim else None
@@ -191,8 +203,10 @@ def make_plan(
         max_stages = _MAX_STAGES + (0 if schedule is None else schedule.size)
     pilot = PILOT_SIZE if model._joint.needs_scales else 0
     first = BATCH_SIZE if by_importance else num_particles
-    budget = _budget(max_simulations, least=first + pilot) - pilot
+    is_open, is_unlimited = epsilon is None, max_simulations is None
+    budget = _budget(_MAX_SIMULATIONS if is_unlimited else max_simulations, first + pilot) - pilot
     inner = Redrawing(Algorithm()) if kind is PopulationMonteCarlo else Algorithm()
+    inner = by_importance(budget) if by_importance else Budget(inner, budget)
     return Plan(
         model=flat,
         path=path,
@@ -200,7 +214,9 @@ def make_plan(
         kernel=kernel,
         estimator=estimator_for(kernel, num_chains < num_particles, None),
         start=Start(),
-        algorithm=by_importance(budget) if by_importance else Budget(inner, budget),
+        algorithm=Ending(
+            inner, is_open and is_unlimited, is_open and (is_timed or not is_unlimited)
+        ),
         num_particles=num_particles,
         num_chains=num_chains,
         max_stages=check.count("max_stages", max_stages),

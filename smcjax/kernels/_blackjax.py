@@ -33,7 +33,7 @@ def from_blackjax(
         algorithm: Such as `blackjax.nuts`, `blackjax.hmc`, `blackjax.mala` or `blackjax.barker`.
         tune: `tune(draws)` returns a dictionary of further parameters for each stage, from 4,096
             equally weighted positions with the shape (4096, d). Targets narrow along a path, so
-            `lambda draws: {"inverse_mass_matrix": draws.var(axis=0)}` is far better than a constant.
+            `lambda draws: {"inverse_mass_matrix": draws.var(axis=0)}` beats any constant.
         **parameters: The algorithm's own, after its log density.
     """
     if not callable(factory := getattr(algorithm, "differentiable", algorithm)):

@@ -32,8 +32,10 @@ _NEAR = 0.1  # of the ESS that a new temperature keeps
 
 def warmed(algorithm: Algorithm, previous: Previous) -> Algorithm:
     """Either form of the default, beginning from these particles."""
-    kind = WarmDraws if isinstance(algorithm, DrawsThenChains) else WarmChains
-    return kind(algorithm, previous)
+    if isinstance(algorithm, DrawsThenChains):
+        return WarmDraws(algorithm, previous)
+    assert isinstance(algorithm, Rounds)
+    return WarmChains(algorithm, previous)
 
 
 @pytree

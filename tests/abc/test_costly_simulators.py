@@ -11,7 +11,7 @@ from scipy import stats
 
 import smcjax
 from benchmarks.problems import simulators
-from smcjax import SamplingWarning, Status, abc
+from smcjax import SamplingWarning, abc
 from tests.support import KEY, assert_evidence, assert_identical, assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:The budget")
@@ -46,7 +46,7 @@ def test_the_tolerance_of_whole_distances_is_whole(options):
     result = abc.sample(
         KEY, poisson_model(), max_simulations=30_000 if options else 1000, **options
     )
-    assert result.status == Status.BUDGET_SPENT and result.epsilon == result.distances.max() > 0
+    assert result.trusted and result.epsilon == result.distances.max() > 0
 
 
 def test_a_stage_that_the_clock_stops_is_taken_up_again(tmp_path, monkeypatch):
@@ -54,7 +54,7 @@ def test_a_stage_that_the_clock_stops_is_taken_up_again(tmp_path, monkeypatch):
     calls.clear()
     monkeypatch.setattr(time, "monotonic", lambda: now() + 1e4 * (sum(calls) > 12_000))
     stopped = abc.sample(KEY, poisson_model(), checkpoint=file, max_seconds=1e3)
-    assert stopped.status == Status.BUDGET_SPENT and sum(calls) < 12_300
+    assert stopped.epsilon > whole.epsilon and sum(calls) < 12_300
     assert_identical(abc.sample(KEY, poisson_model(), checkpoint=file), whole)
     assert sum(calls) < 1.03 * whole.num_simulations
 

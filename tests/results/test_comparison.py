@@ -64,7 +64,7 @@ def test_doubts_are_passed_on():
 def test_bad_arguments():
     run = fit(0, 0.0)
     for error, words, results, prior in [
-        (TypeError, "dictionary of runs", [run, run], None),
+        (TypeError, "dictionary by name", [run, run], None),
         (ValueError, "at least two", {"a": run}, None),
         (TypeError, r"results\['b'\] must be", {"a": run, "b": 1.0}, None),
         (ValueError, "not a batch", {"a": run, "b": jax.tree.map(lambda x: x[None], run)}, None),

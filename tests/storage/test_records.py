@@ -23,7 +23,7 @@ CLASSES = {
     for value in vars(module).values()
     if isinstance(value, type)
 }
-CODE = {"_likelihood", "model_at"}  # what no file can hold
+CODE = {"_likelihood", "_kept", "model_at", "factory"}  # what no file can hold
 
 
 @pytest.mark.parametrize("record", RECORDS.values(), ids=RECORDS)
