@@ -5,7 +5,7 @@ CUDA ?= cuda13
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --dist worksteal -n auto --maxprocesses 8
 
-.PHONY: demo test test-slow lint reference notebooks test-installs bench-setup gpu-check accelerator
+.PHONY: demo test test-slow lint docs notebooks test-installs bench-setup gpu-check accelerator
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/boarding_school.py
@@ -27,8 +27,8 @@ lint: $(VENV)/.has-lint
 test-installs:
 	$(PYTHON) -m tools.installs
 
-reference: $(VENV)/.has-core
-	$(BIN)/python -m tools.reference > docs/api.md
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir site/.cache . site
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python -m tools.notebooks

@@ -18,10 +18,8 @@ README, *MANUAL = PAGES = [
 
 
 def blocks(page, language):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    # The reference's examples are those of the docstrings, which test_public_api.py runs.
-    known = {"pycon"} if page.name == "api.md" else {"python", "sh", "text"}
-    assert {kind for kind, _ in found} <= known
+    found = re.findall(r"^```(\S*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    assert {kind for kind, _ in found} <= {"python", "sh", "text", "{eval-rst}"}
     return [code for kind, code in found if kind == language]
 
 

@@ -2,11 +2,12 @@
 
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import pytest
 
-from tools import public, reference
+from tools import public
 
 ROOT = Path(__file__).parents[1]
 ENTRIES = {entry.name: entry for entry in public.entries()}
@@ -20,8 +21,9 @@ def test_the_public_names_and_signatures_are_those_listed():
     assert public.listing().splitlines() == listed.splitlines(), "See CONTRIBUTING.md."
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    assert reference.page() == (ROOT / "docs/api.md").read_text(), "Run `make reference`."
+def test_the_reference_has_every_module():
+    listed = re.findall(r"automodule:: (\S+)", (ROOT / "docs/api.md").read_text())
+    assert set(listed) == {name for name, x in ENTRIES.items() if inspect.ismodule(x.value)}
 
 
 @pytest.mark.parametrize("name", ENTRIES)

@@ -1,4 +1,4 @@
-"""What a single pass uses when it is not told. docs/choosing.md gives the measurements."""
+"""What a single pass uses when it is not told. docs/benchmarks.md gives the measurements."""
 
 from .. import densities, kernels, moves
 from .._models import Layout

@@ -1,4 +1,4 @@
-"""The parts and the sizes of a call that names none. docs/choosing.md gives the measurements."""
+"""The parts and the sizes of a call that names none."""
 
 import math
 from collections.abc import Sequence

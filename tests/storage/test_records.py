@@ -14,7 +14,7 @@ import smcjax
 from smcjax._running._records import RECORDS, _owner
 
 FOLDER = Path(__file__).parent
-MANUAL = (FOLDER.parents[1] / "docs/file-format.md").read_text()
+MANUAL = (FOLDER.parents[1] / "smcjax/_running/records.md").read_text()
 ROWS = dict(re.findall(r"^\| `(\w+)` \|(.*)", MANUAL, re.MULTILINE))
 CLASSES = {
     _owner(value): value
