@@ -68,6 +68,7 @@ BENCHMARKS: dict[str, Callable[..., list[Row]]] = {
     "gauntlet": gauntlet.gauntlet,
     "leave-out": after_the_fit.leave_out,
     "counties": after_the_fit.counties,
+    "abc-compare": after_the_fit.simulators,
     "warm": after_the_fit.warm,
     "growth": growth.growth,
     "factors": factors.factors,

@@ -1,4 +1,4 @@
-"""Cross-validation and warm starts, beside exact values, refits by NUTS and fresh runs."""
+"""Cross-validation, warm starts and ABC's Bayes factors, beside exact values and new fits."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from benchmarks.peers.nuts_bridge import NUM_CHAINS, Unconstrained
 from benchmarks.problems.applied import applied
 from benchmarks.problems.heavy import heavy
 from benchmarks.problems.hierarchies import Hierarchy
+from benchmarks.problems.simulators import count_models
 
 RADON = "radon_centred", "radon_noncentred"
 _HALVED: dict[str, tuple[Callable[[str], Any], str, Callable[[], Any]]] = {
@@ -101,6 +102,28 @@ class _Edited(numpyro.primitives.Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and msg["name"] == self._name:
             msg["fn"] = self._law(msg)
+
+
+def simulators(runs: int = 20, size: int = 10, budget: int = 1_000_000) -> list[Row]:
+    """ABC's Bayes factor of Poisson over geometric counts, on data sets from each in turn."""
+    gaps, errors, exact_matches = [], [], []
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        models, exact = count_models(
+            rng.geometric(0.5, size) - 1 if seed % 2 else rng.poisson(1, size)
+        )
+        table = smcjax.abc.compare(jax.random.key(seed), models, max_simulations=budget)
+        gaps.append(table["poisson"]["log_evidence"] - table["geometric"]["log_evidence"] - exact)
+        errors.append(max(row["log_bayes_factor_se"] for row in table.values()))
+        exact_matches.append(table.epsilon == 0)
+    worst = np.max(np.abs(gaps) / np.array(errors))
+    return [
+        {
+            "median_se": np.median(errors),
+            "worst_gap_in_se": worst,
+            "at_zero": np.mean(exact_matches),
+        }
+    ]
 
 
 def warm(runs: int = 5, problems: Sequence[str] = tuple(_HALVED)) -> list[Row]:

@@ -1,13 +1,14 @@
 """Take from a finished run what a warm start needs of it."""
 
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
 
 from .._backend import is_traced, leaf_names, to_numpy
 from .._core import Status
-from .._models import FlatModel, Joint, layout_of
+from .._models import Explicit, FlatModel, Joint, model_of, on_pool_of
 from .._results import Result
 from .._sampler import Parts
 from ..phases import Previous, with_warm_start
@@ -31,22 +32,28 @@ def warm_parts(parts: Parts, result: Result) -> Parts:
         position=own.position[:, order],
         heights=own.heights[order],
         weights=own.weights[order],
-        joint=_reweighable(result, parts.model, parts.num_particles),
+        joint=_old_joint(result, parts.model, parts.num_particles),
     )
     own.check_suits(parts.model)
     return with_warm_start(parts, own)
 
 
-def _reweighable(result: Result, model: FlatModel, num_particles: int) -> Joint | None:
+def _old_joint(result: Result, model: FlatModel, num_particles: int) -> Joint | None:
     """The run's model, if it is known, has the same parameters, and was searched by the default."""
     if (old := result._kept.model) is None or result._suspects is None:
         return None
     if int(result.status) != Status.SUCCESS or int(result.flags):
         return None
+    is_weighed = result.refinement is not None and np.isfinite(result.refinement.log_evidence)
+    if result._provenance.continued and not is_weighed:
+        return None  # it may have been reweighted already, and the errors would add up
     layout, real = model.layout, np.dtype(jax.numpy.result_type(float))
     alike = (result._layout.structure, result._layout.sites) == (layout.structure, layout.sites)
     alike &= result.log_evidence.dtype == result.weights.dtype == real
-    plain = not (layout.discrete_sites or model.joint.on_host or model.shards.mesh)
-    if not (alike and plain and result.weights.size >= num_particles):
+    alike &= result.weights.size >= num_particles and old._joint.on_host == model.joint.on_host
+    if not alike or layout.discrete_sites or model.shards.mesh:
         return None
-    return None if old._joint.on_host or layout_of(old._joint) != result._layout else old._joint
+    if not isinstance(model.joint, Explicit) or not model.joint.on_host:
+        return old._joint
+    function = on_pool_of(cast(Explicit, old._joint).function, model.joint.function)
+    return model_of(replace(old._source, function=function))._joint  # its own pool may be closed

@@ -26,6 +26,7 @@ from ._host import (
     call_on_host,
     deriver_of,
     on_host,
+    on_pool_of,
     users_errors,
 )
 from ._integers import Ranges, ranges_of

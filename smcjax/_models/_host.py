@@ -81,6 +81,13 @@ def bind_on_host(host: OnHost, returns: PyTree, args: Sequence[object]) -> Bound
     return Bound.of(_call, host=host, args=_Untouched(tuple(args)))
 
 
+def on_pool_of(function: Any, other: Any) -> Bound:
+    """A traced function for the host, to be called through the other's executor."""
+    own, executor = function.origin, other.origin.kwargs["host"].executor
+    host = own.kwargs["host"]._replace(executor=executor)
+    return Bound(own.function, own.args, own.kwargs | {"host": host})
+
+
 def deriver_of(joint: Any) -> Callable[[PyTree], PyTree] | None:
     """What gives the derived quantities of a batch of points, if the model's source has any."""
     given = getattr(joint.function, "kwargs", {}) if joint.on_host else {}

@@ -23,6 +23,8 @@ class CrossValidation:
         pointwise_mcse: The Monte Carlo standard error of each.
         elpd_mcse: That of their sum.
         labels: The distinct labels of `groups` in sorted order, or else 0, 1, 2 and so on.
+        sites: The observed sites that were left out, in order. Those in one tuple were taken for
+            parts of the same observations. A scalar factor is never left out.
         pareto_k: The shape of the tail of each fold's importance weights.
         methods: How each term was found: "weights", "shift", "bridge" or "refit".
         num_evaluations: Those of the model, beyond the run's own.
@@ -33,6 +35,7 @@ class CrossValidation:
     pointwise_mcse: np.ndarray
     elpd_mcse: float
     labels: np.ndarray
+    sites: tuple[tuple[str, ...], ...]
     pareto_k: np.ndarray
     methods: np.ndarray
     num_evaluations: int
@@ -52,9 +55,11 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         counts = zip(*np.unique(self.methods[self._present], return_counts=True), strict=True)
+        sites = [printable(" + ".join(names)) for names in self.sites]
+        shown = ", ".join(sites if len(sites) < 8 else [*sites[:3], "...", sites[-1]])
         return (
             f"elpd = {self.elpd:.2f} +/- {self.elpd_se:.2f} (Monte Carlo error "
-            f"{self.elpd_mcse:.2g}); {self._present.sum():,} folds: "
+            f"{self.elpd_mcse:.2g}); {self._present.sum():,} folds of {shown}: "
             f"{', '.join(f'{count:,} by {name}' for name, count in counts)}\n{self.message}"
         ).strip()
 

@@ -242,8 +242,8 @@ def _check_results(results: Result | Sequence[Result]) -> Sequence[Result]:
             )
         if result._provenance.continued:
             raise ValueError(
-                "Runs that went on from an earlier one share its error. Pool the earlier runs "
-                "instead, and go on from the pool."
+                "Runs that began from an earlier one may share its error. Pool the earlier runs "
+                "instead, and begin from the pool."
             )
     if len({type(result) for result in results}) > 1:
         raise ValueError("Only some of results are from smcjax.abc; pool like runs.")

@@ -23,6 +23,7 @@ from ._bridging import Bridges
 from ._draws import Draws
 from ._folds import fold_terms, folds_of
 from ._posteriors import Estimate, Posteriors
+from ._probes import Probes
 from ._shifting import Shifts
 
 _TOTAL_ERROR = 0.05  # that the bridges aim for together
@@ -34,9 +35,10 @@ def cross_validate(
 ) -> CrossValidation:
     """How well the model predicts each observation, or each group of them, from all the others.
 
-    Each term is log p(left out | the rest). It comes from Pareto-smoothed weights where those are
-    reliable, and otherwise from an SMC bridge to the posterior without that fold. If the bridge's
-    chains do not mix, that posterior is fitted afresh. Pass several results to `smcjax.compare`.
+    Each term is log p(left out | the rest), if the observations are independent given the
+    parameters. It comes from Pareto-smoothed weights where those are reliable, and otherwise from
+    an SMC bridge to the posterior without that fold, or from a new fit. Pass several results to
+    `smcjax.compare`.
 
     Args:
         key: A JAX random key of either style.
@@ -102,19 +104,23 @@ class _Validation:
         self._found: dict[int, tuple[Estimate, str]] = {}  # with the method
 
     def run(self, key: Array) -> CrossValidation:
-        shapes = []
+        draws, shapes, posteriors = self._draws, [], None
+        if (model := reduced(self._model)) is not None:
+            posteriors = Posteriors(model, self._folds, draws.points_of(model), draws.num_blocks)
+        probes = Probes.of(key, self._model, draws.points_of(self._model), posteriors)
         doubtful: dict[int, np.ndarray] = {}  # with their terms at the draws
-        walled: dict[int, np.ndarray] = {}
-        for fold, (terms, has_wall) in enumerate(self._draws.terms(self._folds, self._model)):
+        hiding: dict[int, np.ndarray] = {}
+        for fold, (terms, hides) in enumerate(draws.terms(self._folds, probes)):
             estimate, shape = Estimate.weighted(terms)
             shapes.append(shape)
-            if has_wall or not estimate.error < _TOTAL_ERROR:
-                (walled if has_wall else doubtful)[fold] = terms.copy()
+            if hides or not estimate.error < _TOTAL_ERROR:
+                (hiding if hides else doubtful)[fold] = terms.copy()
             else:
                 self._found[fold] = estimate, "weights"
-        if doubtful and (sampled := reduced(self._model)) is not None:
-            self._bridge(key, sampled, doubtful)
-        for fold, terms in (doubtful | walled).items():
+        if posteriors is not None:
+            self._bridge(key, posteriors, doubtful)
+            self._spent += posteriors.num_evaluations
+        for fold, terms in (doubtful | hiding).items():
             if fold not in self._found:
                 self._found[fold] = (
                     self._refitted(jax.random.fold_in(key, fold), fold, terms),
@@ -128,6 +134,7 @@ class _Validation:
             pointwise_mcse=np.array([x.error for x in estimates]),
             elpd_mcse=math.sqrt(shared**2 + sum(x.variance for x in estimates)),
             labels=self._folds.labels,
+            sites=self._folds.sites,
             pareto_k=np.array(shapes),
             methods=np.array(methods),
             num_evaluations=self._spent + self._draws.num_evaluations,
@@ -136,12 +143,11 @@ class _Validation:
             _observed=self._observed,
         )
 
-    def _bridge(self, key: Array, model: FlatModel, terms: dict[int, np.ndarray]) -> None:
+    def _bridge(self, key: Array, posteriors: Posteriors, terms: dict[int, np.ndarray]) -> None:
         """Settle what folds it can by shifted weights, and then by SMC."""
-        draws = self._draws.points_of(model), self._draws.num_blocks
-        posteriors, found = Posteriors(model, self._folds, *draws), self._found
-        goal = np.clip(_TOTAL_ERROR / math.sqrt(len(terms)), _FINEST_ERROR, _ROUGHEST_ERROR)
-        if posteriors.whole.model.with_gradient:
+        found = self._found
+        goal = np.clip(_TOTAL_ERROR / math.sqrt(len(terms) or 1), _FINEST_ERROR, _ROUGHEST_ERROR)
+        if terms and posteriors.whole.model.with_gradient:
             shifts = Shifts(posteriors)
             found |= {fold: (x, "shift") for fold in terms if (x := shifts.estimate(fold, goal))}
         if left := [fold for fold in terms if fold not in found]:
@@ -151,7 +157,6 @@ class _Validation:
                 own = jax.random.fold_in(key, fold)
                 if bridged := bridges.estimate(own, fold, terms[fold], goal, bearable):
                     found[fold] = bridged, "bridge"
-        self._spent += posteriors.num_evaluations
 
     def _refitted(self, key: Array, fold: int, terms: np.ndarray) -> Estimate:
         """By a whole run without the fold: a bridge to it, or else the ratio of the evidences."""

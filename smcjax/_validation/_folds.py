@@ -20,6 +20,7 @@ class Folds(NamedTuple):
     indices: dict[str, np.ndarray]
     labels: np.ndarray
     present: np.ndarray  # whether a fold has an observation that is not missing
+    sites: tuple[tuple[str, ...], ...]  # those of one tuple hold parts of the same observations
 
     def powers(self, fold: int, power: float) -> dict[str, np.ndarray]:
         """Those of all terms, when one fold has this."""
@@ -48,7 +49,7 @@ def folds_of(reading: Reading, present: dict[str, np.ndarray], groups: object) -
         for name in names
     }
     seen = np.concatenate([indices[name][present[name]].ravel() for name in indices])
-    return Folds(indices, labels, np.isin(np.arange(labels.size), seen))
+    return Folds(indices, labels, np.isin(np.arange(labels.size), seen), tuple(map(tuple, merged)))
 
 
 def _are_parts(
@@ -76,7 +77,8 @@ def _numbered(groups: object, shapes: list[Shape]) -> tuple[np.ndarray, np.ndarr
     elif given.shape != (count,):
         raise ValueError(
             f"groups has the shape {given.shape}, but the model has {count} observations, in the "
-            f"shapes {shapes}. Give a label for each of them, or for each row."
+            f"shapes {shapes}. Give a label for each of them, or for each row. For K folds, "
+            "pass np.arange(n) % K."
         )
     try:
         if np.any(given != given) or any(x is None for x in given[: count * (given.dtype == "O")]):

@@ -1,5 +1,6 @@
 """The posteriors in which one fold's likelihood has a lower power, and estimates from them."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -15,7 +16,7 @@ from ..estimators import by_bridge, by_smoothed_weights, standard_error
 from ..phases import plan_of_legs
 from ._folds import Folds
 
-_LIGHT_TAIL, _USABLE_TAIL = 0.45, 0.7  # Pareto shapes, the second for weights that stay small
+_LIGHT_TAIL, _USABLE_TAIL = 0.35, 0.7  # Pareto shapes, the second for weights that stay small
 _SMALL_WEIGHT = math.log(5)  # over their mean
 _LEAST_OVERLAP = 0.05
 
@@ -52,7 +53,11 @@ class Posteriors:
     def __init__(self, model: FlatModel, folds: Folds, draws: Point, num_blocks: int) -> None:
         self._plan, self._folds, self.num_evaluations = plan_of_legs(model), folds, 0
         self.whole, self.draws, self.num_blocks = self.at(0, 1.0), draws, num_blocks
-        self.heights = self.heights_at(self.whole, draws)
+
+    @functools.cached_property
+    def heights(self) -> np.ndarray:
+        """The log density of the whole posterior at the draws."""
+        return self.heights_at(self.whole, self.draws)
 
     def at(self, fold: int, power: float) -> Plan:
         """That in which the fold has this power."""

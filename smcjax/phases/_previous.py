@@ -1,5 +1,8 @@
 """What a warm start takes from an earlier run, and how its particles become another model's."""
 
+import math
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,11 @@ from jax import Array
 from .._backend import leaf_names, pytree, split, xp
 from .._core import Particles, Point, systematic
 from .._models import Counts, FlatModel, Joint, latent_shapes
+from ._climbing import heights_of
+
+LOG_HEAVIEST = math.log(20)  # the new posterior over the old, beyond which an edit is large
+_NEAR, _FAR = 32, 224  # old particles, and draws of the prior
+_ROUNDING = 0.1
 
 
 @pytree
@@ -20,12 +28,7 @@ class Previous:
     weights: Array
     log_evidence: Array
     log_evidence_se: Array
-    joint: Joint | None  # its model, if the particles may be reweighted
-
-    @property
-    def spread(self) -> Array:
-        """The standard deviation of its log posterior."""
-        return xp.std(self.heights, where=self.weights > 0)
+    joint: Joint | None  # its model, if a small edit may spare part of the new run
 
     def placed(self, key: Array, model: FlatModel, count: int) -> Point:
         """So many as points of this model."""
@@ -42,6 +45,26 @@ class Previous:
         possible = particles.log_likelihood > -xp.inf
         kept = systematic(key, xp.asarray(possible | ~possible.any(), float), count)
         return model.shards.take(particles, kept), cost
+
+    def bounds(self, key: Array, model: FlatModel) -> tuple[Array, Counts]:
+        """Whether a modest multiple of the old posterior lies above the new at prior draws.
+
+        The edit has then made no new mode. A function on the host may have changed since its run,
+        so the old model must also give the old particles their densities.
+        """
+        assert self.joint is not None
+        old, drawn = replace(model, joint=self.joint), systematic(key, self.weights, _NEAR)
+        again, cost = old.evaluate(Point(self.position[:, drawn]))
+        both = self.placed(key, model, _NEAR), model.draw(key, _FAR)
+        points = own = jax.tree.map(lambda *x: xp.hstack(x), *both)
+        log_jacobian = xp.zeros(())
+        if model.has_inverse and old.has_inverse:
+            own, log_jacobian = model.map(_in_terms_of, points, old)
+        (new, first), (before, second) = model.evaluate(points), old.evaluate(own)
+        gains = heights_of(new) - heights_of(before) - log_jacobian
+        heaviest = xp.max(gains, where=heights_of(new) > -xp.inf, initial=-xp.inf)
+        is_same = xp.all(abs(heights_of(again) - self.heights[drawn]) < _ROUNDING)
+        return is_same & (heaviest - xp.median(gains[:_NEAR]) < LOG_HEAVIEST), cost + first + second
 
     def check_suits(self, model: FlatModel) -> None:
         """Refuse a run that has nothing to give."""
@@ -80,6 +103,12 @@ def _fitted(values: Array, shape: tuple[int, ...]) -> Array:
     return values.reshape(count, *old)[
         ((np.arange(count) + 37 * laps[..., None]) % count, *entries)
     ]
+
+
+def _in_terms_of(model: FlatModel, other: FlatModel, point: Point) -> tuple[Point, Array]:
+    """The other model's point with the same values, and the log Jacobian of that change."""
+    value, log_jacobian = model.latent(point)
+    return (own := other.locate(value)), log_jacobian - other.latent(own)[1]
 
 
 def _located(model: FlatModel, item: tuple[Array, dict[str, Array]]) -> Point:

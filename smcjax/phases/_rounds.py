@@ -38,7 +38,7 @@ from ._progress import MAX_SETTLING, Answer, Progress, end_to_end
 from ._sample import Sample
 from ._weigh import Bridge, Weigh
 
-STATES_FOR_METRIC = 5  # of each chain, which is all that a stage from the prior makes
+_STATES_FOR_METRIC = 5  # of each chain, which is all that a stage from the prior makes
 _MAX_WEIGHING = 200  # steps in temperature from the reference
 _SHARE_OF_STAGES = 4  # the prior's leg, settling and weighing each get this part of `max_stages`
 _SHARE_OF_DRAWS = 0.6  # of the evaluations so far, with which a pass begins
@@ -215,7 +215,7 @@ class Rounds(Wrapper):
         progress, target, population = state.extras["phases"], state.target, state.population
 
         def refit(_: object) -> tuple[Reference, Counts]:
-            sample = Sample.of(population, target, STATES_FOR_METRIC)
+            sample = Sample.of(population, target, _STATES_FOR_METRIC)
             return self.fit.metric(plan.model, target, sample)
 
         # Chains that have just been weighed jumped between modes, so their reference stays.

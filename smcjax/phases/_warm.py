@@ -1,12 +1,8 @@
-"""Warm starts: an earlier run's particles take the place of tempering from the prior.
-
-The searches for modes are those of any run, so the answer does not rest on the old particles.
-"""
+"""Warm starts: an earlier run's particles join the search, and may then spare the weighing."""
 
 from dataclasses import replace
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,16 +12,13 @@ from .._models import Counts, FlatModel
 from .._results import Result
 from .._sampler import Algorithm, Earlier, Plan, Start, State, Wrapper
 from ._beginning import remembering
-from ._climbing import heights_of
 from ._costly import DrawsThenChains
 from ._powers import tempered
 from ._previous import Previous
-from ._reweighting import reweighted_if_near
-from ._rounds import STATES_FOR_METRIC, Rounds
+from ._reweighting import Reweighting
+from ._rounds import Rounds
 
-_STAGES_OF_SEARCH = 2  # at the posterior, which is the least that finding takes
-_FIRST_EFFORT = 0.35  # the old particles may give a poor metric, in which steps are dear
-_WIDER = 2.5  # the spread of the log posterior over the old particles, by which an edit is large
+_FIRST_TRIAL, _LAST_TRIAL = 2, 4  # of reweighting, in stages at the posterior
 _SEEDS = 2000
 _NEAR = 0.1  # of the ESS that a new temperature keeps
 
@@ -53,65 +46,75 @@ class Warm(Wrapper):
 
 @pytree
 class WarmChains(Warm):
-    """Half of the chains begin at old particles, and the others at the scouts.
-
-    After a large edit the old particles would only mislead, and the run tempers as any does.
-    """
+    """Old particles take the place of the less promising half of the scouts."""
 
     inner: Rounds
 
     def init(self, plan: Plan, key: Array) -> State:
-        count, length = plan.num_chains, plan.num_particles // plan.num_chains
+        count = plan.num_chains
         draws = _FewDraws(-(-self.inner.find.num_scouts // count) * count)
-        cold = self.inner.init(replace(plan, start=draws), key)
-        old, cost = self.previous.located(_own_key(cold), plan.model, STATES_FOR_METRIC * count)
-        states = np.arange(length) * STATES_FOR_METRIC // length
-        particles = jax.tree.map(
-            lambda x: plan.shards.from_chains(x.reshape(*x.shape[:-1], -1, count)[..., states, :]),
-            remembering(old),
+        state = self.inner.init(replace(plan, start=draws), key)
+        old, cost = self.previous.located(_own_key(state), plan.model, count)
+        old, progress = remembering(old), state.extras["phases"]
+        is_possible = old.log_likelihood[0] > -xp.inf
+
+        def among(own: Particles) -> Particles:
+            places = np.arange(size := own.log_prior.size)
+            yields = (places % count >= min(size, count) // 2) | (own.log_likelihood == -xp.inf)
+            return old.take(places % count).where(is_possible & yields, own)
+
+        # Without a prior to temper from, the scouts are the chains already.
+        particles = state.population.particles
+        particles = select(state.target.is_settling, among(particles), particles)
+        search = replace(progress.search, scouts=among(progress.search.scouts))
+        revived = is_possible & (state.status != Status.INFINITE_LIKELIHOOD)
+        return replace(
+            state.with_extras(phases=replace(progress, search=search)),
+            status=xp.where(revived, xp.int32(Status.RUNNING), state.status),
+            population=state.population.holding(particles),
+            counts=state.counts + cost,
+            other_evaluations=state.other_evaluations + cost.evaluations,
         )
-        progress = cold.extras["phases"]
-        has_scouts = progress.search.scouts.log_likelihood[0] > -xp.inf
-        search = replace(progress.search, num_scouts=has_scouts * xp.int32(count))
-        warm = replace(
-            cold.with_extras(phases=replace(progress, search=search)),
-            status=xp.int32(Status.RUNNING),
-            population=cold.population.holding(particles),
-            target=replace(cold.target, power=xp.ones(())),
-        )
-        near = xp.std(heights_of(old)) < _WIDER * (1 + self.previous.spread)
-        usable = xp.where(cold.running, near, old.log_likelihood[0] > -xp.inf)
-        usable = usable & (cold.status != Status.INFINITE_LIKELIHOOD)
-        return _charged(select(usable, warm, cold), cost)
 
     def step(self, plan: Plan, state: State) -> State:
-        is_first = (state.num_stages == 0) & state.target.is_settling
-        state = self.inner.step(plan, _with_effort(state, is_first, _FIRST_EFFORT))
-        state = _with_effort(state, is_first, 1.0)
+        state = self.inner.step(plan, state)
         if self.previous.joint is None:
             return state
-        stages = xp.stack([state.num_stages, state.extras["phases"].search.age])
-        due = state.running & xp.all(stages == _STAGES_OF_SEARCH)
-        return when(due, partial(reweighted_if_near, self.previous, self.inner, plan), state)
+        progress = state.extras["phases"]
+        age = progress.search.age
+        due = state.running & ~progress.answer.exists & (age >= _FIRST_TRIAL) & (age <= _LAST_TRIAL)
+        return when(due, Reweighting(self.previous, self.inner, plan).tried, state)
 
 
 @pytree
 class WarmDraws(Warm):
-    """The first batch is from the prior, for the search. The next is fitted to the old run."""
+    """Here tempering is both the search and the cost, so it is left out only after a small edit.
+
+    The first batch is from the prior, and the second from a proposal fitted to the old particles.
+    """
 
     inner: DrawsThenChains
 
     def step(self, plan: Plan, state: State) -> State:
+        is_seeded = self.inner.draws.sample_in(state).unused
         state = self.inner.step(plan, state)
+        if self.previous.joint is None:
+            return state
         draws = state.running & ~state.extras[self.inner.draws.name].moving
         state = when(draws & (state.num_stages == 1), partial(self._seeded, plan), state)
-        return when(draws & (state.num_stages == 2), self._hastened, state)
+        return when(draws & is_seeded, self._hastened, state)
 
     def _seeded(self, plan: Plan, state: State) -> State:
-        old = self.previous.placed(_own_key(state), plan.model.without_gradient(), _SEEDS).position
-        zeros = xp.zeros(_SEEDS)
-        population = Population.equally_weighted(Particles(old, zeros, zeros), _SEEDS)
-        return self.inner.draws.seeded(_own_key(state), state, Earlier(population, {}))
+        key, model, zeros = _own_key(state), plan.model.without_gradient(), xp.zeros(_SEEDS)
+        is_small, cost = self.previous.bounds(key, model)
+
+        def seeded(state: State) -> State:
+            old = Particles(self.previous.placed(key, model, _SEEDS).position, zeros, zeros)
+            earlier = Earlier(Population.equally_weighted(old, _SEEDS), {})
+            return self.inner.draws.seeded(key, state, earlier)
+
+        spent = state.history.num_evaluations[0] + cost.evaluations
+        return when(is_small, seeded, state.with_history(xp.int32(0), num_evaluations=spent))
 
     def _hastened(self, state: State) -> State:
         """If that batch has found the posterior, the next proposal is fitted just short of it."""
@@ -130,16 +133,6 @@ class _FewDraws(Start):
     def populate(self, key: Array, model: FlatModel, count: int) -> tuple[Particles, Counts]:
         particles, cost = model.populate(key, min(self.count, count))
         return particles.take(np.arange(count) % self.count), cost
-
-
-def _with_effort(state: State, holds: Array, effort: float) -> State:
-    own = xp.where(holds, effort, state.target.effort)
-    return replace(state, target=replace(state.target, effort=own))
-
-
-def _charged(state: State, cost: Counts) -> State:
-    spent = state.other_evaluations + cost.evaluations
-    return replace(state, counts=state.counts + cost, other_evaluations=spent)
 
 
 def _own_key(state: State) -> Array:

@@ -1,3 +1,6 @@
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,8 +51,9 @@ def test_a_small_edit_only_reweights(first):
     model, *answer = edited(scale=1.0)
     warm = smcjax.sample(OTHER, model, start=first)
     assert_right(warm, *answer, centre_of)
-    assert warm.num_stages == 2 and warm.num_evaluations < 0.6 * first.num_evaluations
+    assert not warm.refined and warm.num_evaluations < 0.6 * first.num_evaluations
     assert warm.log_evidence_se >= first.log_evidence_se
+    assert smcjax.sample(KEY, edited(scale=0.9)[0], start=warm).refined
     with pytest.raises(ValueError, match="share its error"):
         smcjax.pool([first, warm])
 
@@ -96,6 +100,31 @@ def test_a_mode_that_the_old_prior_hid_is_found(wrap):
     assert_right(warm, each + np.log(2), 0.5, lambda x: x[0] > 0)
 
 
+def test_a_mode_that_the_old_run_missed_is_not_reweighted_away():
+    def two_modes(x):
+        return jnp.logaddexp(*(dist.Normal(centre, 0.3).log_prob(x) for centre in (-3.0, 3.0)))
+
+    model = smcjax.Model(dist.Normal(0.0, 4.0), two_modes)
+    whole = smcjax.sample(KEY, model)
+    weights = whole.weights * (whole.particles > 0)
+    halved = {"weights": weights / weights.sum(), "log_evidence": whole.log_evidence - np.log(2)}
+    warm = smcjax.sample(OTHER, model, start=dataclasses.replace(whole, **halved))
+    assert_right(warm, stats.norm.logpdf(3, 0, np.hypot(4, 0.3)) + np.log(2), 0.5, lambda x: x > 0)
+
+
+def test_a_mode_that_an_edit_makes_on_the_host_is_found():
+    def around(*centres):
+        def log_likelihood(x):
+            return special.logsumexp([stats.norm.logpdf(x, y, 0.3).sum(-1) for y in centres], 0)
+
+        hosted = smcjax.on_host(log_likelihood, batched=True)
+        return smcjax.Model(dist.Normal(jnp.zeros(8), 5.0), hosted)
+
+    warm = smcjax.sample(OTHER, around(2, -2), start=smcjax.sample(KEY, around(2)))
+    each = 8 * stats.norm.logpdf(2, 0, np.hypot(5, 0.3))
+    assert_right(warm, each + np.log(2), 0.5, lambda x: x[0] > 0)
+
+
 def test_it_saves_calls_on_the_host():
     calls = []
 
@@ -105,8 +134,10 @@ def test_it_saves_calls_on_the_host():
 
     def fit(scale, **options):
         calls.clear()
-        hosted = smcjax.on_host(log_likelihood, batched=True)
-        return smcjax.sample(KEY, smcjax.Model(dist.Normal(jnp.zeros(4), scale), hosted), **options)
+        with ThreadPoolExecutor(1) as pool:
+            hosted = smcjax.on_host(log_likelihood, batched=True, executor=pool)
+            model = smcjax.Model(stats.norm(np.zeros(4), scale), hosted)
+            return smcjax.sample(KEY, model, **options)
 
     cold = fit(4.0)
     warm = fit(2.0, start=cold)

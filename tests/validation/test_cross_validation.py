@@ -85,7 +85,7 @@ def test_a_censored_observation_counts_once_and_a_missing_one_not_at_all():
     found = smcjax.cross_validate(OTHER, fitted(censored, np.minimum(Y, 1), Y > 1, Y != 0))
     terms = np.where(Y > 1, stats.norm.logsf(1, GRID), (Y != 0) * stats.norm.logpdf(Y, GRID))
     assert_exact(found, on_the_grid(np.hstack([terms, stats.norm.logpdf([0.5, 0.7], GRID)])))
-    assert "13 folds" in repr(found)
+    assert "13 folds of exact + beyond, other" in repr(found)
 
 
 def test_an_observation_that_holds_up_a_wall():
@@ -98,6 +98,27 @@ def test_an_observation_that_holds_up_a_wall():
     fine = np.linspace(-8, 8, 400_001)[:, None]
     assert_exact(found, on_the_grid(np.asarray(uniform(fine), float), None, -(fine[:, 0] ** 2) / 2))
     assert found.pareto_k[-1] < 0.7 and found.methods[-1] == "refit"
+
+
+def test_an_observation_that_rules_out_a_second_mode():
+    beacons = np.append(np.zeros(8), 1.5)
+    ranges = abs(2 - beacons) + 0.2 * Y[:9] - 0.15
+    model = smcjax.Model(dist.Normal(), lambda x: normal_terms(abs(x - beacons), ranges, 0.2))
+    found = smcjax.cross_validate(OTHER, smcjax.sample(KEY, model))
+    assert_exact(found, on_the_grid(stats.norm.logpdf(ranges, abs(GRID - beacons), 0.2)))
+    assert found.pareto_k[-1] < 0.35 and found.methods.tolist().count("refit") == 1
+
+
+@pytest.mark.slow
+def test_an_observation_that_holds_up_the_wall_of_an_integer():
+    serials, counts = np.array([3, 11, 7, 16, 30]), np.arange(1, 201)[:, None]
+
+    def uniform(count):
+        return jnp.where(serials <= count, -jnp.log(count), -jnp.inf)
+
+    result = smcjax.sample(KEY, smcjax.Model(dist.DiscreteUniform(1, 200), uniform))
+    exact = on_the_grid(np.asarray(uniform(counts), float), None, 0.0)
+    assert_exact(smcjax.cross_validate(OTHER, result), exact)
 
 
 def test_a_group_whose_effect_has_a_heavy_tail():
