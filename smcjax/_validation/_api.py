@@ -27,7 +27,7 @@ from ._probes import Probes
 from ._shifting import Shifts
 
 _TOTAL_ERROR = 0.05  # that the bridges aim for together
-_FINEST_ERROR, _ROUGHEST_ERROR = 0.01, 0.02  # of one of them
+_FINEST_ERROR, _ROUGHEST_ERROR = 0.0125, 0.02  # of one of them
 
 
 def cross_validate(

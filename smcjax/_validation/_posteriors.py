@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
+from .._backend import resident
 from .._core import Particles, Point
 from .._models import FlatModel, with_powers
 from .._running import EitherWay
@@ -16,8 +17,9 @@ from ..estimators import by_bridge, by_smoothed_weights, standard_error
 from ..phases import plan_of_legs
 from ._folds import Folds
 
-_LIGHT_TAIL, _USABLE_TAIL = 0.35, 0.7  # Pareto shapes, the second for weights that stay small
-_SMALL_WEIGHT = math.log(5)  # over their mean
+# An estimate of a Pareto shape errs low. More is allowed with a small error, or with small weights.
+_LIGHT_TAIL, _PRECISE_TAIL, _USABLE_TAIL = 0.35, 0.45, 0.7
+_PRECISE, _SMALL_WEIGHT = 0.015, math.log(5)  # the second over their mean
 _LEAST_OVERLAP = 0.05
 
 
@@ -32,8 +34,10 @@ class Estimate(NamedTuple):
     def weighted(cls, ratios: np.ndarray) -> tuple[Self, float]:
         """From draws of the first alone. Also the Pareto shape of the weights."""
         value, (deviations,), shape = by_smoothed_weights(ratios)
-        limit = _USABLE_TAIL if value - ratios.min() < _SMALL_WEIGHT else _LIGHT_TAIL
-        return cls(value, deviations, 0.0 if shape < limit else math.inf), shape
+        are_even = value - ratios.min() < _SMALL_WEIGHT
+        limit = _PRECISE_TAIL if standard_error(deviations) < _PRECISE else _LIGHT_TAIL
+        is_reliable = shape < (_USABLE_TAIL if are_even else limit)
+        return cls(value, deviations, 0.0 if is_reliable else math.inf), shape
 
     @classmethod
     def bridged(cls, with_fold: np.ndarray, without: np.ndarray) -> Self:
@@ -51,6 +55,7 @@ class Posteriors:
     """They share their compiled programs, and the run's draws, which come in so many blocks."""
 
     def __init__(self, model: FlatModel, folds: Folds, draws: Point, num_blocks: int) -> None:
+        model = jax.device_put(jax.tree.map(resident, model))  # once, and not for each posterior
         self._plan, self._folds, self.num_evaluations = plan_of_legs(model), folds, 0
         self.whole, self.draws, self.num_blocks = self.at(0, 1.0), draws, num_blocks
 
@@ -62,7 +67,7 @@ class Posteriors:
     def at(self, fold: int, power: float) -> Plan:
         """That in which the fold has this power."""
         model = self._plan.model
-        joint = with_powers(model.joint, self._folds.powers(fold, power))
+        joint = with_powers(model.joint, jax.device_put(self._folds.powers(fold, power)))
         return replace(self._plan, model=replace(model, joint=joint))
 
     def heights_at(self, plan: Plan, points: Point) -> np.ndarray:
