@@ -1,6 +1,7 @@
 """Cross-validation, warm starts and ABC's Bayes factors, beside exact values and new fits."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -112,7 +113,8 @@ def simulators(runs: int = 20, size: int = 10, budget: int = 1_000_000) -> list[
         models, exact = count_models(
             rng.geometric(0.5, size) - 1 if seed % 2 else rng.poisson(1, size)
         )
-        table = smcjax.abc.compare(jax.random.key(seed), models, max_simulations=budget)
+        with warnings.catch_warnings(action="ignore", category=smcjax.SamplingWarning):
+            table = smcjax.abc.compare(jax.random.key(seed), models, max_simulations=budget)
         gaps.append(table["poisson"]["log_evidence"] - table["geometric"]["log_evidence"] - exact)
         errors.append(max(row["log_bayes_factor_se"] for row in table.values()))
         exact_matches.append(table.epsilon == 0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core import Point
 from .._sampler import Plan
+from ..estimators import standard_error
 from ._posteriors import Estimate, Posteriors, taken
 
 _MOST_OWN = 6
@@ -19,6 +20,7 @@ _OWN_SHARE = 0.3  # of the square of a coordinate's likelihood gradient
 # by more at the further. A normal's falls by 4.5 and by 12.5.
 _NEAR, _FAR, _FALL, _PROBES = 3.0, 5.0, 8.0, 16
 _DRAWS, _MOST_DRAWS = 1024, 8192
+_HOPELESS_TAIL = 0.5  # a Pareto shape
 
 
 class _Normal(NamedTuple):
@@ -57,9 +59,11 @@ class Shifts:
                 return None
             moved = self._moved_heights(plan, own, points, old, new)
             ratios.append(posteriors.heights[indices] - moved.reshape(indices.shape))
-            if not goal < (found := Estimate.weighted(np.hstack(ratios))[0]).error:
+            found, shape = Estimate.weighted(np.hstack(ratios))
+            if found.error < goal:
                 return found
-            if begin and found.error * (len(ratios) * _DRAWS / _MOST_DRAWS) ** 0.5 > 2 * goal:
+            at_best = standard_error(found.deviations) * (len(ratios) * _DRAWS / _MOST_DRAWS) ** 0.5
+            if begin and (shape > _HOPELESS_TAIL or at_best > 2 * goal):
                 break
         return found if found.error < 2 * goal else None
 

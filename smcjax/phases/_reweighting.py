@@ -36,6 +36,7 @@ from ._sample import Sample
 
 _LEAST_SHARE = 0.5  # that the weights keep of the ESS, and the chains of their usual worth
 _NEGLIGIBLE = 7.0  # a log ratio of masses
+_MOST_DOUBT = 25.0  # in a log mass. A reference gives a component no draws beyond that either
 _PILOT, _STATES = 2, 16  # for each chain
 
 
@@ -77,7 +78,7 @@ class Reweighting(NamedTuple):
         held = tally(
             xp.argmax(reference.log_terms(coordinates), axis=0) == xp.arange(masses.size)[:, None]
         )
-        matters = masses + fitted.doubts > xp.max(masses) - _NEGLIGIBLE
+        matters = masses + xp.minimum(fitted.doubts, _MOST_DOUBT) > xp.max(masses) - _NEGLIGIBLE
         return _paid(state, fitted.cost), xp.all((held > 0) | ~matters)
 
     def _finds_no_more(self, state: State, log_mean: Array) -> tuple[State, Array]:
