@@ -44,9 +44,8 @@ def _old_joint(result: Result, model: FlatModel, num_particles: int) -> Joint | 
         return None
     if int(result.status) != Status.SUCCESS or int(result.flags):
         return None
-    is_weighed = result.refinement is not None and np.isfinite(result.refinement.log_evidence)
-    if result._provenance.continued and not is_weighed:
-        return None  # it may have been reweighted already, and the errors would add up
+    if result._is_reweighted:  # a second time, the errors would add up
+        return None
     layout, real = model.layout, np.dtype(jax.numpy.result_type(float))
     alike = (result._layout.structure, result._layout.sites) == (layout.structure, layout.sites)
     alike &= result.log_evidence.dtype == result.weights.dtype == real

@@ -159,6 +159,11 @@ def _parted(answer: Any, leading: tuple[int, ...]) -> tuple[PyTree, PyTree]:
 
 def _conformed(answer: PyTree, example: PyTree, leading: tuple[int, ...]) -> PyTree:
     def conformed(like: np.ndarray, part: object) -> np.ndarray:
+        if isinstance(part, tuple) and len(part) == 2 and (*leading, *like.shape)[:1] != (2,):
+            raise ValueError(
+                "The function given to on_host returned a pair. If its second part is derived "
+                "quantities, pass derived=True."
+            )
         array, shape = np.array(part), (*leading, *like.shape)  # a copy, if it is a buffer
         if array.shape != shape or array.dtype.kind not in "biuf":
             raise ValueError(

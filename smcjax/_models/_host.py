@@ -58,8 +58,8 @@ def on_host(
         executor: Anything with `map`, over which to spread the calls: a pool of
             `concurrent.futures`, `multiprocessing` or MPI, or a Dask client. It changes a batched
             simulator's draws, and not their law.
-        returns: An example of one particle's value. By default a scalar, or for a simulator, the
-            observed data.
+        returns: An example of one particle's log-likelihood, if that is not a scalar, or of its
+            simulation, if that is unlike the observed data.
         derived: Whether a likelihood returns a pair: its value, and a pytree of numbers that it has
             worked out on the way. `result.derived` then holds those for each particle.
 
@@ -70,6 +70,9 @@ def on_host(
     check.function("function", function)
     pool = checked_pool(executor)
     flags = check.flag("batched", batched), check.flag("derived", derived)
+    returns = (
+        returns[0] if derived and isinstance(returns, tuple) and len(returns) == 2 else returns
+    )
     return OnHost(function, flags[0], pool, with_arrays(returns), flags[1] or None)
 
 

@@ -116,7 +116,8 @@ def _check_runs(results: Mapping[str, Result]) -> None:
             ):
                 raise ValueError(
                     f"{first!r} and {name!r} differ in their {setting}, {wanted[setting]} and "
-                    f"{value}, so their evidences cannot be compared. Give both runs the same."
+                    f"{value}, so their evidences cannot be compared. Give both runs the same, or "
+                    "for simulators use smcjax.abc.compare."
                 )
 
 

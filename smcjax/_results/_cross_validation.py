@@ -42,6 +42,7 @@ class CrossValidation:
     message: str
     _present: np.ndarray
     _observed: Observed
+    _data_sums: np.ndarray
 
     @property
     def elpd(self) -> float:
@@ -80,6 +81,17 @@ def compare_predictions(results: Mapping[str, CrossValidation]) -> Table:
                 f"{printable(names[0])} and {printable(name)} observe different data. They can be "
                 "compared only if one's data are a transform of the other's, and that model adds "
                 "each observation's log Jacobian with numpyro.factor."
+            )
+        elif (
+            own._data_sums.any()
+            and best._data_sums.any()
+            and not np.allclose(
+                own._data_sums, best._data_sums, 1e-4, 1e-4 * abs(best._data_sums).mean()
+            )
+        ):
+            raise ValueError(
+                f"{names[0]!r} and {name!r} hold other observations in each fold, so their terms "
+                "cannot be paired. Give both models the rows in one order, and the same groups."
             )
         notes += [f"{printable(name)}: {own.message}"] if own.message else []
         differences = (own.pointwise - best.pointwise)[own._present]

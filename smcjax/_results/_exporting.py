@@ -1,5 +1,6 @@
 """Hand results to ArviZ: each run's groups of arrays, joined as chains."""
 
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -112,7 +113,7 @@ def posterior_groups(
         with users_errors():
             terms, priors = jax.device_get(_log_terms(likelihood, flat, chunk_size=chunk_size))
         groups["log_prior"] = variables({k: x.reshape(shape) for k, x in priors.items()}, *DRAWS)
-        present = present_terms(likelihood, flat, terms)
+        terms, present = _counted_once(terms, present_terms(likelihood, flat, terms), list(axes))
         terms = {name: _not_constant(x, present[name]) for name, x in terms.items()}
         groups["log_likelihood"] = {
             name: Variable(x.reshape(*shape, *x.shape[1:]), (*DRAWS, *axes.get(name, ())))
@@ -120,6 +121,19 @@ def posterior_groups(
         }
         groups[PRESENT] = {name: Variable(x[None, None], DRAWS) for name, x in present.items()}
     return groups
+
+
+def _counted_once(terms: PyTree, present: PyTree, order: list[str]) -> tuple[PyTree, PyTree]:
+    """Sites that share out the same observations, as for censoring, join the first of them."""
+    for first, other in itertools.combinations([x for x in order if x in terms], 2):
+        if first in terms and other in terms and present[first].shape == present[other].shape:
+            own, theirs = present[first], present[other]
+            if own.any() and theirs.any() and not (own & theirs).any():
+                terms[first], present[first] = (
+                    terms[first] + terms.pop(other),
+                    own | present.pop(other),
+                )
+    return terms, present
 
 
 def _not_constant(terms: np.ndarray, present: np.ndarray) -> np.ndarray:

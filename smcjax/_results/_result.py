@@ -127,7 +127,7 @@ class Result(Outcome):
         return total(self.history.num_evaluations) + total(self._other_evaluations)
 
     def mean(self, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
-        """The posterior mean of `fn(particle)`, which may be any pytree, or of the particle."""
+        """The posterior mean of the particle, or of `fn(particle)`, a pytree computed in JAX."""
         if not self._is_wide:
             return for_each_run(lambda run: expectation(run.weights, run._values(fn)), self)
         units = digits.units_of(values := self._wide_values(fn))
@@ -158,7 +158,7 @@ class Result(Outcome):
         table, cut to ten rows for each array.
         """
         self._check_readable("summary")
-        return summarise(self.particles, self.weights, self.mean_se(), self._notes())
+        return self._summary()
 
     def to_arviz(
         self,
@@ -288,7 +288,7 @@ class Result(Outcome):
         return found
 
     def _checked(self, model: Model) -> Model:
-        check.instance("model", model, Model, "smcjax.Model(...)")
+        check.instance("model", model, Model, "smcjax.from_numpyro(...) or smcjax.Model(...)")
         own, given = self._layout, layout_of(model._joint)
         if (own.shapes, own.num_observations) != (given.shapes, given.num_observations):
             raise ValueError(
@@ -311,12 +311,28 @@ class Result(Outcome):
         # A table takes every host's part, and only one of them may be printing.
         if not self._has_posterior or spanned_by(self.weights).count > 1:
             return None
-        return summarise(self.particles, self.weights, self.mean_se(), self._notes(), ROWS_SHOWN)
+        return self._summary(ROWS_SHOWN)
+
+    def _summary(self, limit: int | None = None) -> Table:
+        table = summarise(self.particles, self.weights, self.mean_se(), self._notes(), limit)
+        if self.derived is not None:
+            own = replace(self, particles={"derived": self.derived})
+            table |= summarise(own.particles, self.weights, own.mean_se(), "", limit)
+        return table
+
+    @property
+    def _is_reweighted(self) -> bool:
+        """Whether a warm start only gave new weights to the old particles, or may have done."""
+        unweighed = self.refinement is None or np.isnan(self.refinement.log_evidence)
+        is_warm = self._provenance.continued and self._suspects is not None
+        return bool(is_warm and unweighed and np.isfinite(self.log_evidence))
 
     def _headline(self) -> str:
+        is_known = self.refinement is not None and self._is_reweighted
+        kind = " (refined)" if self.refined else " (reweighted)" if is_known else ""
         return (
             f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_se:.2g}"
-            f"{' (refined)' if self.refined else ''}; {self.weights.size:,} particles, "
+            f"{kind}; {self.weights.size:,} particles, "
             f"{self.num_stages} stage{'' if self.num_stages == 1 else 's'}, {self._effort()}"
         )
 

@@ -8,7 +8,7 @@ import jax
 
 from .._backend import is_traced
 from .._models import Layout
-from .._results import Outcome, Result, exporting
+from .._results import CrossValidation, Outcome, Result, exporting
 from . import _archive as archive
 from ._archive import FilePath, local_path
 from ._records import decode, encode, fits_jax
@@ -28,6 +28,8 @@ def save(file: FilePath, result: Outcome) -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     smcjax.save(f"{folder}/run.zip", smcjax.sample(jax.random.key(0), model))
     """
+    if isinstance(result, CrossValidation):
+        raise TypeError("save is for runs. A cross-validation holds no code, so you can pickle it.")
     if not isinstance(result, Outcome):
         raise TypeError(f"save takes a file name and then a result, not a {type(result).__name__}.")
     if is_traced(result.status):

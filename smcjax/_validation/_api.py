@@ -21,7 +21,7 @@ from .._results import (
 from ..estimators import standard_error
 from ._bridging import Bridges
 from ._draws import Draws
-from ._folds import fold_terms, folds_of
+from ._folds import data_by_fold, fold_terms, folds_of
 from ._posteriors import Estimate, Posteriors
 from ._probes import Probes
 from ._shifting import Shifts
@@ -141,6 +141,7 @@ class _Validation:
             message="\n".join(self._doubts),
             _present=self._folds.present,
             _observed=self._observed,
+            _data_sums=data_by_fold(self._folds, self._observed.values),
         )
 
     def _bridge(self, key: Array, posteriors: Posteriors, terms: dict[int, np.ndarray]) -> None:

@@ -30,6 +30,16 @@ class Folds(NamedTuple):
         }
 
 
+def data_by_fold(folds: Folds, data: dict[str, np.ndarray]) -> np.ndarray:
+    """The sum of each one's data, by which to tell that two models were given the same folds."""
+    sums = np.zeros(folds.labels.size)
+    for name in data.keys() & folds.indices.keys():
+        own, values = folds.indices[name], np.nan_to_num(data[name].astype(float))
+        if values.shape[: own.ndim] == own.shape:
+            sums += np.bincount(own.ravel(), values.reshape(own.size, -1).sum(axis=1), sums.size)
+    return sums
+
+
 def folds_of(reading: Reading, present: dict[str, np.ndarray], groups: object) -> Folds:
     """Observations are counted site by site, in the model's order and then row by row."""
     axes = dict(reading.axes)

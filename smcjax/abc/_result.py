@@ -102,7 +102,10 @@ class Result(SamplerResult):
         return order[np.argsort(ranks[families], kind="stable")]
 
     def _model(self, use: str, model: object = None) -> NoReturn:
-        raise ValueError(f"{use} needs a likelihood, which a run of ABC does not have.")
+        raise ValueError(
+            f"{use} is not for runs of ABC. To check one, call your simulator at each draw of "
+            "result.resample(key, n)."
+        )
 
     def _evidence_settings(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "scales": 1.0 if self.scales is None else self.scales}

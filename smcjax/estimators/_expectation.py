@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import UNSHARDED, PyTree, Shards, full_precision
+from .._backend import UNSHARDED, PyTree, Shards, calling, full_precision
 from .._core import weighted_mean
 
 
@@ -19,7 +19,7 @@ def values_of(
         return particles
     if not callable(fn):
         raise TypeError(f"fn must be a function of one particle, not {fn!r}.")
-    with full_precision():
+    with full_precision(), calling("fn(particle)", "Write it with jax.numpy."):
         return shards.chunked_map(fn, particles, chunk_size=chunk_size, axes=(0, 0))
 
 

@@ -32,6 +32,8 @@ def test_they_cost_no_call_and_keep_their_digits_in_files_and_exports(batched, t
     result = smcjax.sample(KEY, model_of(with_blobs, batched))
     assert sum(CALLS) == result.num_evaluations == result.history.num_evaluations.sum()
     assert_by_particle(result)
+    row, own = result.summary()["derived.scale"], result.summary()["scale"]
+    assert (row["mean"] - 1e9, row["mean_se"]) == pytest.approx((own["mean"], own["mean_se"]), 1e-3)
     smcjax.save(tmp_path / "run", result)
     posterior = smcjax.load(tmp_path / "run").to_arviz().posterior
     np.testing.assert_allclose(posterior["derived.scale"] - 1e9, posterior["scale"], atol=1e-5)
@@ -44,6 +46,11 @@ def test_those_that_were_not_kept_are_found_again_and_counted(monkeypatch):
     result = smcjax.sample(KEY, model_of(with_blobs))
     assert sum(CALLS) == result.num_evaluations > result.history.num_evaluations.sum()
     assert_by_particle(result)
+
+
+def test_a_pair_that_was_not_announced_is_explained():
+    with pytest.raises(ValueError, match="pass derived=True"):
+        smcjax.sample(KEY, smcjax.Model(dist.Normal(), smcjax.on_host(lambda x: (x, {"a": x}))))
 
 
 def test_under_jit_and_in_a_pool():

@@ -51,7 +51,7 @@ def test_a_small_edit_only_reweights(first):
     model, *answer = edited(scale=1.0)
     warm = smcjax.sample(OTHER, model, start=first)
     assert_right(warm, *answer, centre_of)
-    assert not warm.refined and warm.num_evaluations < 0.6 * first.num_evaluations
+    assert "(reweighted)" in repr(warm) and warm.num_evaluations < 0.6 * first.num_evaluations
     assert warm.log_evidence_se >= first.log_evidence_se
     assert smcjax.sample(KEY, edited(scale=0.9)[0], start=warm).refined
     with pytest.raises(ValueError, match="share its error"):

@@ -135,6 +135,20 @@ def test_simulated_data_feed_the_sites_that_read_them():
     assert float(noise.var()) == pytest.approx(3, rel=0.1)
 
 
+def test_a_censored_observation_has_one_term():
+    def censored(y):
+        law = dist.Normal(numpyro.sample("x", dist.Normal()))
+        numpyro.sample("y", law.mask(y < 1), obs=y)
+        numpyro.factor("beyond", jnp.where(y < 1, 0, jnp.log1p(-law.cdf(1.0))))
+
+    y = np.minimum(Y.ravel(), 1)
+    data = smcjax.sample(KEY, smcjax.from_numpyro(censored, y), 2000, **WALK).to_arviz()
+    x = data.posterior["x"].values[..., None]
+    expected = np.where(y < 1, stats.norm.logpdf(y, x), stats.norm.logsf(1, x))
+    np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-4)
+    assert az.loo(data, pointwise=True).pareto_k.shape == (12,)
+
+
 def test_a_model_that_has_changed_is_not_simulated():
     held = {"scale": 1.0}
 

@@ -147,6 +147,8 @@ def test_models_compare_by_the_differences_of_their_terms(result, tmp_path):
     assert table["narrow"]["elpd_difference_se"] == pytest.approx(12**0.5 * exact.std(ddof=1), 0.02)
     with pytest.raises(ValueError, match="different folds"):
         smcjax.compare({"a": narrow, "b": smcjax.cross_validate(OTHER, result, Y > 1)})
+    with pytest.raises(ValueError, match="rows in one order"):
+        smcjax.compare({"a": narrow, "b": smcjax.cross_validate(OTHER, fitted(located, Y[::-1]))})
     with pytest.warns(smcjax.SamplingWarning, match="observe different data"):
         smcjax.compare({"a": narrow, "b": smcjax.cross_validate(OTHER, fitted(located, Y / 2))})
 
