@@ -257,12 +257,11 @@ class Result(Outcome):
         )
         if (derived := drawn.pop("derived", None)) is not None:
             own = variables(derived if isinstance(derived, dict) else {"derived": derived}, *DRAWS)
-            groups["posterior"] |= {
-                f"derived.{x}" if x in groups["posterior"] else x: y for x, y in own.items()
-            }
+            taken = groups["posterior"]
+            taken.update({f"derived.{x}" if x in taken else x: y for x, y in own.items()})
         if request.simulated is not None:
             inputs = request.simulated, particles, groups, self._chunk_size
-            groups |= predictive_groups(next(request.keys), *inputs)
+            groups.update(predictive_groups(next(request.keys), *inputs))
         evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
         history = {
             f"stage_{name}": column[: request.num_stages]
@@ -317,7 +316,7 @@ class Result(Outcome):
         table = summarise(self.particles, self.weights, self.mean_se(), self._notes(), limit)
         if self.derived is not None:
             own = replace(self, particles={"derived": self.derived})
-            table |= summarise(own.particles, self.weights, own.mean_se(), "", limit)
+            table.update(summarise(own.particles, self.weights, own.mean_se(), "", limit))
         return table
 
     @property

@@ -104,12 +104,12 @@ def test_going_on_with_other_data_or_none_is_refused():
     with pytest.raises(ValueError, match=r"seen 4 observations.*offers 4"):
         stream(4, start=first)
     with pytest.raises(ValueError, match="has 10000 particles"):
-        smcjax.Sampler(poisson(), 5000, start=first)
+        smcjax.Sampler(poisson(), 5000, path=paths.data_tempering(), start=first)
     with pytest.raises(ValueError, match=r"goes on by smcjax\.paths\.data_tempering"):
         smcjax.Sampler(poisson(), path=paths.tempering(), start=first)
     other = smcjax.Model({"rate": dist.Exponential()}, lambda x: poisson_terms(x["rate"], COUNTS))
     with pytest.raises(ValueError, match="has the parameters"):
-        smcjax.Sampler(other, start=first)
+        smcjax.Sampler(other, path=paths.data_tempering(), start=first)
 
 
 @pytest.mark.slow
