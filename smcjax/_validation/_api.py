@@ -149,8 +149,8 @@ class _Validation:
         found = self._found
         goal = np.clip(_TOTAL_ERROR / math.sqrt(len(terms) or 1), _FINEST_ERROR, _ROUGHEST_ERROR)
         if terms and posteriors.whole.model.with_gradient:
-            shifts = Shifts(posteriors)
-            found |= {fold: (x, "shift") for fold in terms if (x := shifts.estimate(fold, goal))}
+            shifted = Shifts(posteriors).estimates(terms, goal)
+            found |= {fold: (x, "shift") for fold, x in shifted.items()}
         if left := [fold for fold in terms if fold not in found]:
             bridges = Bridges(key, posteriors, len(left))
             bearable = 2 * np.fmax(goal, float(self._result.log_evidence_se))  # a refit's error

@@ -22,11 +22,12 @@ class Folds(NamedTuple):
     present: np.ndarray  # whether a fold has an observation that is not missing
     sites: tuple[tuple[str, ...], ...]  # those of one tuple hold parts of the same observations
 
-    def powers(self, fold: int, power: float) -> dict[str, np.ndarray]:
-        """Those of all terms, when one fold has this."""
+    def powers(self, fold: int | list[int], power: float) -> dict[str, np.ndarray]:
+        """Those of all terms, when one fold, or each of several, has this."""
         real = np.dtype(jnp.result_type(float))
         return {
-            name: np.where(x == fold, power, 1).astype(real) for name, x in self.indices.items()
+            name: np.where(np.isin(x, fold), power, 1).astype(real)
+            for name, x in self.indices.items()
         }
 
 

@@ -64,8 +64,8 @@ class Posteriors:
         """The log density of the whole posterior at the draws."""
         return self.heights_at(self.whole, self.draws)
 
-    def at(self, fold: int, power: float) -> Plan:
-        """That in which the fold has this power."""
+    def at(self, fold: int | list[int], power: float) -> Plan:
+        """That in which the fold, or each of several, has this power."""
         model = self._plan.model
         joint = with_powers(model.joint, jax.device_put(self._folds.powers(fold, power)))
         return replace(self._plan, model=replace(model, joint=joint))

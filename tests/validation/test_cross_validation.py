@@ -60,6 +60,24 @@ def test_groups_and_rows_of_a_hierarchy_with_outliers(centred):
     assert by_weights_alone.sum() > exact.sum() + 1
 
 
+@pytest.mark.parametrize("tie", [0.0, pytest.param(0.6, marks=pytest.mark.slow)])
+def test_many_groups_share_their_gradients_whether_or_not_their_effects_are_tied(tie):
+    count, rng = 30, np.random.default_rng(0)
+    prior = tie ** abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    y = rng.multivariate_normal(np.zeros(count), joint := prior + 0.04 * np.eye(count))
+
+    def terms(x):
+        return dist.Normal(x, 0.2).log_prob(y)
+
+    model = smcjax.Model(dist.MultivariateNormal(jnp.zeros(count), prior), terms)
+    found = smcjax.cross_validate(OTHER, smcjax.sample(KEY, model))
+    precision = np.linalg.inv(joint)
+    scales = np.diag(precision) ** -0.5
+    assert_exact(found, stats.norm.logpdf(precision @ y * scales**2, scale=scales))
+    assert set(found.methods) == {"shift"}
+    assert tie or found.num_evaluations < count * 5 * 1024  # the least that separate fits take
+
+
 def test_labels_as_users_hold_them(result):
     labels = pd.Series(list("cabcabcabccc"), dtype="category")
     found = smcjax.cross_validate(OTHER, result, labels)
