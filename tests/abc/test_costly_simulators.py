@@ -97,8 +97,8 @@ def test_ragged_and_failed_data_sets_and_a_pilot_that_is_not_repeated(tmp_path):
 
 @pytest.mark.slow
 def test_a_small_budget_finds_two_moons():
-    with pytest.warns(SamplingWarning, match="max_simulations"):
-        result = abc.sample(KEY, simulators.two_moons(np.zeros(2)), max_simulations=10_000)
+    result = abc.sample(KEY, simulators.two_moons(np.zeros(2)), max_simulations=10_000)
+    assert result.trusted
     assert result.num_simulations <= 10_000 and result.distinct_ess > 200
     assert result.epsilon * result.scales.max() < 0.04
     assert_mean(result, 0.5, lambda x: x.sum() > 0, max_se=0.04)
