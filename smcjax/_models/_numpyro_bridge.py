@@ -99,9 +99,9 @@ class _NumPyroJoint:
 
     def log_densities(self, free: Arrays) -> tuple[Array, Array]:
         if self.powers:
-            terms = self.site_terms(free).items()
-            parts = ([x.sum() for key, x in terms if key.in_prior == own] for own in (True, False))
-            return sum(next(parts), jnp.zeros(())), sum(next(parts), jnp.zeros(()))
+            terms, zero = self.site_terms(free).items(), jnp.zeros(())
+            log_prior = sum((x.sum() for key, x in terms if key.in_prior), zero)
+            return log_prior, sum((x.sum() for key, x in terms if not key.in_prior), zero)
         log_prior, total = self.function.apply(_at_point, free, part="log_densities")
         return log_prior, total - self._unwanted(free) if self.flat else total
 

@@ -116,10 +116,7 @@ class Result(Outcome):
     _layout: Layout = static()
     _chunk_size: int = static()
 
-    _per_particle: ClassVar[tuple[str, ...]] = (
-        "particles",
-        "derived",
-    )  # the fields that a pool joins
+    _per_particle: ClassVar[tuple[str, ...]] = "particles", "derived"  # what a pool joins
 
     @property
     def num_evaluations(self) -> Any:

@@ -91,8 +91,8 @@ class Shifts:
                 return None
             moved = self._moved_heights(plan, own, points, old, new)
             ratios.append(posteriors.heights[indices] - moved.reshape(indices.shape))
-            found, shape = Estimate.weighted(np.hstack(ratios))
-            if np.ptp(np.hstack(ratios)) < _ROUNDING:  # an exact map, so the shape is that of noise
+            found, shape = Estimate.weighted(so_far := np.hstack(ratios))
+            if np.ptp(so_far) < _ROUNDING:  # an exact map, so the shape is that of noise
                 return found._replace(variance=0.0)
             if found.error < goal:
                 return found
